@@ -1,0 +1,1 @@
+"""The activation between the two products of a feed-forward block."""

@@ -1,0 +1,43 @@
+"""silu(gate) * up, or the tanh form of GELU, in Numba. Both are x * sigmoid(something)."""
+
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+
+from ecusum_fast.kernels.support import simd
+from ecusum_fast.kernels.support.host import threads
+from ecusum_fast.kernels.support.jit import helper, kernel
+from ecusum_fast.kernels.support.vector_ir import LANES
+
+
+@helper
+def _activate_row(x: Any, width: int, gated: bool, out: Any) -> None:
+    for offset in range(0, width, LANES):
+        left = width - offset
+        value = simd.load_first(x, offset, left, 0.0)
+        if gated:
+            logit, value = value, value * simd.load_first(x, width + offset, left, 0.0)
+        else:  # (1 + tanh(y)) / 2 = sigmoid(2 y), and the constant is 2 sqrt(2 / pi).
+            logit = 1.5957691216057308 * value * (1.0 + 0.044715 * value * value)
+        # The bound keeps the quotient out of the slow denormals.
+        result = value / (1.0 + simd.exp(0.0 - simd.maximum(-60.0, logit)))
+        simd.store_first(simd.at(out, offset), 1, left, result)
+
+
+@kernel(parallel=True)
+def _activation(x: Any, gated: bool, out: Any, shares: int) -> None:
+    tokens, width = out.shape
+    for share in numba.prange(shares):
+        start = np.int64(share) * tokens
+        for token in range(start // shares, (start + tokens) // shares):
+            _activate_row(simd.at(x, token * x.shape[1]), width, gated, simd.at(out, token * width))
+
+
+def activation(x: torch.Tensor, gated: bool) -> torch.Tensor:
+    """See `reference.activation`. Everything is float32."""
+    tokens, width = x.shape
+    out = x.new_empty((tokens, width // 2 if gated else width))
+    _activation(x.contiguous().numpy(), gated, out.numpy(), threads())
+    return out

@@ -1,0 +1,26 @@
+"""softmax(scale Q K^T) V in plain PyTorch, a tile at a time."""
+
+import torch
+
+from ecusum_fast.kernels.attention.paging import PAGE, LayerCache, PagedBatch
+
+
+def attention(
+    query: torch.Tensor, cache: LayerCache, batch: PagedBatch, scale: float
+) -> torch.Tensor:
+    """Attend from `query` [tokens, heads, head dim] to the cache, which holds those tokens too.
+
+    Scores are float32 in every form, since Qwen2's overflow FP16.
+    """
+    out = torch.zeros_like(query)
+    kv_heads = cache.keys.shape[1]
+    for first, count, position, start in batch.tiles.tolist():
+        context = torch.arange(position + count, device=query.device)
+        cells = batch.pages[start + context // PAGE].long(), slice(None), context % PAGE
+        keys, values = cache.keys[cells].float(), cache.values[cells].float()
+        queries = query[first : first + count].float().unflatten(1, (kv_heads, -1))
+        scores = torch.einsum("tkgd,ckd->kgtc", queries, keys) * scale
+        future = context > position + torch.arange(count, device=query.device)[:, None]
+        weights = scores.masked_fill(future, -torch.inf).softmax(dim=-1)
+        out[first : first + count] = torch.einsum("kgtc,ckd->tkgd", weights, values).flatten(1, 2)
+    return out

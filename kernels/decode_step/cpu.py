@@ -1,0 +1,133 @@
+"""The decode step in Numba. Threads take the rows in turn."""
+
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+
+from ecusum_fast.kernels.decode_step import cpu_monitor as monitor
+from ecusum_fast.kernels.decode_step import layout
+from ecusum_fast.kernels.decode_step.cpu_sampler import draw, philox, scan
+from ecusum_fast.kernels.decode_step.state import DecodeState
+from ecusum_fast.kernels.support import simd
+from ecusum_fast.kernels.support.host import as_array, threads
+from ecusum_fast.kernels.support.jit import helper, kernel
+from ecusum_fast.kernels.support.vector_ir import LANES
+
+
+@helper
+def _recent(ring: Any, length: int, count: int, out: Any) -> int:
+    """Unroll the last `count` entries of a ring into `out`; return how many there are."""
+    count = min(count, length)
+    for index in range(count):
+        out[index] = ring[(length - count + index) & (len(ring) - 1)]
+    return count
+
+
+@helper
+def _penalise(logits: Any, vocab: int, penalty: Any, marked: Any, out: Any) -> None:
+    for offset in range(0, vocab, LANES):
+        simd.store(simd.at(out, 0), offset, simd.load_first(logits, offset, vocab - offset, 0.0))
+    if penalty != 0:
+        for token in range(vocab):
+            out[token] -= penalty * np.float32(marked[token])
+
+
+@helper
+def _block(logits: Any, window: Any, n: int) -> None:
+    """Forbid the tokens that would complete an n-gram of the window. A broken logit stays."""
+    suffix = len(window) - n + 1
+    for start in range(suffix):
+        token = window[start + n - 1]
+        if monitor.same_tokens(window, start, suffix, n - 1) and logits[token] < np.inf:
+            logits[token] = -np.inf
+
+
+@helper
+def _sample(logits: Any, vocab: int, ints: Any, floats: Any, marked: Any, scratch: Any) -> Any:
+    maxima, edited, tokens = scratch
+    uniform = philox(ints[layout.KEY_LOW], ints[layout.KEY_HIGH], ints[layout.DRAWS]) / 2.0**32
+    scale, cut = floats[layout.INVERSE_TEMPERATURE], floats[layout.CUT]
+    blocking = ints[layout.LENGTH] < ints[layout.BLOCK_UNTIL]
+    if not blocking and floats[layout.PENALTY] == 0:
+        return draw(logits, vocab, maxima, (scan(logits, vocab, maxima), scale, cut), uniform)
+    copy = simd.at(edited, 0)
+    while True:
+        _penalise(logits, vocab, floats[layout.PENALTY], marked, edited)
+        if blocking:
+            ring = ints[layout.TOKENS :]
+            window = tokens[: _recent(ring, ints[layout.LENGTH], ints[layout.WINDOW], tokens)]
+            _block(edited, window, ints[layout.BLOCK_NGRAM])
+        top = scan(copy, vocab, maxima)
+        if top > -np.inf or not blocking:
+            return draw(copy, vocab, maxima, (top, scale, cut), uniform)
+        blocking = False
+
+
+@helper
+def _monitor(ints: Any, floats: Any, entropy: Any, scratch: Any, out: Any) -> None:
+    """Fill `out` with u, r, a, the CUSUM, log E and the alarm bits. The token is in its ring."""
+    tokens, entropies, counts = scratch
+    length, width = ints[layout.LENGTH], ints[layout.WINDOW]
+    ring = floats[layout.ENTROPIES :]
+    before = entropies[: _recent(ring, length, ints[layout.SPIKE_WINDOW], entropies)]
+    sigmas, floor = floats[layout.SPIKE_SIGMAS], floats[layout.SPIKE_FLOOR]
+    u = monitor.entropy_spike(entropy, before, ints[layout.SPIKE_WARMUP], sigmas, floor)
+    window = tokens[: _recent(ints[layout.TOKENS :], length + 1, width, tokens)]
+    r = np.float32(monitor.count_covered(window, ints[layout.NGRAM], width, counts) / width)
+    a = monitor.alarm_score(r, u, floats[layout.REPETITION_WEIGHT], floats[layout.SPIKE_WEIGHT])
+    x = monitor.evidence(a, floats[layout.MU0], floats[layout.LAMBDA])
+    floats[layout.CUSUM] = max(np.float32(0), floats[layout.CUSUM] + x)
+    floats[layout.LOG_E] += x
+    out[0], out[1], out[2], out[3], out[4] = u, r, a, floats[layout.CUSUM], floats[layout.LOG_E]
+    out[5] = layout.CUSUM_ALARM * (floats[layout.CUSUM] >= floats[layout.TAU])
+    out[5] += layout.E_PROCESS_ALARM * (floats[layout.LOG_E] >= floats[layout.LOG_E_LIMIT])
+
+
+@helper
+def _step_row(
+    logits: Any, vocab: int, ints: Any, floats: Any, marked: Any, scratch: Any, out: Any
+) -> None:
+    maxima, edited, tokens, entropies, counts = scratch
+    token, entropy, logprob = _sample(logits, vocab, ints, floats, marked, (maxima, edited, tokens))
+    for column in range(layout.RECORD_WIDTH):
+        out[column] = 0
+    out[0], out[1], out[2] = token, entropy, logprob
+    if token == layout.FAILED:
+        return
+    place = ints[layout.LENGTH] % len(tokens)
+    ints[layout.TOKENS + place] = token
+    if ints[layout.MONITORED]:
+        _monitor(ints, floats, out[1], (tokens, entropies, counts), out[3:])
+    floats[layout.ENTROPIES + place] = out[1]
+    ints[layout.DRAWS] += 1
+    ints[layout.LENGTH] += 1
+
+
+@kernel(parallel=True)
+def _decode_step(
+    logits: Any, vocab: int, slots: Any, ints: Any, floats: Any, marked: Any, out: Any, shares: int
+) -> None:
+    ring = ints.shape[1] - layout.TOKENS
+    maxima = np.empty((shares, len(marked) // layout.TILE), np.float32)
+    edited = np.empty((shares, len(marked)), np.float32)
+    tokens, entropies = np.empty((shares, ring), np.int32), np.empty((shares, ring), np.float32)
+    counts = np.empty((shares, 4, ring), np.int32)
+    for share in numba.prange(shares):
+        scratch = maxima[share], edited[share], tokens[share], entropies[share], counts[share]
+        for row in range(np.int64(share), len(slots), shares):
+            slot = slots[row]
+            if slot >= 0:
+                source = simd.at(logits, row * logits.shape[1])
+                _step_row(source, vocab, ints[slot], floats[slot], marked, scratch, out[row])
+
+
+def decode_step(
+    logits: torch.Tensor, slots: torch.Tensor, state: DecodeState, record: torch.Tensor
+) -> None:
+    """See `reference.decode_step`."""
+    state.check(logits)
+    tables = state.ints.numpy(), state.floats.numpy(), state.marked.numpy()
+    rows = as_array(logits.contiguous())
+    _decode_step(rows, state.vocab, slots.numpy(), *tables, record.numpy(), threads())

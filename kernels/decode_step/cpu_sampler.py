@@ -1,0 +1,102 @@
+"""Min-p sampling in Numba: read the row once, then revisit only the tiles that reach the cut."""
+
+from typing import Any
+
+import numpy as np
+
+from ecusum_fast.kernels.decode_step.layout import FAILED, TILE
+from ecusum_fast.kernels.support import simd
+from ecusum_fast.kernels.support.jit import helper
+from ecusum_fast.kernels.support.vector_ir import LANES
+
+_AHEAD = 4 * TILE
+
+
+@helper
+def philox(key_low: Any, key_high: Any, counter: Any) -> Any:
+    """The first word of Philox4x32-10 at the counter (counter, 0, 0, 0)."""
+    word, half = np.uint64(0xFFFFFFFF), np.uint64(32)
+    c0, c1, c2, c3 = np.uint64(counter) & word, np.uint64(0), np.uint64(0), np.uint64(0)
+    k0, k1 = np.uint64(key_low) & word, np.uint64(key_high) & word
+    for _ in range(10):
+        first, second = np.uint64(0xD2511F53) * c0, np.uint64(0xCD9E8D57) * c2
+        c0, c1 = (second >> half) ^ c1 ^ k0, second & word
+        c2, c3 = (first >> half) ^ c3 ^ k1, first & word
+        k0, k1 = (k0 + np.uint64(0x9E3779B9)) & word, (k1 + np.uint64(0xBB67AE85)) & word
+    return c0
+
+
+@helper
+def scan(logits: Any, vocab: int, maxima: Any) -> Any:
+    """Fill `maxima` with each tile's maximum. Return the row's, or +inf if it holds a NaN."""
+    # A sum of the scaled-down logits cannot overflow, so it is NaN only if the row is broken.
+    poison, tiny = simd.splat(0.0), np.float32(2.0**-40)
+    top = np.float32(-np.inf)
+    for tile in range(len(maxima)):
+        start = tile * TILE
+        high, tile_poison = simd.splat(-np.inf), simd.splat(0.0)
+        if start + TILE <= vocab:
+            simd.prefetch(logits, start + _AHEAD, start + _AHEAD + TILE)
+            for offset in range(0, TILE, LANES):
+                values = simd.load(logits, start + offset)
+                high, tile_poison = simd.maximum(values, high), simd.fma(values, tiny, tile_poison)
+        else:
+            for offset in range(start, vocab, LANES):
+                values = simd.load_first(logits, offset, vocab - offset, -np.inf)
+                high, tile_poison = simd.maximum(values, high), simd.fma(values, tiny, tile_poison)
+        poison = poison + tile_poison
+        maxima[tile] = simd.largest(high)
+        top = max(top, maxima[tile])
+    return np.float32(np.inf) if np.isnan(simd.total(poison)) else top
+
+
+@helper
+def _weigh(logits: Any, start: int, vocab: int, shape: Any, weights: Any) -> Any:
+    """Write a tile's weights e^z, 0 for dropped tokens. Return the sums of e^z and of z e^z."""
+    top, inverse_temperature, cut = shape
+    mass, moment = simd.splat(0.0), simd.splat(0.0)
+    for offset in range(0, min(TILE, vocab - start), LANES):
+        gap = simd.load_first(logits, start + offset, vocab - start - offset, -np.inf) - top
+        z = simd.maximum(gap, cut) * inverse_temperature
+        # Dropped lanes take e^0, since e^-87 would send its products into slow denormals.
+        weight = simd.zero_below(gap, cut, simd.exp(simd.zero_below(gap, cut, z)))
+        simd.store(weights, offset, weight)
+        mass, moment = mass + weight, simd.fma(weight, z, moment)
+    return simd.total(mass), simd.total(moment)
+
+
+@helper
+def draw(logits: Any, vocab: int, maxima: Any, shape: Any, uniform: float) -> Any:
+    """The token at `uniform` of the CDF, the entropy and the token's log-probability.
+
+    `shape` is the row's maximum, 1 / T and the cut. `maxima` comes from `scan`, and is overwritten.
+    Sums across tiles are in float64: in float32 a flat row's tokens would drown in rounding.
+    """
+    top, inverse_temperature, cut = shape
+    if not np.isfinite(top):
+        return FAILED, 0.0, 0.0
+    weights, masses = simd.stack(TILE), maxima
+    mass, moment = 0.0, 0.0
+    for tile in range(len(maxima)):
+        tile_mass, tile_moment = np.float32(0), np.float32(0)
+        if maxima[tile] - top >= cut:
+            tile_mass, tile_moment = _weigh(logits, tile * TILE, vocab, shape, weights)
+        masses[tile] = tile_mass
+        mass, moment = mass + tile_mass, moment + tile_moment
+
+    greedy = inverse_temperature == 0
+    target = 0.0 if greedy else uniform * mass
+    start, below, reached = 0, 0.0, 0.0
+    for tile in range(len(masses)):
+        if masses[tile] > 0 and reached <= target:
+            start, below = tile * TILE, reached
+            reached += masses[tile]
+    _weigh(logits, start, vocab, shape, weights)
+    choice = 0
+    for offset in range(min(TILE, vocab - start)):
+        if weights[offset] > 0 and below <= target:
+            choice = offset
+            below += weights[offset]
+    if greedy:
+        return start + choice, 0.0, 0.0
+    return start + choice, np.log(mass) - moment / mass, np.log(weights[choice] / mass)

@@ -1,0 +1,41 @@
+"""Columns of the decode step's tables, which all three forms read."""
+
+# DecodeState.ints. The ring of recent tokens follows: token t stands at TOKENS + t % ring.
+KEY_LOW = 0
+KEY_HIGH = 1
+DRAWS = 2
+LENGTH = 3
+MONITORED = 4
+NGRAM = 5
+WINDOW = 6
+SPIKE_WINDOW = 7
+SPIKE_WARMUP = 8
+BLOCK_UNTIL = 9
+BLOCK_NGRAM = 10
+TOKENS = 16
+
+# DecodeState.floats. The ring of recent entropies follows, in the same way.
+INVERSE_TEMPERATURE = 0  # 0 stands for greedy
+CUT = 1  # a token is kept if logit - max logit >= CUT
+PENALTY = 2
+REPETITION_WEIGHT = 3
+SPIKE_WEIGHT = 4
+SPIKE_SIGMAS = 5
+SPIKE_FLOOR = 6
+MU0 = 7
+LAMBDA = 8
+TAU = 9
+LOG_E_LIMIT = 10
+CUSUM = 11
+LOG_E = 12
+ENTROPIES = 16
+
+# A row of the step's float32 record: the token, these scores, and the alarm bits.
+SCORES = ("entropy", "logprob", "u", "r", "a", "cusum", "log_e")
+RECORD_WIDTH = len(SCORES) + 2
+FAILED = -1  # the token of a row whose logits hold NaN or +inf, or nothing but -inf
+CUSUM_ALARM = 1
+E_PROCESS_ALARM = 2
+
+TILE = 256  # logits that share one maximum
+LOWEST_Z = -87.0  # e^z underflows float32 below this, so such a token could never be drawn

@@ -1,0 +1,112 @@
+"""The decode step in plain PyTorch, one row at a time."""
+
+import torch
+
+from ecusum_fast.kernels.decode_step import layout
+from ecusum_fast.kernels.decode_step.state import DecodeState
+
+_WORD = 0xFFFFFFFF
+
+
+def philox(key_low: int, key_high: int, counter: int) -> int:
+    """The first word of Philox4x32-10 at the counter (counter, 0, 0, 0)."""
+    c0, c1, c2, c3 = counter & _WORD, 0, 0, 0
+    k0, k1 = key_low & _WORD, key_high & _WORD
+    for _ in range(10):
+        first, second = 0xD2511F53 * c0, 0xCD9E8D57 * c2
+        c0, c1, c2, c3 = second >> 32 ^ c1 ^ k0, second & _WORD, first >> 32 ^ c3 ^ k1, first & _WORD
+        k0, k1 = (k0 + 0x9E3779B9) & _WORD, (k1 + 0xBB67AE85) & _WORD
+    return c0
+
+
+def _recent(ring: torch.Tensor, length: int, count: int) -> torch.Tensor:
+    return ring[torch.arange(max(0, length - count), length, device=ring.device) % len(ring)]
+
+
+def _block(logits: torch.Tensor, window: torch.Tensor, n: int) -> torch.Tensor:
+    """Forbid the tokens that would complete an n-gram of the window, unless none is left."""
+    if len(window) < n:
+        return logits
+    ngrams = window.unfold(0, n, 1)
+    continued = (ngrams[:, :-1] == window[len(window) - n + 1 :]).all(dim=1)
+    blocked = logits.index_fill(0, ngrams[continued, -1].long(), -torch.inf)
+    return blocked if blocked.max() > -torch.inf else logits
+
+
+def _sample(
+    logits: torch.Tensor, inverse_temperature: float, cut: float, uniform: float
+) -> tuple[int, float, float]:
+    """The token, the entropy of the kept tokens and the token's log-probability."""
+    gaps = logits - logits.max()
+    kept = torch.nonzero(gaps >= cut).flatten()
+    if inverse_temperature == 0:
+        return int(kept[0]), 0.0, 0.0
+    log_p = torch.log_softmax((gaps[kept] * inverse_temperature).cpu().double(), dim=0)
+    cumulative = log_p.exp().cumsum(dim=0)
+    choice = int((cumulative <= uniform * cumulative[-1]).sum())
+    return int(kept[choice]), abs(float((log_p.exp() * log_p).sum())), float(log_p[choice])
+
+
+def _covered(window: torch.Tensor, n: int) -> int:
+    """How many tokens lie in an n-gram that the window holds at least twice."""
+    if len(window) < n:
+        return 0
+    ngrams = window.unfold(0, n, 1)
+    copies = (ngrams[:, None] == ngrams[None]).all(dim=2).sum(dim=1)
+    starts = torch.nonzero(copies > 1)
+    return len((starts + torch.arange(n, device=window.device)).unique())
+
+
+def _monitor(ints: torch.Tensor, floats: torch.Tensor, token: int, entropy: float) -> list[float]:
+    """Append the token to the rings, and return u, r, a, the CUSUM, log E and the alarm bits."""
+    i, f = ints.tolist(), floats.tolist()
+    length = i[layout.LENGTH]
+    tokens, entropies = ints[layout.TOKENS :], floats[layout.ENTROPIES :]
+    before = _recent(entropies, length, i[layout.SPIKE_WINDOW])
+    tokens[length % len(tokens)], entropies[length % len(tokens)] = token, entropy
+    if not i[layout.MONITORED]:
+        return [0.0] * 6
+
+    u = 0.0
+    if len(before) >= i[layout.SPIKE_WARMUP]:
+        spread = f[layout.SPIKE_SIGMAS] * before.std(correction=0).clamp(min=f[layout.SPIKE_FLOOR])
+        u = float(((entropy - before.mean()) / spread).clamp(0, 1))
+    r = _covered(_recent(tokens, length + 1, i[layout.WINDOW]), i[layout.NGRAM]) / i[layout.WINDOW]
+    a = min(1.0, f[layout.REPETITION_WEIGHT] * r + f[layout.SPIKE_WEIGHT] * u)
+
+    evidence = torch.log1p(floats[layout.LAMBDA] * (a - floats[layout.MU0]))
+    floats[layout.CUSUM] = (floats[layout.CUSUM] + evidence).clamp(min=0)
+    floats[layout.LOG_E] += evidence
+    cusum, log_e = float(floats[layout.CUSUM]), float(floats[layout.LOG_E])
+    alarms = layout.CUSUM_ALARM * (cusum >= f[layout.TAU])
+    alarms += layout.E_PROCESS_ALARM * (log_e >= f[layout.LOG_E_LIMIT])
+    return [u, r, a, cusum, log_e, alarms]
+
+
+def _step_row(logits: torch.Tensor, state: DecodeState, slot: int) -> list[float]:
+    ints, floats = state.ints[slot], state.floats[slot]
+    i, f = ints.tolist(), floats.tolist()
+    logits = logits[: state.vocab].float() - f[layout.PENALTY] * state.marked[: state.vocab]
+    if not logits.max().isfinite():
+        return [layout.FAILED] + [0.0] * (layout.RECORD_WIDTH - 1)
+    if i[layout.LENGTH] < i[layout.BLOCK_UNTIL]:
+        window = _recent(ints[layout.TOKENS :], i[layout.LENGTH], i[layout.WINDOW])
+        logits = _block(logits, window, i[layout.BLOCK_NGRAM])
+    uniform = philox(i[layout.KEY_LOW], i[layout.KEY_HIGH], i[layout.DRAWS]) / 2**32
+    token, entropy, logprob = _sample(logits, f[layout.INVERSE_TEMPERATURE], f[layout.CUT], uniform)
+    scores = _monitor(ints, floats, token, entropy)
+    ints[[layout.DRAWS, layout.LENGTH]] += 1
+    return [token, entropy, logprob, *scores]
+
+
+def decode_step(
+    logits: torch.Tensor, slots: torch.Tensor, state: DecodeState, record: torch.Tensor
+) -> None:
+    """Draw one token for each row, advance its slot of `state`, and fill its row of `record`.
+
+    logits: [rows, at least state.vocab]; slots: int32 [rows], -1 for a row to leave alone;
+    record: float32 [rows, RECORD_WIDTH].
+    """
+    for row, slot in enumerate(slots.tolist()):
+        if slot >= 0:
+            record[row] = record.new_tensor(_step_row(logits[row], state, slot))

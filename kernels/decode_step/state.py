@@ -1,0 +1,128 @@
+"""What the decode step keeps on the device: each sequence's settings and recent history."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from ecusum_fast.kernels.decode_step import layout
+
+
+@dataclass(frozen=True, kw_only=True)
+class RowSettings:
+    """Everything that may differ between two rows of a batch. Defaults are the method's."""
+
+    key: int = 0  # 64 bits for Philox
+    temperature: float = 0.6
+    min_p: float = 0.05
+    penalty: float = 0.0  # subtracted from the logits of `DecodeState.marked`
+    block_until: int = 0  # while the sequence is shorter, no token may repeat an n-gram
+    block_ngram: int = 4
+    monitored: bool = True
+    ngram: int = 4
+    window: int = 128
+    spike_window: int = 64
+    spike_warmup: int = 8
+    spike_sigmas: float = 3.0
+    spike_floor: float = 0.1
+    w_rep: float = 0.7
+    w_ent: float = 0.3
+    mu0: float = 0.41
+    lambda_: float = 0.5
+    tau: float = math.log(20)
+    log_e_limit: float = math.log(20)
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.min_p <= 1:
+            raise ValueError(f"min_p must lie in [0, 1], not {self.min_p}")
+        if not 0 <= self.temperature < math.inf:
+            raise ValueError(f"temperature must be finite and at least 0, not {self.temperature}")
+
+
+def _power_of_two(at_least: int) -> int:
+    return 1 << (at_least - 1).bit_length()
+
+
+class DecodeState:
+    """One row for each slot. The step advances a row; `load` rewrites it, as after a backtrack.
+
+    Ids at or past `vocab` count nowhere. `window` is the longest window that a row will use.
+    """
+
+    def __init__(
+        self, slots: int, vocab: int, device: torch.device | str, window: int = 128
+    ) -> None:
+        self.vocab = vocab
+        self.ring = _power_of_two(max(window, 128))
+        self.tiles = -(-vocab // layout.TILE)
+        self.ints = torch.zeros(slots, layout.TOKENS + self.ring, dtype=torch.int32, device=device)
+        self.floats = torch.zeros(
+            slots, layout.ENTROPIES + self.ring, dtype=torch.float32, device=device
+        )
+        self.marked = torch.zeros(self.tiles * layout.TILE, dtype=torch.int8, device=device)
+
+    def check(self, logits: torch.Tensor) -> None:
+        """The compiled forms read `vocab` logits from each row, and check no bounds."""
+        if logits.shape[1] < self.vocab:
+            raise ValueError(f"{logits.shape[1]} logits are too few for {self.vocab} tokens")
+
+    def mark(self, token_ids: Sequence[int]) -> None:
+        """Choose the tokens that a row's penalty applies to."""
+        self.marked.zero_()
+        self.marked[torch.tensor(token_ids, dtype=torch.long, device=self.marked.device)] = 1
+
+    def load(
+        self,
+        slot: int,
+        settings: RowSettings,
+        tokens: Sequence[int] = (),
+        entropies: Sequence[float] = (),
+        *,
+        draws: int = 0,
+        cusum: float = 0.0,
+        log_e: float = 0.0,
+    ) -> None:
+        """Put a sequence in `slot`, given its generated tokens and their entropies."""
+        s = settings
+        if max(s.window, s.spike_window) > self.ring:
+            raise ValueError(f"a window is longer than the {self.ring} tokens that the state keeps")
+        ints = np.zeros(self.ints.shape[1], np.int32)
+        ints[[layout.KEY_LOW, layout.KEY_HIGH, layout.DRAWS]] = np.array(
+            [s.key & 0xFFFFFFFF, s.key >> 32, draws], np.uint32
+        ).view(np.int32)
+        ints[layout.LENGTH], ints[layout.MONITORED] = len(tokens), s.monitored
+        ints[layout.NGRAM], ints[layout.WINDOW] = s.ngram, s.window
+        ints[layout.SPIKE_WINDOW], ints[layout.SPIKE_WARMUP] = s.spike_window, s.spike_warmup
+        ints[layout.BLOCK_UNTIL], ints[layout.BLOCK_NGRAM] = s.block_until, s.block_ngram
+
+        floats = np.zeros(self.floats.shape[1], np.float32)
+        if s.temperature > 0:
+            # The cut is rounded once, here, so that every form keeps the very same tokens.
+            temperature = min(max(s.temperature, 1e-30), 1e30)
+            lowest = max(math.log(s.min_p), layout.LOWEST_Z) if s.min_p else layout.LOWEST_Z
+            floats[layout.INVERSE_TEMPERATURE] = 1 / temperature
+            floats[layout.CUT] = temperature * lowest
+        floats[layout.PENALTY] = s.penalty
+        floats[layout.REPETITION_WEIGHT], floats[layout.SPIKE_WEIGHT] = s.w_rep, s.w_ent
+        floats[layout.SPIKE_SIGMAS], floats[layout.SPIKE_FLOOR] = s.spike_sigmas, s.spike_floor
+        floats[layout.MU0], floats[layout.LAMBDA] = s.mu0, s.lambda_
+        floats[layout.TAU], floats[layout.LOG_E_LIMIT] = s.tau, s.log_e_limit
+        floats[layout.CUSUM], floats[layout.LOG_E] = cusum, log_e
+
+        first = max(0, len(tokens) - self.ring)
+        places = np.arange(first, len(tokens)) % self.ring
+        ints[layout.TOKENS + places] = tokens[first:]
+        floats[layout.ENTROPIES + places] = entropies[first:]
+        # CUDA stages pageable memory before the call returns, so neither copy waits for the GPU.
+        self.ints[slot].copy_(torch.from_numpy(ints), non_blocking=True)
+        self.floats[slot].copy_(torch.from_numpy(floats), non_blocking=True)
+
+    @cached_property
+    def workspace(self) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        """The Triton form's scratch for each slot: tile values, tile numbers and banned ids."""
+        shape = len(self.ints), _power_of_two(max(self.tiles, 32))
+        banned = self.marked.new_zeros(len(self.ints), len(self.marked))
+        return self.floats.new_zeros(shape), self.ints.new_zeros(shape), banned

@@ -1,0 +1,113 @@
+"""Min-p sampling in Triton: read the row once, then revisit only the tiles that reach the cut.
+
+One program owns a row. It passes per-tile values between its own threads through global scratch,
+so a barrier stands between each write and the reads of it.
+"""
+
+import triton
+import triton.language as tl
+
+from ecusum_fast.kernels.decode_step import layout
+
+TILE = tl.constexpr(layout.TILE)
+INF = tl.constexpr(float("inf"))
+
+
+@triton.jit
+def _load(row: tl.tuple, tiles: tl.tensor, live: tl.tensor, blocking: tl.tensor) -> tl.tensor:
+    """Float32 logits [len(tiles), TILE] after the penalty and the block, with NaN as +inf."""
+    logits_ptr, width, vocab, marked_ptr, penalty, banned_ptr = row
+    ids = tiles[:, None] * TILE + tl.arange(0, TILE)[None, :]
+    # The load is masked by the padded width, which is aligned and so keeps it vectorised.
+    x = tl.load(logits_ptr + ids, mask=live[:, None] & (ids < width), other=0.0).to(tl.float32)
+    x = tl.where(x != x, INF, x)
+    x = tl.where(live[:, None] & (ids < vocab), x, -INF)
+    if penalty != 0:
+        x -= penalty * tl.load(marked_ptr + ids, mask=live[:, None], other=0).to(tl.float32)
+    if blocking:
+        banned = tl.load(banned_ptr + ids, mask=live[:, None], other=0) != 0
+        x = tl.where(banned & (x < INF), -INF, x)
+    return x
+
+
+@triton.jit
+def scan(row: tl.tuple, blocking: tl.tensor, maxima_ptr: tl.tensor, SPAN: tl.constexpr) -> tl.tensor:
+    """Store each tile's maximum and return the row's."""
+    count = tl.cdiv(row[2], TILE)
+    top = tl.full([SPAN], -INF, tl.float32)
+    for first in range(0, count, SPAN):
+        tiles = first + tl.arange(0, SPAN)
+        maxima = tl.max(_load(row, tiles, tiles < count, blocking), axis=1)
+        tl.store(maxima_ptr + tiles, maxima, mask=tiles < count)
+        top = tl.maximum(top, maxima)
+    tl.debug_barrier()
+    return tl.max(top, axis=0)
+
+
+@triton.jit
+def _weigh(logits: tl.tensor, top: tl.tensor, scale: tl.tensor, cut: tl.tensor) -> tl.tuple:
+    """z = (logit - max) / T and e^z, both 0 for dropped tokens."""
+    kept = logits - top >= cut
+    z = tl.where(kept, logits - top, 0.0) * scale
+    return z, tl.where(kept, tl.exp(z), 0.0)
+
+
+@triton.jit
+def _invert(weights: tl.tensor, target: tl.tensor) -> tl.tensor:
+    """The first index whose running sum passes `target`, and never one of weight 0."""
+    index = tl.arange(0, weights.shape[0])
+    last = tl.max(tl.where(weights > 0, index, 0), axis=0)
+    passed = (weights > 0) & (tl.cumsum(weights, axis=0) > target)
+    return tl.min(tl.where(passed, index, last), axis=0)
+
+
+@triton.jit
+def draw(
+    row: tl.tuple,
+    blocking: tl.tensor,
+    top: tl.tensor,
+    scale: tl.tensor,
+    cut: tl.tensor,
+    uniform: tl.tensor,
+    values_ptr: tl.tensor,
+    live_ptr: tl.tensor,
+    SPAN: tl.constexpr,
+    TILES: tl.constexpr,
+) -> tl.tuple:
+    """The token at `uniform` of the CDF, the entropy and the token's log-probability.
+
+    `values_ptr` holds the maxima from `scan`, and then the masses of the live tiles. Sums across
+    tiles are in float64: in float32 a flat row's tokens would drown in rounding.
+    """
+    every = tl.arange(0, TILES)
+    maxima = tl.load(values_ptr + every, mask=every < tl.cdiv(row[2], TILE), other=-INF)
+    reaches = (maxima - top >= cut).to(tl.int32)
+    tl.store(live_ptr + tl.cumsum(reaches, axis=0) - 1, every, mask=reaches != 0)
+    count = tl.sum(reaches, axis=0)
+    tl.debug_barrier()
+
+    moments = tl.zeros([SPAN], tl.float32)
+    for first in range(0, count, SPAN):
+        places = first + tl.arange(0, SPAN)
+        tiles = tl.load(live_ptr + places, mask=places < count, other=0)
+        zs, weights = _weigh(_load(row, tiles, places < count, blocking), top, scale, cut)
+        tl.store(values_ptr + places, tl.sum(weights, axis=1), mask=places < count)
+        moments += tl.sum(weights * zs, axis=1)
+    tl.debug_barrier()
+
+    masses = tl.load(values_ptr + every, mask=every < count, other=0.0).to(tl.float64)
+    mass = tl.sum(masses, axis=0)
+    target = tl.where(scale == 0, 0.0, uniform * mass)
+    place = _invert(masses, target)
+    target -= tl.sum(tl.where(every < place, masses, 0.0), axis=0)
+    tile = tl.load(live_ptr + place)
+    one = tl.full([1], 1, tl.int32)
+    logits = tl.reshape(_load(row, tile * one, one > 0, blocking), [TILE])
+    z, weight = _weigh(logits, top, scale, cut)
+    choice = _invert(weight.to(tl.float64), target)
+
+    log_mass = tl.log(mass.to(tl.float32))
+    entropy = tl.maximum(log_mass - tl.sum(moments, axis=0) / mass.to(tl.float32), 0.0)
+    logprob = tl.sum(tl.where(tl.arange(0, TILE) == choice, z, 0.0), axis=0) - log_mass
+    greedy = scale == 0
+    return tile * TILE + choice, tl.where(greedy, 0.0, entropy), tl.where(greedy, 0.0, logprob)

@@ -1,0 +1,1 @@
+"""Matrix products on dense or NF4 weights."""

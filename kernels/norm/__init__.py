@@ -1,0 +1,1 @@
+"""A residual addition fused with the RMS norm or layer norm after it."""

@@ -1,0 +1,1 @@
+"""From a merged QKV projection to rotated queries and a written cache."""

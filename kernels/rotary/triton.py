@@ -1,0 +1,117 @@
+"""(x1, x2) -> (x1 cos - x2 sin, x2 cos + x1 sin) on queries and keys, in Triton."""
+
+import torch
+import triton
+import triton.language as tl
+
+from ecusum_fast.kernels.attention import paging
+from ecusum_fast.kernels.attention.paging import LayerCache
+from ecusum_fast.kernels.rotary.inputs import Angles, HeadNorm
+from ecusum_fast.kernels.support.triton_launch import launch
+
+PAGE = tl.constexpr(paging.PAGE)
+
+
+@triton.jit
+def _move_heads(
+    source_ptr: tl.tensor,
+    target_ptr: tl.tensor,
+    weight_ptr: tl.tensor,
+    eps: tl.tensor,
+    cos_ptr: tl.tensor,
+    sin_ptr: tl.tensor,
+    token: tl.tensor,
+    HEADS: tl.constexpr,
+    TARGET_STRIDE: tl.constexpr,
+    HALF: tl.constexpr,
+    BLOCK_H: tl.constexpr,
+    BLOCK_D: tl.constexpr,
+) -> None:
+    """Copy one token's heads, normalised and rotated in float32 unless that input is None."""
+    heads, dims = tl.arange(0, BLOCK_H)[:, None], tl.arange(0, BLOCK_D)[None, :]
+    real = (heads < HEADS) & (dims < HALF)
+    source = source_ptr + heads * 2 * HALF + dims
+    low = tl.load(source, mask=real, other=0.0).to(tl.float32)
+    high = tl.load(source + HALF, mask=real, other=0.0).to(tl.float32)
+    if weight_ptr is not None:
+        factor = tl.rsqrt(tl.sum(low * low + high * high, axis=1) / (2 * HALF) + eps)[:, None]
+        low *= factor * tl.load(weight_ptr + dims, mask=dims < HALF, other=0.0).to(tl.float32)
+        high *= factor * tl.load(weight_ptr + HALF + dims, mask=dims < HALF, other=0.0).to(tl.float32)
+    if cos_ptr is not None:
+        cos = tl.load(cos_ptr + token * HALF + dims, mask=dims < HALF, other=0.0)
+        sin = tl.load(sin_ptr + token * HALF + dims, mask=dims < HALF, other=0.0)
+        low, high = low * cos - high * sin, high * cos + low * sin
+    target = target_ptr + heads * TARGET_STRIDE + dims
+    tl.store(target, low.to(target_ptr.dtype.element_ty), mask=real)
+    tl.store(target + HALF, high.to(target_ptr.dtype.element_ty), mask=real)
+
+
+@triton.jit
+def rotary_kernel(
+    qkv_ptr: tl.tensor,
+    cos_ptr: tl.tensor,
+    sin_ptr: tl.tensor,
+    query_weight_ptr: tl.tensor,
+    key_weight_ptr: tl.tensor,
+    eps: tl.tensor,
+    keys_ptr: tl.tensor,
+    values_ptr: tl.tensor,
+    cells_ptr: tl.tensor,
+    out_ptr: tl.tensor,
+    HEADS: tl.constexpr,
+    KV_HEADS: tl.constexpr,
+    DIM: tl.constexpr,
+    BLOCK_H: tl.constexpr,
+    BLOCK_KV: tl.constexpr,
+    BLOCK_D: tl.constexpr,
+) -> None:
+    """One program for each token: its queries go to `out`, its keys and values to the cache."""
+    token = tl.program_id(0).to(tl.int64)
+    query = qkv_ptr + token * (HEADS + 2 * KV_HEADS) * DIM
+    _move_heads(
+        query, out_ptr + token * HEADS * DIM, query_weight_ptr, eps, cos_ptr, sin_ptr, token,
+        HEADS, DIM, DIM // 2, BLOCK_H, BLOCK_D,
+    )  # fmt: skip
+    cell = tl.load(cells_ptr + token).to(tl.int64)  # A large pool passes 2^31 elements.
+    if cell >= 0:
+        target = (cell // PAGE * KV_HEADS * PAGE + cell % PAGE) * DIM
+        _move_heads(
+            query + HEADS * DIM, keys_ptr + target, key_weight_ptr, eps, cos_ptr, sin_ptr, token,
+            KV_HEADS, PAGE * DIM, DIM // 2, BLOCK_KV, BLOCK_D,
+        )  # fmt: skip
+        _move_heads(
+            query + (HEADS + KV_HEADS) * DIM, values_ptr + target, None, eps, None, None, token,
+            KV_HEADS, PAGE * DIM, DIM // 2, BLOCK_KV, BLOCK_D,
+        )  # fmt: skip
+
+
+def rotary(
+    qkv: torch.Tensor,
+    angles: Angles | None,
+    norm: HeadNorm | None,
+    cache: LayerCache,
+    cells: torch.Tensor,
+) -> torch.Tensor:
+    """See `reference.rotary`."""
+    _, kv_heads, _, dim = cache.keys.shape
+    heads = qkv.shape[1] // dim - 2 * kv_heads
+    out = qkv.new_empty((len(qkv), heads, dim))
+    launch(
+        rotary_kernel,
+        (len(qkv),),
+        qkv.contiguous(),
+        *(angles or (None, None)),
+        *(norm or (None, None, 0.0)),
+        cache.keys,
+        cache.values,
+        cells,
+        out,
+        HEADS=heads,
+        KV_HEADS=kv_heads,
+        DIM=dim,
+        BLOCK_H=triton.next_power_of_2(heads),
+        BLOCK_KV=triton.next_power_of_2(kv_heads),
+        BLOCK_D=triton.next_power_of_2(dim // 2),
+        num_warps=2,
+    )
+    return out

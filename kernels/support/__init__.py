@@ -1,0 +1,1 @@
+"""What the CPU and Triton forms of every operation share."""

@@ -1,0 +1,19 @@
+"""Hand PyTorch's CPU tensors and thread count to Numba."""
+
+import numba
+import numpy as np
+import torch
+
+# NumPy and Numba lack 16-bit floats. The integer type tells `simd.load` how to widen the bits.
+_BIT_PATTERNS = {torch.bfloat16: torch.int16, torch.float16: torch.uint16}
+
+
+def as_array(tensor: torch.Tensor) -> np.ndarray:
+    """View a tensor without copying: BF16 as int16, FP16 as uint16, the rest as it is."""
+    pattern = _BIT_PATTERNS.get(tensor.dtype)
+    return (tensor if pattern is None else tensor.view(pattern)).numpy()
+
+
+def threads() -> int:
+    """How many shares a kernel splits its work into. It follows `torch.set_num_threads`."""
+    return min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)

@@ -1,0 +1,230 @@
+"""Pointers and a 16-lane float vector for Numba kernels.
+
+Numba's own vectoriser gives up on maxima, `exp` and 16-bit floats. These intrinsics spell the
+vectors out. Vectors take `+ - * /` with each other and with scalars. Nothing checks bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from ecusum_fast.kernels.support import vector_ir as vir
+from ecusum_fast.kernels.support.vector_ir import I32, I64, LANES
+
+
+class VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("ecusum_float32x16")
+
+
+@register_model(VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, vir.FLOATS)
+
+
+VECTOR = VectorType()
+
+
+def _emit(result: Any, arguments: tuple[Any, ...], body: Callable[..., Any]) -> Any:
+    """The typing result of an intrinsic whose IR is `body(builder, *arguments)`."""
+    return result(*arguments), lambda _context, builder, _signature, args: body(builder, *args)
+
+
+def _lanewise(result: Any, arguments: tuple[Any, ...], body: Callable[..., Any]) -> Any:
+    """Like `_emit`, with scalar arguments spread over the lanes."""
+    kinds = tuple(kind if kind == VECTOR else types.float32 for kind in arguments)
+
+    def spread(builder: Any, *args: Any) -> Any:
+        return body(builder, *(a if a.type == vir.FLOATS else vir.splat(builder, a) for a in args))
+
+    return _emit(result, kinds, spread)
+
+
+@intrinsic
+def at(_: Any, base: Any, offset: Any) -> Any:
+    """A pointer `offset` elements past a pointer, or past the start of an array."""
+
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        start = args[0]
+        if isinstance(base, types.Array):
+            start = context.make_array(base)(context, builder, start).data
+        return builder.gep(start, [args[1]])
+
+    return types.CPointer(base.dtype)(base, types.intp), generate
+
+
+@intrinsic(prefer_literal=True)
+def stack(_: Any, count: Any) -> Any:
+    """A constant number of uninitialised floats on the stack, aligned to a cache line."""
+
+    def body(builder: Any, _count: Any) -> Any:
+        memory = cgutils.alloca_once(builder, vir.F32, size=count.literal_value)
+        memory.align = 64
+        return memory
+
+    return _emit(types.CPointer(types.float32), (count,), body)
+
+
+@intrinsic
+def prefetch(_: Any, pointer: Any, start: Any, stop: Any) -> Any:
+    """Ask for the elements from `start` to `stop` in the second-level cache."""
+
+    def body(builder: Any, base: Any, low: Any, high: Any) -> None:
+        byte = ir.IntType(8).as_pointer()
+        signature = ir.FunctionType(ir.VoidType(), [byte, I32, I32, I32])
+        hint = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+        line = I64(512 // pointer.dtype.bitwidth)
+        with cgutils.for_range_slice(builder, low, high, line) as (offset, _):
+            address = builder.bitcast(builder.gep(base, [offset]), byte)
+            builder.call(hint, [address, I32(0), I32(2), I32(1)])
+
+    return _emit(types.void, (pointer, types.intp, types.intp), body)
+
+
+@intrinsic
+def load(_: Any, pointer: Any, offset: Any) -> Any:
+    """16 values from FP32, BF16 or FP16 storage."""
+
+    def body(builder: Any, base: Any, index: Any) -> Any:
+        return vir.load(builder, builder.gep(base, [index]), pointer.dtype)
+
+    return _emit(VECTOR, (pointer, types.intp), body)
+
+
+@intrinsic
+def load_first(_: Any, pointer: Any, offset: Any, count: Any, fill: Any) -> Any:
+    """The first `count` lanes from memory and `fill` in the rest. Reads nothing past them."""
+
+    def body(builder: Any, base: Any, index: Any, wanted: Any, filler: Any) -> Any:
+        source = builder.gep(base, [index])
+        result = cgutils.alloca_once(builder, vir.FLOATS)
+        with builder.if_else(builder.icmp_signed(">=", wanted, I64(LANES)), True) as (whole, part):
+            with whole:
+                builder.store(vir.load(builder, source, pointer.dtype), result)
+            with part:
+                copy = cgutils.alloca_once(builder, base.type.pointee, size=LANES)
+                with cgutils.for_range(builder, wanted) as loop:
+                    item = builder.load(builder.gep(source, [loop.index]))
+                    builder.store(item, builder.gep(copy, [loop.index]))
+                lanes = ir.Constant(vir.INTS, list(range(LANES)))
+                live = builder.icmp_signed(
+                    "<", lanes, vir.splat(builder, builder.trunc(wanted, I32))
+                )
+                values = vir.load(builder, copy, pointer.dtype)
+                builder.store(builder.select(live, values, vir.splat(builder, filler)), result)
+        return builder.load(result)
+
+    return _emit(VECTOR, (pointer, types.intp, types.intp, types.float32), body)
+
+
+@intrinsic
+def store(_: Any, pointer: Any, offset: Any, value: Any) -> Any:
+    """Write 16 values, rounded to the storage type."""
+
+    def body(builder: Any, base: Any, index: Any, vector: Any) -> None:
+        vir.store(builder, builder.gep(base, [index]), vir.narrow(builder, vector, pointer.dtype))
+
+    return _emit(types.void, (pointer, types.intp, VECTOR), body)
+
+
+@intrinsic
+def store_first(_: Any, pointer: Any, stride: Any, count: Any, value: Any) -> Any:
+    """Write the first `count` lanes (16 at most), `stride` elements apart."""
+
+    def body(builder: Any, base: Any, step: Any, wanted: Any, vector: Any) -> None:
+        vector = vir.narrow(builder, vector, pointer.dtype)
+        full = builder.icmp_signed(">=", wanted, I64(LANES))
+        dense = builder.and_(full, builder.icmp_signed("==", step, I64(1)))
+        with builder.if_else(dense) as (whole, part):
+            with whole:
+                vir.store(builder, base, vector)
+            with part:
+                copy = cgutils.alloca_once(builder, base.type.pointee, size=LANES)
+                vir.store(builder, copy, vector)
+                with cgutils.for_range(builder, builder.select(full, I64(LANES), wanted)) as loop:
+                    item = builder.load(builder.gep(copy, [loop.index]))
+                    builder.store(item, builder.gep(base, [builder.mul(loop.index, step)]))
+
+    return _emit(types.void, (pointer, types.intp, types.intp, VECTOR), body)
+
+
+@intrinsic
+def load_codes(_: Any, pointer: Any, offset: Any, shift: Any, table: Any) -> Any:
+    """table[(byte >> shift) & 15] for 16 bytes."""
+
+    def body(builder: Any, base: Any, index: Any, bits: Any, entries: Any) -> Any:
+        kind = ir.VectorType(ir.IntType(8), LANES)
+        source = builder.bitcast(builder.gep(base, [index]), kind.as_pointer())
+        codes = builder.zext(builder.load(source, align=1, typ=kind), vir.INTS)
+        codes = builder.lshr(codes, vir.splat(builder, bits))
+        return vir.look_up(builder, entries, builder.and_(codes, vir.constant(15, vir.INTS)))
+
+    return _emit(VECTOR, (pointer, types.intp, types.int32, VECTOR), body)
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    return _lanewise(VECTOR, (value,), lambda _builder, vector: vector)
+
+
+@intrinsic
+def fma(_: Any, left: Any, right: Any, addend: Any) -> Any:
+    return _lanewise(VECTOR, (left, right, addend), vir.fma)
+
+
+@intrinsic
+def maximum(_: Any, left: Any, right: Any) -> Any:
+    return _lanewise(VECTOR, (left, right), vir.maximum)
+
+
+@intrinsic
+def exp(_: Any, value: Any) -> Any:
+    return _lanewise(VECTOR, (value,), vir.exp)
+
+
+@intrinsic
+def zero_below(_: Any, key: Any, bound: Any, value: Any) -> Any:
+    """0 in the lanes where `key < bound`, and `value` elsewhere."""
+
+    def body(builder: Any, keys: Any, bounds: Any, values: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", keys, bounds), vir.constant(0.0), values)
+
+    return _lanewise(VECTOR, (key, bound, value), body)
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    return _emit(types.float32, (VECTOR,), lambda b, vector: vir.fold(b, vector, b.fadd))
+
+
+@intrinsic
+def largest(_: Any, value: Any) -> Any:
+    def body(builder: Any, vector: Any) -> Any:
+        return vir.fold(builder, vector, lambda left, right: vir.maximum(builder, left, right))
+
+    return _emit(types.float32, (VECTOR,), body)
+
+
+def _define(operation: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        return _lanewise(VECTOR, (left, right), lambda b, x, y: getattr(b, instruction)(x, y))
+
+    def implementation(left: Any, right: Any) -> Any:
+        return apply(left, right)
+
+    @overload(operation)
+    def _(left: Any, right: Any) -> Any:
+        return implementation if VECTOR in (left, right) else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

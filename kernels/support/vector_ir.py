@@ -1,0 +1,119 @@
+"""LLVM IR for vectors of 16 floats. LLVM maps them to AVX-512, AVX2 or NEON registers."""
+
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import config, types
+from numba.core import cgutils
+
+LANES = 16
+I32, I64, F32 = ir.IntType(32), ir.IntType(64), ir.FloatType()
+FLOATS, INTS = ir.VectorType(F32, LANES), ir.VectorType(I32, LANES)
+_SHORTS, _HALVES = ir.VectorType(ir.IntType(16), LANES), ir.VectorType(ir.HalfType(), LANES)
+
+
+def has_feature(name: str) -> bool:
+    """Whether the CPU that Numba compiles for has the given LLVM feature."""
+    features = config.CPU_FEATURES
+    if features is None:
+        features = binding.get_host_cpu_features().flatten()
+    return f"+{name}" in features.split(",")
+
+
+def constant(value: float, kind: Any = FLOATS) -> Any:
+    return ir.Constant(kind, [value] * kind.count)
+
+
+def call(builder: Any, name: str, *args: Any) -> Any:
+    """Call an LLVM intrinsic that returns the type of its first argument."""
+    signature = ir.FunctionType(args[0].type, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+
+
+def shuffle(builder: Any, low: Any, high: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(low, high, ir.Constant(ir.VectorType(I32, len(lanes)), lanes))
+
+
+def splat(builder: Any, scalar: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, LANES), None)
+    return shuffle(builder, builder.insert_element(empty, scalar, I32(0)), empty, [0] * LANES)
+
+
+def fma(builder: Any, left: Any, right: Any, addend: Any) -> Any:
+    return call(builder, "llvm.fmuladd.v16f32", left, right, addend)
+
+
+def maximum(builder: Any, left: Any, right: Any) -> Any:
+    """One instruction on x86. A NaN in `left` yields `right`."""
+    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+
+def load(builder: Any, pointer: Any, element: Any) -> Any:
+    """Read 16 values and widen them: int16 holds BF16 bits and uint16 holds FP16 bits."""
+    kind = {types.float32: FLOATS, types.int16: _SHORTS, types.uint16: _HALVES}[element]
+    raw = builder.load(builder.bitcast(pointer, kind.as_pointer()), align=1, typ=kind)
+    if element == types.int16:
+        return builder.bitcast(builder.shl(builder.zext(raw, INTS), constant(16, INTS)), FLOATS)
+    return builder.fpext(raw, FLOATS) if element == types.uint16 else raw
+
+
+def narrow(builder: Any, value: Any, element: Any) -> Any:
+    """Round 16 floats to nearest even, in the storage type of `load`."""
+    if element == types.uint16:
+        return builder.bitcast(builder.fptrunc(value, _HALVES), _SHORTS)
+    if element == types.int16:
+        bits = builder.bitcast(value, INTS)
+        odd = builder.and_(builder.lshr(bits, constant(16, INTS)), constant(1, INTS))
+        rounded = builder.add(bits, builder.add(odd, constant(0x7FFF, INTS)))
+        nan = builder.fcmp_unordered("uno", value, value)
+        rounded = builder.select(nan, constant(0x7FC00000, INTS), rounded)
+        return builder.trunc(builder.lshr(rounded, constant(16, INTS)), _SHORTS)
+    return value
+
+
+def store(builder: Any, pointer: Any, value: Any) -> None:
+    builder.store(value, builder.bitcast(pointer, value.type.as_pointer()), align=1)
+
+
+def fold(builder: Any, value: Any, combine: Any) -> Any:
+    """Reduce the lanes pairwise, in an order that is the same on every CPU."""
+    while (half := value.type.count // 2) > 0:
+        low = shuffle(builder, value, value, list(range(half)))
+        value = combine(low, shuffle(builder, value, value, list(range(half, 2 * half))))
+    return builder.extract_element(value, I32(0))
+
+
+def exp(builder: Any, x: Any) -> Any:
+    """e^x = 2^n e^r with |r| <= ln(2) / 2, for x clamped to [-87, 87]. NaN passes through."""
+    x = maximum(builder, constant(-87.0), x)
+    x = builder.select(builder.fcmp_ordered("<", constant(87.0), x), constant(87.0), x)
+    # Adding 1.5 * 2^23 rounds to an integer and leaves it in the low bits of the mantissa.
+    shifted = fma(builder, x, constant(1.4426950408889634), constant(12582912.0))
+    n = builder.fsub(shifted, constant(12582912.0))
+    # ln(2) in two parts, the first short enough for its product with n to be exact.
+    r = fma(builder, n, constant(-0.693359375), x)
+    r = fma(builder, n, constant(2.1219444005469057e-4), r)
+    series = constant(1 / 5040)
+    for factorial in (720, 120, 24, 6, 2, 1, 1):
+        series = fma(builder, series, r, constant(1 / factorial))
+    exponent = builder.add(builder.bitcast(shifted, INTS), constant(127, INTS))
+    return builder.fmul(series, builder.bitcast(builder.shl(exponent, constant(23, INTS)), FLOATS))
+
+
+def look_up(builder: Any, table: Any, indices: Any) -> Any:
+    """table[indices] for a table of 16 floats."""
+    if not has_feature("avx2"):
+        result = constant(0.0)
+        for lane in map(I32, range(LANES)):
+            entry = builder.extract_element(table, builder.extract_element(indices, lane))
+            result = builder.insert_element(result, entry, lane)
+        return result
+    halves = [list(range(8)), list(range(8, 16))]
+    tables = [shuffle(builder, table, table, lanes) for lanes in halves]
+    parts = []
+    for lanes in halves:
+        index = shuffle(builder, indices, indices, lanes)
+        low, high = (call(builder, "llvm.x86.avx2.permps", half, index) for half in tables)
+        upper = builder.icmp_signed(">", index, constant(7, index.type))
+        parts.append(builder.select(upper, high, low))
+    return shuffle(builder, parts[0], parts[1], list(range(LANES)))

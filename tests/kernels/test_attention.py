@@ -1,0 +1,72 @@
+import math
+from dataclasses import replace
+from functools import partial
+
+import pytest
+import torch
+from torch.nn.functional import scaled_dot_product_attention
+
+from ecusum_fast.kernels.attention.paging import PAGE, PagedBatch, tile_tokens
+
+TOLERANCE = {torch.float32: 2e-5, torch.float16: 4e-3, torch.bfloat16: 3e-2}
+
+
+def compare(form, spans, heads, kv_heads, dim, dtype, *, size=1.0, pool=80, first_page=0):
+    """`spans` holds (cached, new) token counts. The pool is NaN wherever nothing was written."""
+    kernels, device = form
+    torch.manual_seed(0)
+    cache = kernels.allocate_cache(pool, kv_heads, dim, dtype, device)
+    cache.keys[first_page:], cache.values[first_page:] = math.nan, math.nan
+    free = (first_page + torch.randperm(pool - first_page)).tolist()
+    queries, expected, tiles, pages = [], [], [], []
+    for cached, new in spans:
+        query = (torch.randn(new, heads, dim) * size).to(dtype)
+        keys = (torch.randn(cached + new, kv_heads, dim) * size).to(dtype)
+        values = torch.randn(cached + new, kv_heads, dim).to(dtype)
+        first, step = sum(map(len, queries)), tile_tokens(heads // kv_heads)
+        tiles += [
+            (first + t, min(step, new - t), cached + t, len(pages)) for t in range(0, new, step)
+        ]
+        for t in range(cached + new):
+            if t % PAGE == 0:
+                pages.append(free.pop())
+            cache.keys[pages[-1], :, t % PAGE] = keys[t].to(device)
+            cache.values[pages[-1], :, t % PAGE] = values[t].to(device)
+        mask = torch.ones(new, cached + new, dtype=torch.bool).tril(cached)
+        dense = (x.double().transpose(0, 1) for x in (query, keys, values))
+        expected.append(scaled_dot_product_attention(*dense, mask, enable_gqa=True).transpose(0, 1))
+        queries.append(query)
+    tiles.append((sum(map(len, queries)), 1, -1, 0))
+    queries.append(torch.ones(1, heads, dim, dtype=dtype))
+    expected.append(torch.zeros(1, heads, dim))
+
+    tables = (torch.tensor(x, dtype=torch.int32, device=device) for x in (tiles, pages))
+    batch = PagedBatch(*tables, decoding=all(new == 1 for _, new in spans))
+    query = torch.cat(queries).to(device, kernels.activation_dtype(dtype))
+    actual = kernels.attention(query, cache, batch, dim**-0.5).cpu().double()
+    torch.testing.assert_close(actual, torch.cat(expected), atol=TOLERANCE[dtype], rtol=0)
+
+
+@pytest.mark.parametrize("dtype", TOLERANCE)
+@pytest.mark.parametrize(("heads", "kv_heads", "dim"), [(12, 2, 128), (2, 2, 64), (3, 1, 24)])
+def test_decode_steps_and_chunks_match_dense_attention(form, heads, kv_heads, dim, dtype):
+    compare(form, [(0, 1), (15, 1), (16, 1), (150, 1)], heads, kv_heads, dim, dtype)
+    compare(form, [(0, 17), (37, 70), (31, 1), (16, 16)], heads, kv_heads, dim, dtype)
+
+
+@pytest.mark.parametrize("splits", [2, 7, 32])
+def test_splitting_a_context_changes_nothing(form, splits):
+    kernels, device = form
+    if kernels.name != "triton":
+        pytest.skip("only the Triton form splits")
+    split = replace(kernels, attention=partial(kernels.attention, splits=splits))
+    compare((split, device), [(700, 1), (3, 1)], 6, 1, 32, torch.float32)
+
+
+def test_scores_that_overflow_fp16_are_sound(form):
+    compare(form, [(20, 3)], 4, 2, 128, torch.float16, size=200.0)
+
+
+def test_pools_past_two_to_the_31_elements(form):
+    pool = 2**31 // (PAGE * 128) + 4
+    compare(form, [(20, 2)], 2, 1, 128, torch.float16, pool=pool, first_page=pool - 3)
