@@ -6,7 +6,11 @@ import pytest
 import torch
 from hypothesis import settings
 
+from ecusum_fast import Decoder
+from ecusum_fast.cli.main import main
+from ecusum_fast.evaluation.executors import release_executor
 from ecusum_fast.kernels.forms import load_kernels
+from tests.helpers import byte_tokenizer, tiny_model
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("quick")
@@ -56,3 +60,44 @@ def made_model(shared, request):
         return str(folder)
 
     return make
+
+
+@pytest.fixture(scope="session")
+def tokenizer():
+    return byte_tokenizer()
+
+
+@pytest.fixture(scope="session")
+def decoder(tokenizer):
+    return Decoder(tiny_model(), tokenizer, device="cpu")
+
+
+@pytest.fixture(scope="session")
+def tiny_folder(tmp_path_factory, tokenizer):
+    folder = tmp_path_factory.mktemp("tiny")
+    tiny_model("llama").save_pretrained(folder)
+    tokenizer.save_pretrained(folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def tiny_run(tiny_folder):
+    """Overrides for a run of a fraction of a second, in which most sequences alarm."""
+    settings = "data=demo precision=fp32 device=cpu sampling.max_new_tokens=60 detector.mu0=0.02"
+    return [f"model.path={tiny_folder}", *settings.split(), "detector.tau=0.6"]
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run a command in this process, from an empty folder; return what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        capsys.readouterr()
+        code = main([str(argument) for argument in arguments])
+        printed = capsys.readouterr()
+        assert code == status, printed.err
+        return printed
+
+    yield run
+    release_executor()

@@ -78,7 +78,9 @@ def _attend(
 
     # Unwritten key cells only reach score columns that are overwritten here.
     for row in range(rows):
-        masses[row] = _softmax(simd.at(scores, row * width), position + row // group + 1, width, scale)
+        masses[row] = _softmax(
+            simd.at(scores, row * width), position + row // group + 1, width, scale
+        )
 
     for index in range(used):
         block = np.int64(pages[index]) * kv_heads + head
@@ -121,7 +123,9 @@ def _attention(
             _attend(query, (keys, values), pages[tile[3] :], tile, head, scale, scratch, out)
 
 
-def attention(query: torch.Tensor, cache: CpuCache, batch: PagedBatch, scale: float) -> torch.Tensor:
+def attention(
+    query: torch.Tensor, cache: CpuCache, batch: PagedBatch, scale: float
+) -> torch.Tensor:
     """See `reference.attention`. The query and the result are float32."""
     query = query.contiguous()
     out = torch.empty_like(query)

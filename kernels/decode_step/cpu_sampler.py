@@ -82,7 +82,7 @@ def draw(logits: Any, vocab: int, maxima: Any, shape: Any, uniform: float) -> An
         if maxima[tile] - top >= cut:
             tile_mass, tile_moment = _weigh(logits, tile * TILE, vocab, shape, weights)
         masses[tile] = tile_mass
-        mass, moment = mass + tile_mass, moment + tile_moment
+        mass, moment = mass + float(tile_mass), moment + float(tile_moment)
 
     greedy = inverse_temperature == 0
     target = 0.0 if greedy else uniform * mass

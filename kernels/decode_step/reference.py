@@ -14,7 +14,12 @@ def philox(key_low: int, key_high: int, counter: int) -> int:
     k0, k1 = key_low & _WORD, key_high & _WORD
     for _ in range(10):
         first, second = 0xD2511F53 * c0, 0xCD9E8D57 * c2
-        c0, c1, c2, c3 = second >> 32 ^ c1 ^ k0, second & _WORD, first >> 32 ^ c3 ^ k1, first & _WORD
+        c0, c1, c2, c3 = (
+            second >> 32 ^ c1 ^ k0,
+            second & _WORD,
+            first >> 32 ^ c3 ^ k1,
+            first & _WORD,
+        )
         k0, k1 = (k0 + 0x9E3779B9) & _WORD, (k1 + 0xBB67AE85) & _WORD
     return c0
 

@@ -118,7 +118,9 @@ def decode_step_kernel(
     block_ngram, window = tl.load(ints + BLOCK_NGRAM), tl.load(ints + WINDOW)
     monitored = tl.load(ints + MONITORED) != 0
     columns = tl.arange(0, 16)
-    tl.store(out + columns, tl.where(columns == 0, FAILED, 0).to(tl.float32), columns < RECORD_WIDTH)
+    tl.store(
+        out + columns, tl.where(columns == 0, FAILED, 0).to(tl.float32), columns < RECORD_WIDTH
+    )
 
     flagged = length < tl.load(ints + BLOCK_UNTIL)
     if flagged:

@@ -31,7 +31,9 @@ def _load(row: tl.tuple, tiles: tl.tensor, live: tl.tensor, blocking: tl.tensor)
 
 
 @triton.jit
-def scan(row: tl.tuple, blocking: tl.tensor, maxima_ptr: tl.tensor, SPAN: tl.constexpr) -> tl.tensor:
+def scan(
+    row: tl.tuple, blocking: tl.tensor, maxima_ptr: tl.tensor, SPAN: tl.constexpr
+) -> tl.tensor:
     """Store each tile's maximum and return the row's."""
     count = tl.cdiv(row[2], TILE)
     top = tl.full([SPAN], -INF, tl.float32)

@@ -50,5 +50,7 @@ def norm(
     out, hidden = x.new_empty(x.shape), x.new_empty(x.shape)
     block = triton.next_power_of_2(width)
     args = x.contiguous(), residual.contiguous(), weight, bias, eps, hidden, out
-    launch(norm_kernel, (tokens,), *args, WIDTH=width, BLOCK=block, num_warps=4 if block < 4096 else 8)
+    launch(
+        norm_kernel, (tokens,), *args, WIDTH=width, BLOCK=block, num_warps=4 if block < 4096 else 8
+    )
     return out, hidden

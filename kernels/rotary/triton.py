@@ -36,7 +36,9 @@ def _move_heads(
     if weight_ptr is not None:
         factor = tl.rsqrt(tl.sum(low * low + high * high, axis=1) / (2 * HALF) + eps)[:, None]
         low *= factor * tl.load(weight_ptr + dims, mask=dims < HALF, other=0.0).to(tl.float32)
-        high *= factor * tl.load(weight_ptr + HALF + dims, mask=dims < HALF, other=0.0).to(tl.float32)
+        high *= factor * tl.load(weight_ptr + HALF + dims, mask=dims < HALF, other=0.0).to(
+            tl.float32
+        )
     if cos_ptr is not None:
         cos = tl.load(cos_ptr + token * HALF + dims, mask=dims < HALF, other=0.0)
         sin = tl.load(sin_ptr + token * HALF + dims, mask=dims < HALF, other=0.0)

@@ -46,7 +46,8 @@ _handlers: list[Callable[[Launch], None]] = [Launch.run]
 
 
 def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **options: Any) -> None:
-    _handlers[-1](Launch(kernel, grid, args, options))
+    """Fused multiply-adds are asked for, since Triton's default differs between versions."""
+    _handlers[-1](Launch(kernel, grid, args, {"enable_fp_fusion": True, **options}))
 
 
 @contextmanager

@@ -85,7 +85,9 @@ def test_broken_rows_fail_alone(form, place, edit):
     assert np.isfinite(list(out.values())).all()
 
 
-@pytest.mark.parametrize(("key", "draws", "word", "token"), [(1, 91093890, 0, 300), (28, 105357758, 2**32 - 1, 700)])
+@pytest.mark.parametrize(
+    ("key", "draws", "word", "token"), [(1, 91093890, 0, 300), (28, 105357758, 2**32 - 1, 700)]
+)
 def test_extreme_uniforms_draw_kept_tokens(form, key, draws, word, token):
     assert reference.philox(key, 0, draws) == word
     logits = torch.full((1, 1000), -50.0)

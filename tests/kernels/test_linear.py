@@ -7,7 +7,9 @@ from ecusum_fast.kernels.support.bnb import import_bitsandbytes
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])
-@pytest.mark.parametrize(("tokens", "inputs", "outputs"), [(1, 7, 3), (13, 576, 257), (401, 300, 40)])
+@pytest.mark.parametrize(
+    ("tokens", "inputs", "outputs"), [(1, 7, 3), (13, 576, 257), (401, 300, 40)]
+)
 def test_panels_match_a_float64_product(tokens, inputs, outputs, dtype):
     torch.manual_seed(0)
     x = torch.randn(tokens, inputs)

@@ -1,0 +1,168 @@
+"""The Python entry point: load a model once, and decode batches of prompts under a policy."""
+
+import gc
+import os
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+from ecusum_fast.engine.engine import Engine
+from ecusum_fast.engine.sequence import Request
+from ecusum_fast.errors import UsageError, unknown
+from ecusum_fast.models.hardware import describe_device
+from ecusum_fast.models.loading import load_model
+from ecusum_fast.monitor.detectors import Detector, ECusum
+from ecusum_fast.policies import Policy, named_policy
+from ecusum_fast.recipe import Recipe
+from ecusum_fast.settings import (
+    DEFAULT_MODEL,
+    Backend,
+    DecoderSettings,
+    EngineSettings,
+    ModelSettings,
+    Precision,
+    Sampling,
+    Score,
+    Settings,
+)
+from ecusum_fast.traces.trace import Trace
+
+Prompt = str | Sequence[int]
+
+
+def _distribute(keywords: dict[str, Any], **groups: Settings) -> dict[str, Any]:
+    """Apply each keyword to the first group that has a field of that name."""
+    left, changed = dict(keywords), {}
+    for name, group in groups.items():
+        mine = {key: left.pop(key) for key in type(group).model_fields if key in left}
+        changed[name] = group.changed(**mine)
+    for key in left:
+        known = (field for group in groups.values() for field in type(group).model_fields)
+        raise unknown("argument", key, dict.fromkeys(known))
+    return changed
+
+
+class Decoder:
+    """`model` is a hub name, a folder, or a loaded transformers model, which stays usable.
+
+    Other keywords are the fields of `EngineSettings` (`max_batch`, `kv_tokens`, ...) and of
+    `ModelSettings` (`revision`, `dequantize`, ...). One decoder serves one call at a time.
+    """
+
+    def __init__(
+        self,
+        model: Any = DEFAULT_MODEL,
+        tokenizer: Any = None,
+        *,
+        precision: Precision = "auto",
+        backend: Backend = "auto",
+        device: Any = "auto",
+        **settings: Any,
+    ) -> None:
+        named = isinstance(model, str | os.PathLike)
+        if not (named or hasattr(model, "config")):
+            raise UsageError(
+                f"model must be a name, a folder or a model, not {type(model).__name__}"
+            )
+        path = os.fspath(model) if named else model.config.name_or_path
+        if not named and not path and tokenizer is None:
+            raise UsageError("this model does not say where it came from: pass its tokenizer too")
+        source = ModelSettings.parse({"path": path if named else path or type(model).__name__})
+        groups = _distribute(settings, engine=EngineSettings(), model=source)
+        self.settings = DecoderSettings.parse(
+            {"precision": precision, "backend": backend, "device": str(device), **groups}
+        )
+        self._model = load_model(self.settings, None if named else model, tokenizer)
+        self.vocabulary = self._model.vocabulary
+        self.configure(self.settings.engine)
+
+    @classmethod
+    def from_settings(cls, settings: DecoderSettings) -> "Decoder":
+        keywords = {**dict(settings.model), **dict(settings.engine)}
+        chosen = {key: getattr(settings, key) for key in ("precision", "backend", "device")}
+        return cls(keywords.pop("path"), **chosen, **keywords)
+
+    def configure(self, engine: EngineSettings) -> None:
+        """Change the engine's settings, keeping the loaded weights."""
+        if engine != self.settings.engine or not hasattr(self, "engine"):
+            # The old pool goes first, since the new one is sized from free memory.
+            vars(self).pop("engine", None)
+            gc.collect()
+            self.engine = Engine(self._model, engine)
+            self.settings = self.settings.changed(engine=engine)
+
+    @property
+    def tokenizer(self) -> Any:
+        return self.vocabulary.tokenizer
+
+    def describe(self) -> dict[str, Any]:
+        """What `auto` came to on this machine, and what the self-check switched off."""
+        model, runner = self.engine.model, self.engine.runner
+        return {
+            "precision": model.precision,
+            "backend": model.network.kernels.name,
+            "hardware": describe_device(model.network.device),
+            "max_batch": runner.capacity.max_batch,
+            "kv_tokens": runner.capacity.kv_tokens,
+            "cuda_graphs": bool(runner.graphs),
+            "fallbacks": self.engine.fallbacks,
+        }
+
+    def generate(
+        self,
+        prompts: str | Sequence[Prompt],
+        policy: str | Policy = "ecusum",
+        *,
+        seed: int = 0,
+        item_ids: Sequence[str] | None = None,
+        chat: bool | None = None,
+        system: str | None = None,
+        detector: Detector | None = None,
+        score: Score | None = None,
+        monitor: bool = True,
+        **settings: Any,
+    ) -> list[Trace]:
+        """Decode `n` samples of each prompt, and return their traces in that order.
+
+        A prompt is text, which goes through the chat template if there is one and `chat` is not
+        False, or a list of token ids. Its noise depends on `seed` and its item id, by default its
+        index. Other keywords are fields of `Sampling` (`max_new_tokens`, `temperature`, `n`, ...),
+        of the detector (`mu0`, `lambda_`, `tau`), of the policy (`backtrack`, ...) or of `Score`.
+        """
+        groups = _distribute(
+            settings,
+            sampling=Sampling(),
+            detector=detector or ECusum(),
+            policy=named_policy(policy) if isinstance(policy, str) else policy,
+            score=score or Score(),
+        )
+        recipe = Recipe.parse({**groups, "seed": seed, "monitor": monitor})
+        prompts = [prompts] if isinstance(prompts, str) else list(prompts)
+        names = list(range(len(prompts)) if item_ids is None else item_ids)
+        if len(names) != len(prompts):
+            raise UsageError(f"there are {len(names)} item ids for {len(prompts)} prompts")
+        encoded = [self._encode(prompt, chat, system) for prompt in prompts]
+        samples = recipe.sampling.n
+        requests = (
+            Request(item * samples + sample, str(names[item]), sample, ids)
+            for item, ids in enumerate(encoded)
+            for sample in range(samples)
+        )
+        generation = self.engine.start(recipe)
+        generation.check(map(len, encoded))
+        traces = [trace for finished in generation.stream(requests) for trace in finished]
+        for trace in traces:
+            prompt = prompts[trace.index // samples]
+            trace.prompt = prompt if isinstance(prompt, str) else None
+        return sorted(traces, key=lambda trace: trace.index)
+
+    def _encode(self, prompt: Any, chat: bool | None, system: str | None) -> list[int]:
+        if isinstance(prompt, str):
+            return self.vocabulary.encode_prompt(prompt, chat, system)
+        ids = prompt.tolist() if hasattr(prompt, "tolist") else prompt
+        size = self.engine.model.network.shape.logits
+        if not isinstance(ids, Sequence) or not all(
+            isinstance(token, Integral) and 0 <= int(token) < size for token in ids
+        ):
+            raise UsageError(f"a prompt must be text, or a list of token ids from 0 to {size - 1}")
+        return [int(token) for token in ids]

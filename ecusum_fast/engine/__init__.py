@@ -1,0 +1,1 @@
+"""The batched decoding engine: sequences, pages, the scheduler and the device loop."""

@@ -1,0 +1,180 @@
+"""What happens to a sequence after each drawn token: append, intervene or finish."""
+
+import hashlib
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ecusum_fast.engine.sequence import WIDTH, Request, Sequence
+from ecusum_fast.kernels.decode_step.layout import FAILED, SCORES
+from ecusum_fast.kernels.decode_step.state import RowSettings
+from ecusum_fast.models.vocabulary import Vocabulary
+from ecusum_fast.monitor.replaying import replay
+from ecusum_fast.policies import Action
+from ecusum_fast.recipe import Recipe
+from ecusum_fast.traces.trace import Intervention, Tokens, Trace
+
+_BROKEN_LOGITS = (
+    "the logits held NaN or infinity. If the precision is fp16 or nf4, the model has probably "
+    "overflowed FP16: try precision=bf16."
+)
+
+
+def noise_key(seed: int, item_id: str, sample: int) -> int:
+    """The 64-bit Philox key of a sequence. Nothing about the batch enters it."""
+    name = f"{seed}:{sample}:{item_id}".encode(errors="backslashreplace")
+    return int.from_bytes(hashlib.blake2b(name, digest_size=8).digest(), "little")
+
+
+class Controller:
+    """Applies one recipe. It changes sequences only; pages and the device are not its concern."""
+
+    def __init__(self, recipe: Recipe, vocabulary: Vocabulary, max_positions: int) -> None:
+        self.recipe, self.vocabulary, self.max_positions = recipe, vocabulary, max_positions
+        sampling, detector = recipe.sampling, recipe.detector
+        self._stops = frozenset() if sampling.ignore_eos else vocabulary.eos_ids
+        self._alarm_bit = detector.alarm_bit or 0
+        self._watches_tokens = recipe.policy.watches_tokens
+        self._settings = RowSettings(
+            temperature=sampling.temperature,
+            min_p=sampling.min_p,
+            penalty=recipe.policy.initial_penalty,
+            monitored=recipe.monitor,
+            mu0=detector.mu0,
+            lambda_=detector.lambda_,
+            tau=detector.threshold,
+            log_e_limit=detector.threshold,
+            **recipe.score.model_dump(),
+        )
+
+    def limit(self, prompt_length: int) -> int:
+        return min(self.recipe.sampling.max_new_tokens, self.max_positions - prompt_length)
+
+    def start(self, request: Request) -> Sequence:
+        """The new sequence may be finished already: by a bad prompt, or by its vanilla trace."""
+        prompt = request.prompt_ids
+        key = noise_key(self.recipe.seed, request.item_id, request.sample)
+        sequence = Sequence(request, replace(self._settings, key=key), self.limit(len(prompt)))
+        if not prompt:
+            sequence.fail("the prompt is empty")
+        elif sequence.limit < 1:
+            sequence.fail(
+                f"the prompt is too long: {len(prompt):,} tokens leave no room in the model's "
+                f"{self.max_positions:,} positions"
+            )
+        elif request.vanilla is not None:
+            self._follow(sequence, request.vanilla)
+        return sequence
+
+    def accept(self, sequence: Sequence, record: list[float]) -> bool:
+        """Take one row of the decode step's record. True if the policy intervened."""
+        token = int(record[0])
+        if token == FAILED:
+            sequence.fail(_BROKEN_LOGITS)
+            return False
+        sequence.draws += 1
+        sequence.append(token, record[1:-1])
+        alarming = bool(int(record[-1]) & self._alarm_bit)
+        onset, sequence.alarming = alarming and not sequence.alarming, alarming
+        if onset:
+            sequence.alarms.append(sequence.kept - 1)
+        if token in self._stops:
+            sequence.finish_reason = "eos"
+            return False
+
+        action = None
+        if not sequence.answering:
+            if onset:
+                action = self.recipe.policy.on_alarm(sequence)
+            if action is None and self._watches_tokens:
+                action = self.recipe.policy.on_token(sequence)
+        intervened = action is not None and self._apply(sequence, action)
+        if sequence.kept >= sequence.limit:
+            sequence.finish_reason = "length"
+        return intervened
+
+    def finish(self, sequence: Sequence) -> Trace:
+        request = sequence.request
+        return Trace(
+            index=request.index,
+            item_id=request.item_id,
+            sample=request.sample,
+            prompt_ids=request.prompt_ids,
+            text=self.vocabulary.decode(sequence.generated),
+            finish_reason=sequence.finish_reason or "error",
+            generated_tokens=sequence.cost,
+            alarms=sequence.alarms,
+            interventions=sequence.interventions,
+            error=sequence.error,
+            reused_tokens=sequence.reused,
+            **self._columns(sequence, 0),
+        )
+
+    def _columns(self, sequence: Sequence, start: int) -> dict[str, Any]:
+        """The fields of `Tokens`, for the generated tokens from `start` on."""
+        ids, context = sequence.generated, max(0, start - 4)
+        table = np.array(sequence.scores[start * WIDTH :], np.float32).reshape(-1, WIDTH).T.copy()
+        return {
+            "token_ids": ids[start:],
+            "pieces": self.vocabulary.pieces(ids[context:])[start - context :],
+            "forced": table[-1] != 0,
+            **dict(zip(SCORES, table[:-1], strict=True)),
+        }
+
+    def _apply(self, sequence: Sequence, action: Action) -> bool:
+        cut, text = max(0, sequence.kept - action.backtrack), action.inject
+        if action.close_reasoning:
+            standing = sequence.tokens[: sequence.prompt_length + cut]
+            text = "\n</think>" + text if self.vocabulary.reasoning_is_open(standing) else text
+        injected = self.vocabulary.encode(text) if text else []
+        if cut + len(injected) >= sequence.limit:
+            # An injection that leaves no room to go on is left out, and a cue has no other point.
+            if action.answer_tokens is not None or cut == sequence.kept:
+                return False
+            injected = []
+        if injected:
+            cut = self.vocabulary.whole_characters(sequence.generated[:cut])
+
+        dropped = Tokens(**self._columns(sequence, cut))
+        sequence.interventions.append(
+            Intervention(
+                position=cut,
+                action=action.name,
+                reset=action.reset,
+                injected=len(injected),
+                dropped=dropped,
+            )
+        )
+        sequence.truncate(cut)
+        sequence.inject(injected)
+        sequence.alarming = sequence.alarming and not (action.reset or action.backtrack)
+
+        settings = sequence.settings
+        settings = replace(settings, min_p=min(1.0, settings.min_p * action.min_p_scale))
+        if action.block_tokens:
+            until = sequence.kept + action.block_tokens
+            settings = replace(settings, block_until=until, block_ngram=action.block_ngram)
+        if action.penalty is not None:
+            settings = replace(settings, penalty=action.penalty)
+        sequence.settings = settings
+        if action.answer_tokens is not None:
+            sequence.limit = min(sequence.limit, sequence.kept + action.answer_tokens)
+            sequence.answering = True
+        return True
+
+    def _follow(self, sequence: Sequence, vanilla: Trace) -> None:
+        """Take the vanilla run's tokens up to the first intervention, as if they were drawn now."""
+        detector = self.recipe.detector
+        scores = replay(
+            vanilla.token_ids, vanilla.entropy, score=self.recipe.score, detector=detector
+        )
+        threshold = np.float32(detector.threshold if self.recipe.monitor else math.inf)
+        alarms = (detector.statistic(scores) >= threshold) * self._alarm_bit
+        monitored = [getattr(scores, name) * self.recipe.monitor for name in SCORES[2:]]
+        columns: Any = vanilla.token_ids, vanilla.entropy, vanilla.logprob, *monitored, alarms
+        for record in np.column_stack(columns).tolist():
+            sequence.reused += 1
+            if self.accept(sequence, record) or sequence.finish_reason:
+                break

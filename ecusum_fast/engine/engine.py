@@ -1,0 +1,97 @@
+"""A loaded model made ready to decode: checked, given its pool, warmed up and captured."""
+
+import logging
+from dataclasses import replace
+
+import torch
+
+from ecusum_fast.engine import self_check
+from ecusum_fast.engine.capacity import plan_capacity
+from ecusum_fast.engine.controller import Controller
+from ecusum_fast.engine.generation import Generation
+from ecusum_fast.engine.graphs import Capture, cuda_capture
+from ecusum_fast.engine.runner import Runner, on_device
+from ecusum_fast.engine.self_check import Check
+from ecusum_fast.engine.sequence import Request
+from ecusum_fast.kernels.forms import load_kernels
+from ecusum_fast.models.loading import LoadedModel
+from ecusum_fast.policies import Vanilla
+from ecusum_fast.recipe import Recipe
+from ecusum_fast.settings import EngineSettings, Sampling
+
+logger = logging.getLogger(__name__)
+
+
+class Engine:
+    """`checks` holds what was checked on this device. What failed is not used."""
+
+    def __init__(self, model: LoadedModel, settings: EngineSettings) -> None:
+        self.model, self.settings = model, settings
+        self.checks: list[Check] = []
+        network = model.network
+        tuned_gpu = network.device.type == "cuda" and network.kernels.name == "triton"
+        with torch.no_grad(), on_device(network.device):
+            if tuned_gpu and settings.self_check:
+                self.verify_kernels()
+            capacity = plan_capacity(self.model.network, settings)
+            self.runner = Runner(self.model.network, model.vocabulary.size, capacity)
+            # The reference form synchronises, which a graph cannot hold.
+            self._graphs = tuned_gpu and settings.cuda_graphs and not self.fallbacks
+            self._prepare()
+
+    @property
+    def fallbacks(self) -> dict[str, str]:
+        return {check.name: check.problem for check in self.checks if check.problem}
+
+    def verify_kernels(self) -> None:
+        """Check each kernel at this model's shape, and use the reference for any that fails."""
+        network = self.model.network
+        checks = self_check.check_kernels(
+            self_check.Subject.of(network, self.model.vocabulary.size)
+        )
+        reference = load_kernels("reference")
+        failed = {c.name: getattr(reference, c.name) for c in checks if c.problem}
+        network = replace(network, kernels=replace(network.kernels, **failed))
+        self.model = replace(self.model, network=network)
+        self._record(checks, "its slow reference form")
+
+    def use_graphs(self, capture: Capture) -> None:
+        """Capture the decode step, or go on eagerly if that fails or replays wrongly."""
+        check = self_check.capture_and_check(self.runner, capture, self.settings.self_check)
+        if check.problem:
+            self._graphs, self.runner.graphs = False, {}
+        self._record([check], "eager steps")
+
+    def start(self, recipe: Recipe) -> Generation:
+        window = max(recipe.score.window, recipe.score.spike_window)
+        vocabulary = self.model.vocabulary
+        if window > self.runner.state.ring:
+            with torch.no_grad(), on_device(self.model.network.device):
+                self.runner.widen(window)
+                self._prepare()
+        self.runner.state.mark(vocabulary.word_ids(recipe.policy.penalised_words))
+        positions = self.model.network.shape.max_positions
+        return Generation(self.runner, Controller(recipe, vocabulary, positions))
+
+    def _prepare(self) -> None:
+        """Compile or load every kernel now, so that no timing includes it."""
+        network = self.model.network
+        if network.kernels.name == "cpu" or network.device.type != "cpu":
+            recipe = Recipe(sampling=Sampling(max_new_tokens=2, ignore_eos=True), policy=Vanilla())
+            for _ in self.start(recipe).stream([Request(0, "warm-up", 0, [0, 0, 0])]):
+                pass
+        if self._graphs:
+            self.use_graphs(cuda_capture())
+
+    def _record(self, checks: list[Check], substitute: str) -> None:
+        self.checks += checks
+        for check in checks:
+            if check.problem:
+                logger.error(
+                    "SELF-CHECK FAILED for %s on %s: %s. Falling back to %s. "
+                    "Please report this with the output of `ecusum-fast doctor`.",
+                    check.name,
+                    self.model.network.device,
+                    check.problem,
+                    substitute,
+                )

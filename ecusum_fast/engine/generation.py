@@ -1,0 +1,83 @@
+"""One recipe's requests on their way through the engine, a step at a time."""
+
+import logging
+from collections.abc import Iterable, Iterator
+
+import torch
+
+from ecusum_fast.engine.controller import Controller
+from ecusum_fast.engine.runner import Runner, on_device
+from ecusum_fast.engine.scheduler import Scheduler
+from ecusum_fast.engine.sequence import Request, Sequence
+from ecusum_fast.errors import UsageError
+from ecusum_fast.traces.trace import Trace
+
+logger = logging.getLogger(__name__)
+
+
+class Generation:
+    """It has the runner's pool and slots to itself until the next one is made."""
+
+    def __init__(self, runner: Runner, controller: Controller) -> None:
+        self.runner, self.controller = runner, controller
+        capacity = runner.capacity
+        self.scheduler = Scheduler(capacity.pages, capacity.max_batch, capacity.prefill_tokens)
+        self._finished: list[Sequence] = []
+        self._warned = False
+
+    @property
+    def in_flight(self) -> int:
+        return len(self.scheduler.running) + len(self.scheduler.waiting) + len(self._finished)
+
+    def check(self, prompt_lengths: Iterable[int]) -> None:
+        """Refuse a pool that cannot hold one whole sequence, and warn once of cut budgets."""
+        limits = {length: self.controller.limit(length) for length in prompt_lengths}
+        limits = {length: limit for length, limit in limits.items() if length and limit > 0}
+        needed = max((length + limit for length, limit in limits.items()), default=0)
+        if needed > (size := self.runner.capacity.kv_tokens):
+            raise UsageError(
+                f"the KV pool holds {size:,} tokens, and one sequence may need {needed:,}. "
+                f"Set engine.kv_tokens={needed} or more, or lower sampling.max_new_tokens."
+            )
+        budget = self.controller.recipe.sampling.max_new_tokens
+        if not self._warned and min(limits.values(), default=budget) < budget:
+            self._warned = True
+            logger.warning(
+                "a prompt and %d new tokens pass the model's %d positions: such sequences end there",
+                budget,
+                self.controller.max_positions,
+            )
+
+    def add(self, request: Request) -> None:
+        self.check([len(request.prompt_ids)])
+        sequence = self.controller.start(request)
+        if sequence.finish_reason:
+            self._finished.append(sequence)
+        else:
+            self.scheduler.add(sequence)
+
+    def step(self) -> list[Trace]:
+        """Run one batch, and return the traces of the sequences that ended."""
+        if chunks := self.scheduler.schedule():
+            with torch.no_grad(), on_device(self.runner.network.device):
+                records = self.runner.run(chunks)
+            self.scheduler.advance(chunks)
+            drawing = (chunk.sequence for chunk in chunks if chunk.draws)
+            for sequence, record in zip(drawing, records, strict=True):
+                if self.controller.accept(sequence, record):
+                    self.scheduler.rewind(sequence)
+                if sequence.finish_reason:
+                    self.scheduler.remove(sequence)
+                    self._finished.append(sequence)
+        finished, self._finished = self._finished, []
+        return [self.controller.finish(sequence) for sequence in finished]
+
+    def stream(self, requests: Iterable[Request]) -> Iterator[list[Trace]]:
+        """Yield after every step. Requests are read as room appears, so memory stays flat."""
+        source, room = iter(requests), 2 * self.runner.capacity.max_batch
+        while True:
+            while self.in_flight < room and (request := next(source, None)) is not None:
+                self.add(request)
+            if not self.in_flight:
+                return
+            yield self.step()

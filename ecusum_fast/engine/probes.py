@@ -1,0 +1,113 @@
+"""Small seeded calls of each kernel at a model's real shape, for comparing two forms."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import torch
+
+from ecusum_fast.kernels.attention.paging import PAGE, LayerCache, PagedBatch, tile_tokens
+from ecusum_fast.kernels.decode_step.layout import RECORD_WIDTH
+from ecusum_fast.kernels.decode_step.state import DecodeState, RowSettings
+from ecusum_fast.kernels.forms import Kernels
+from ecusum_fast.kernels.rotary.inputs import Angles, HeadNorm
+from ecusum_fast.models.network import Network, Shape
+
+
+@dataclass(frozen=True)
+class Subject:
+    """The kernels to call, and the sizes and variants that a model calls them with."""
+
+    kernels: Kernels
+    device: torch.device
+    dtype: torch.dtype
+    shape: Shape
+    vocab: int
+    gated: bool = True  # if not, as in GPT-2, norms have a bias and positions are not rotary
+    head_norm: bool = False
+
+    @classmethod
+    def of(cls, network: Network, vocab: int) -> "Subject":
+        variants = network.gated, network.layers[0].head_norm is not None
+        return cls(network.kernels, network.device, network.dtype, network.shape, vocab, *variants)
+
+    def random(self, *shape: int) -> torch.Tensor:
+        """The same values on every device and in every form."""
+        values = torch.randn(shape, generator=torch.Generator().manual_seed(math.prod(shape)))
+        return values.to(self.dtype).to(self.device, self.kernels.activation_dtype(self.dtype))
+
+    def ints(self, values: list) -> torch.Tensor:
+        return torch.tensor(values, dtype=torch.int32, device=self.device)
+
+    def cache(self, pages: int) -> LayerCache:
+        sizes = self.shape.kv_heads, self.shape.head_dim
+        cache = self.kernels.allocate_cache(pages, *sizes, self.dtype, self.device)
+        contents = self.random(2, *cache.keys.shape)
+        cache.keys.copy_(contents[0])
+        cache.values.copy_(contents[1])
+        return cache
+
+
+def _decode_step(s: Subject) -> Iterator[torch.Tensor]:
+    rows = [
+        RowSettings(key=2**63 + 1),
+        RowSettings(key=2, temperature=0),
+        RowSettings(key=3, temperature=1.0, min_p=0.001, penalty=2.0, tau=0.1),
+        RowSettings(key=4, block_until=999),
+        RowSettings(key=5),
+    ]
+    logits = s.random(len(rows) + 1, s.shape.logits) * 2
+    logits[:4, :3], logits[4, 0] = 9.0, math.nan
+    state = DecodeState(len(rows), s.vocab, s.device)
+    state.mark([1])
+    for slot, row in enumerate(rows):
+        history = range(70 * slot)
+        state.load(slot, row, [t % 3 for t in history], [t % 5 / 4 for t in history], draws=slot)
+    for _ in range(2):
+        record = torch.zeros(len(logits), RECORD_WIDTH, dtype=torch.float32, device=s.device)
+        s.kernels.decode_step(logits, s.ints([*range(len(rows)), -1]), state, record)
+        yield from (record[:, 0].long(), record)
+
+
+def _attention(s: Subject) -> Iterator[torch.Tensor]:
+    cache, shape = s.cache(21), s.shape
+    pages = s.ints(list(reversed(range(21))))
+    cache.keys[0, :, 5:], cache.values[0, :, 5:] = math.nan, math.nan
+    last, size = 20 * PAGE + 4, min(64, tile_tokens(shape.heads // shape.kv_heads))
+    decoding = [[0, 1, last, 0], [1, 1, 0, 3], [2, 1, -1, 0]]
+    # Enough tiles for the Triton form not to split them.
+    unsplit = [[token, 1, token % 40, 1] for token in range(128 // shape.kv_heads + 1)]
+    prefill = [[0, size, last + 1 - size, 0], [size, 1, PAGE, 2]]
+    for tiles in (decoding, unsplit, prefill):
+        query = s.random(tiles[-1][0] + 1, shape.heads, shape.head_dim)
+        batch = PagedBatch(s.ints(tiles), pages, decoding=tiles is not prefill)
+        yield s.kernels.attention(query, cache, batch, shape.head_dim**-0.5)
+
+
+def _rotary(s: Subject) -> Iterator[torch.Tensor]:
+    cache, shape = s.cache(2), s.shape
+    turn = s.random(3, shape.head_dim // 2).float()
+    angles = Angles(turn.cos(), turn.sin()) if s.gated else None
+    weights = s.random(2, shape.head_dim)
+    norm = HeadNorm(weights[0], weights[1], 1e-6) if s.head_norm else None
+    qkv = s.random(3, (shape.heads + 2 * shape.kv_heads) * shape.head_dim)
+    yield s.kernels.rotary(qkv, angles, norm, cache, s.ints([PAGE + 3, -1, 0]))
+    yield from (cache.keys, cache.values)
+
+
+def _norm(s: Subject) -> Iterator[torch.Tensor]:
+    (x, residual), (weight, bias) = s.random(2, 3, s.shape.hidden), s.random(2, s.shape.hidden)
+    yield from s.kernels.norm(x, residual, weight, None if s.gated else bias, 1e-6)
+
+
+def _activation(s: Subject) -> Iterator[torch.Tensor]:
+    yield s.kernels.activation(s.random(3, s.shape.intermediate * (1 + s.gated)), s.gated)
+
+
+PROBES: dict[str, Callable[[Subject], Iterator[torch.Tensor]]] = {
+    "decode_step": _decode_step,
+    "attention": _attention,
+    "rotary": _rotary,
+    "norm": _norm,
+    "activation": _activation,
+}

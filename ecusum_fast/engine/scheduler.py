@@ -1,0 +1,118 @@
+"""Continuous batching: which tokens of which sequences run in the next step."""
+
+from collections import deque
+from typing import NamedTuple
+
+from ecusum_fast.engine.pages import PagePool, pages_for, prefix_keys
+from ecusum_fast.engine.sequence import Sequence
+from ecusum_fast.kernels.attention.paging import PAGE
+
+
+class Chunk(NamedTuple):
+    """The next `size` uncached tokens of a sequence. If they are its last, a token is drawn."""
+
+    sequence: Sequence
+    size: int
+    draws: bool
+
+
+class Scheduler:
+    """Every decoding sequence runs in every step; prefill shares `prefill_tokens` a step.
+
+    When the pool is full the youngest sequence gives up its pages and waits to be recomputed.
+    """
+
+    def __init__(self, pages: int, max_batch: int, prefill_tokens: int) -> None:
+        self.pool = PagePool(pages)
+        self.prefill_tokens = prefill_tokens
+        self.waiting: deque[Sequence] = deque()
+        self.running: list[Sequence] = []  # oldest first
+        self.preemptions = 0
+        self._slots = list(reversed(range(max_batch)))
+
+    def add(self, sequence: Sequence) -> None:
+        sequence.page_keys = prefix_keys(sequence.request.prompt_ids)
+        self.waiting.append(sequence)
+
+    def schedule(self) -> list[Chunk]:
+        chunks, budget = [], self.prefill_tokens
+        for sequence in self.running:  # Preemption shortens the list from its far end.
+            if len(sequence.tokens) > len(sequence.pages) * PAGE and not self._grow(sequence):
+                break
+            pending = sequence.pending
+            if pending == 1:
+                chunks.append(Chunk(sequence, 1, True))
+            elif budget:
+                chunks.append(Chunk(sequence, min(pending, budget), pending <= budget))
+                budget -= chunks[-1].size
+        return chunks + self._admit(budget)
+
+    def advance(self, chunks: list[Chunk]) -> None:
+        """Record that the chunks have run, and offer the prompt pages that they completed."""
+        for sequence, size, _ in chunks:
+            first, keys = sequence.cached // PAGE, sequence.page_keys
+            sequence.cached += size
+            for index in range(first, min(sequence.cached // PAGE, len(keys))):
+                self.pool.publish(keys[index], sequence.pages[index])
+
+    def rewind(self, sequence: Sequence) -> None:
+        """After a backtrack: free whole pages, and feed the last token again if none is new."""
+        sequence.cached = min(sequence.cached, len(sequence.tokens) - 1)
+        self._shrink(sequence, pages_for(len(sequence.tokens)))
+
+    def remove(self, sequence: Sequence) -> None:
+        self.running.remove(sequence)
+        self._shrink(sequence, 0)
+        self._slots.append(sequence.slot)
+        sequence.slot, sequence.cached, sequence.stale = -1, 0, True
+
+    def preempt(self, sequence: Sequence) -> None:
+        self.remove(sequence)
+        self.waiting.appendleft(sequence)
+        self.preemptions += 1
+
+    def _shrink(self, sequence: Sequence, pages: int) -> None:
+        while len(sequence.pages) > pages:
+            self.pool.release(sequence.pages.pop())
+
+    def _grow(self, sequence: Sequence) -> bool:
+        """Give every token a cell. False if the sequence itself had to be preempted."""
+        while len(sequence.pages) < pages_for(len(sequence.tokens)):
+            if self.pool.available:
+                sequence.pages.append(self.pool.allocate())
+            else:
+                self.preempt(self.running[-1])
+                if sequence.slot < 0:
+                    return False
+        return True
+
+    def _admit(self, budget: int) -> list[Chunk]:
+        if not (self.waiting and self._slots):
+            return []
+        chunks: list[Chunk] = []
+        deferred: list[Sequence] = []
+        unwritten = {key for s in self.running for key in s.page_keys[s.cached // PAGE :]}
+        while self.waiting and budget and len(deferred) < len(self._slots):
+            sequence = self.waiting.popleft()
+            sequence.pages.extend(self.pool.share(sequence.page_keys))
+            missing_keys = sequence.page_keys[len(sequence.pages) :]
+            needed = pages_for(len(sequence.tokens)) - len(sequence.pages)
+            # A page to spare for each running sequence, or the newcomer would be preempted at once.
+            full = needed + len(self.running) > self.pool.available
+            if full or (missing_keys and missing_keys[0] in unwritten):
+                # In the second case another sequence is writing this prefix: share it next step.
+                self._shrink(sequence, 0)
+                deferred.append(sequence)
+                if full:
+                    break
+                continue
+            sequence.cached, sequence.slot = len(sequence.pages) * PAGE, self._slots.pop()
+            self.running.append(sequence)
+            self._grow(sequence)
+            unwritten.update(missing_keys)
+            chunks.append(
+                Chunk(sequence, min(sequence.pending, budget), sequence.pending <= budget)
+            )
+            budget -= chunks[-1].size
+        self.waiting.extendleft(reversed(deferred))
+        return chunks

@@ -1,0 +1,103 @@
+"""Check the tuned kernels and a graph replay against the reference, on the device at hand."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+
+from ecusum_fast.engine.graphs import Capture
+from ecusum_fast.engine.probes import PROBES, Subject
+from ecusum_fast.engine.runner import Runner
+from ecusum_fast.engine.scheduler import Scheduler
+from ecusum_fast.engine.sequence import Request, Sequence
+from ecusum_fast.kernels.decode_step.state import RowSettings
+from ecusum_fast.kernels.forms import load_kernels
+
+__all__ = ["Check", "Subject", "capture_and_check", "check_kernels"]
+
+# A few units of rounding in each type, relative to 1 + |expected|.
+_TOLERANCE = {torch.float32: 1e-3, torch.float16: 1e-2, torch.bfloat16: 5e-2}
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    problem: str | None = None
+
+
+class MismatchError(Exception):
+    pass
+
+
+def _attempt(name: str, check: Callable[[], None]) -> Check:
+    try:
+        check()
+    except Exception as error:  # Whatever a compiler or a driver raises is a finding.
+        lines = str(error).strip().splitlines() or [""]
+        return Check(
+            name, f"{type(error).__name__}: {' ... '.join(dict.fromkeys([lines[0], lines[-1]]))}"
+        )
+    return Check(name)
+
+
+def _compare(actual: torch.Tensor, expected: torch.Tensor, tolerance: float) -> None:
+    actual, expected = actual.cpu().double(), expected.cpu().double()
+    wrong = ~((actual - expected).abs() <= tolerance * (1 + expected.abs()))
+    if wrong.any():
+        got, wanted = float(actual[wrong][0]), float(expected[wrong][0])
+        raise MismatchError(
+            f"{int(wrong.sum())} of {wrong.numel()} values differ from the reference, "
+            f"such as {got:.6g} for {wanted:.6g}"
+        )
+
+
+def _check_kernel(name: str, subject: Subject) -> None:
+    reference = replace(subject, kernels=load_kernels("reference"), device=torch.device("cpu"))
+    for actual, expected in zip(PROBES[name](subject), PROBES[name](reference), strict=True):
+        # The decode step works in float32 on any logits, and its tokens must match exactly.
+        tolerance = _TOLERANCE[torch.float32 if name == "decode_step" else subject.dtype]
+        _compare(actual, expected, tolerance if expected.is_floating_point() else 0)
+
+
+def check_kernels(subject: Subject) -> list[Check]:
+    return [_attempt(name, partial(_check_kernel, name, subject)) for name in PROBES]
+
+
+def _check_replay(runner: Runner) -> None:
+    """Decode one step of a padded bucket from a graph, eagerly, and on the reference kernels."""
+    capacity, network = runner.capacity, runner.network
+    scheduler = Scheduler(capacity.pages, capacity.max_batch, capacity.prefill_tokens)
+    for index in range(min(3, capacity.max_batch, (capacity.pages + 1) // 2)):
+        prompt = [(7 * index + 3 * offset) % runner.state.vocab for offset in range(4 + index)]
+        scheduler.add(Sequence(Request(index, "check", 0, prompt), RowSettings(key=index), 8))
+    while scheduler.waiting or any(sequence.pending > 1 for sequence in scheduler.running):
+        chunks = [c._replace(size=c.size - c.draws, draws=False) for c in scheduler.schedule()]
+        chunks = [chunk for chunk in chunks if chunk.size]
+        if chunks:
+            runner.run(chunks)
+        scheduler.advance(chunks)
+
+    chunks = scheduler.schedule()
+    replayed = torch.tensor(runner.run(chunks))
+    for chunk in chunks:
+        chunk.sequence.stale = True
+    layout = runner.stage(chunks, runner.bucket_for(chunks))
+    logits = runner.compute(layout)[: len(chunks)].float()
+    _compare(replayed, runner.record[: len(chunks)], 1e-6)
+
+    plain = replace(network, kernels=load_kernels("reference"))
+    expected = plain.forward(layout.view(runner.inputs)[0], runner.caches)[: len(chunks)].float()
+    error = float((logits - expected).norm() / expected.norm())
+    # Rounding builds up over the layers. Logits that overflow are the model's fault, not ours.
+    if expected.isfinite().all() and not error <= 4 * _TOLERANCE[network.dtype]:
+        raise MismatchError(f"the logits differ from the reference's by {error:.1%}")
+
+
+def capture_and_check(runner: Runner, capture: Capture, verify: bool) -> Check:
+    def check() -> None:
+        runner.capture(capture)
+        if verify:
+            _check_replay(runner)
+
+    return _attempt("cuda_graph", check)

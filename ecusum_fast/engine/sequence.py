@@ -1,0 +1,108 @@
+"""One sequence while it is being decoded."""
+
+from array import array
+from dataclasses import dataclass
+
+from ecusum_fast.kernels.decode_step.layout import SCORES
+from ecusum_fast.kernels.decode_step.state import RowSettings
+from ecusum_fast.traces.trace import FinishReason, Intervention, Trace
+
+WIDTH = len(SCORES) + 1  # the scores, then whether the token was forced
+
+
+@dataclass(frozen=True)
+class Request:
+    """`item_id` and `sample` fix the noise. `vanilla` is the same request's uncontrolled trace."""
+
+    index: int
+    item_id: str
+    sample: int
+    prompt_ids: list[int]
+    vanilla: Trace | None = None
+
+
+class Sequence:
+    """Invariant: the keys and values of `tokens[:cached]` stand in `pages`.
+
+    Between steps at least the last token is not cached, since its logits are what comes next.
+    """
+
+    def __init__(self, request: Request, settings: RowSettings, limit: int) -> None:
+        self.request = request
+        self.settings = settings
+        self.limit = limit
+        self.prompt_length = len(request.prompt_ids)
+        self.tokens = list(request.prompt_ids)
+        self.scores = array("f")  # WIDTH values for each generated token
+        self._entropy_sums = [0.0]
+
+        self.cached = 0
+        self.pages = array("i")
+        self.page_keys: list[bytes] = []
+        self.slot = -1
+        self.stale = True  # the slot's state on the device must be written before the next draw
+
+        self.draws = 0  # a backtrack does not rewind it, so a retry gets new noise
+        self.cost = 0
+        self.reused = 0
+        self.alarming = False
+        self.answering = False
+        self.alarms: list[int] = []
+        self.interventions: list[Intervention] = []
+        self.finish_reason: FinishReason | None = None
+        self.error: str | None = None
+
+    @property
+    def kept(self) -> int:
+        return len(self.tokens) - self.prompt_length
+
+    @property
+    def pending(self) -> int:
+        return len(self.tokens) - self.cached
+
+    @property
+    def intervention_count(self) -> int:
+        return len(self.interventions)
+
+    @property
+    def generated(self) -> list[int]:
+        return self.tokens[self.prompt_length :]
+
+    def mean_entropy(self, last: int | None = None) -> float:
+        count = self.kept if last is None else min(last, self.kept)
+        return (self._entropy_sums[-1] - self._entropy_sums[-1 - count]) / max(count, 1)
+
+    def latest(self, score: str) -> float:
+        return self.scores[SCORES.index(score) - WIDTH] if self.scores else 0.0
+
+    @property
+    def cusum(self) -> float:
+        """The statistic that the next token adds to."""
+        last = self.interventions[-1] if self.interventions else None
+        just_reset = last is not None and last.reset and last.position == self.kept
+        return 0.0 if just_reset else self.latest("cusum")
+
+    def append(self, token: int, scores: list[float], forced: bool = False) -> None:
+        self.tokens.append(token)
+        self.scores.extend(scores)
+        self.scores.append(forced)
+        self._entropy_sums.append(self._entropy_sums[-1] + scores[0])
+        self.cost += 1
+
+    def inject(self, tokens: list[int]) -> None:
+        """Forced tokens score 0 and move no statistic."""
+        scores = [0.0] * (len(SCORES) - 2) + [self.cusum, self.latest("log_e")]
+        for token in tokens:
+            self.append(token, scores, forced=True)
+        self.stale = True
+
+    def truncate(self, kept: int) -> None:
+        """Keep that many generated tokens. Their cache entries stay valid."""
+        del self.tokens[self.prompt_length + kept :]
+        del self.scores[kept * WIDTH :]
+        del self._entropy_sums[kept + 1 :]
+        self.cached = min(self.cached, len(self.tokens))
+        self.stale = True
+
+    def fail(self, reason: str) -> None:
+        self.finish_reason, self.error = "error", reason

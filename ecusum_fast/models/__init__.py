@@ -1,0 +1,1 @@
+"""From a transformers model to a forward pass over packed tokens and a paged cache."""

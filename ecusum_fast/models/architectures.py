@@ -1,0 +1,137 @@
+"""Which architectures run, and where each keeps its weights."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from ecusum_fast.errors import UsageError
+from ecusum_fast.kernels.rotary.inputs import HeadNorm
+from ecusum_fast.models.network import Layer, Network, Shape
+from ecusum_fast.models.placement import Placement
+
+SUPPORTED = ("qwen2", "qwen3", "llama", "gpt2")
+_STATIC_ROPE = ("default", "linear", "llama3", "yarn")
+
+
+def _unsupported_feature(config: Any) -> str | None:
+    if getattr(config, "add_cross_attention", False):
+        return "cross-attention (add_cross_attention)"
+    if getattr(config, "is_causal", True) is False:
+        return "bidirectional attention (is_causal=false)"
+    if config.model_type == "gpt2":
+        known = config.activation_function in ("gelu_new", "gelu_pytorch_tanh", "gelu_fast")
+        return None if known else f"the activation {config.activation_function}"
+    # Qwen2 sets `sliding_window` even when it is off; `layer_types` obeys `use_sliding_window`.
+    if "sliding_attention" in (getattr(config, "layer_types", None) or ()):
+        return "sliding-window attention (use_sliding_window)"
+    if config.hidden_act not in ("silu", "swish"):
+        return f"the activation {config.hidden_act}"
+    rope = config.rope_parameters
+    if rope["rope_type"] not in _STATIC_ROPE:
+        return f"{rope['rope_type']} rotary scaling (rope_type)"
+    if rope.get("partial_rotary_factor", 1.0) != 1.0:
+        return "partial rotary embeddings (partial_rotary_factor)"
+    return None
+
+
+def check_supported(config: Any) -> None:
+    """Refuse by name what the forward pass does not implement."""
+    if config.model_type not in SUPPORTED:
+        raise UsageError(
+            f"the architecture '{config.model_type}' is not supported. "
+            f"Supported: {', '.join(SUPPORTED)}."
+        )
+    if feature := _unsupported_feature(config):
+        raise UsageError(f"this model uses {feature}, which is not supported")
+    quantization = getattr(config, "quantization_config", None)
+    if quantization is not None:
+        values = quantization if isinstance(quantization, dict) else quantization.to_dict()
+        if not values.get("load_in_4bit"):
+            method = values.get("quant_method")
+            raise UsageError(f"checkpoints quantized with {method} are supported only in NF4")
+
+
+def shape_of(config: Any) -> Shape:
+    heads = config.num_attention_heads
+    inner = config.n_inner if config.model_type == "gpt2" else config.intermediate_size
+    return Shape(
+        hidden=config.hidden_size,
+        intermediate=inner or 4 * config.hidden_size,
+        heads=heads,
+        kv_heads=getattr(config, "num_key_value_heads", None) or heads,
+        head_dim=getattr(config, "head_dim", None) or config.hidden_size // heads,
+        logits=config.vocab_size,
+        max_positions=config.max_position_embeddings,
+    )
+
+
+def _llama_layer(block: Any, place: Placement) -> Layer:
+    attention, mlp = block.self_attn, block.mlp
+    head_norm = None
+    if hasattr(attention, "q_norm"):
+        query, key = place.norm(attention.q_norm), place.norm(attention.k_norm)
+        head_norm = HeadNorm(query.weight, key.weight, query.eps)
+    return Layer(
+        attention_norm=place.norm(block.input_layernorm),
+        qkv=place.linear(attention.q_proj, attention.k_proj, attention.v_proj),
+        head_norm=head_norm,
+        scale=float(attention.scaling),
+        output=place.linear(attention.o_proj),
+        mlp_norm=place.norm(block.post_attention_layernorm),
+        up=place.linear(mlp.gate_proj, mlp.up_proj),
+        down=place.linear(mlp.down_proj),
+    )
+
+
+def _gpt2_layer(block: Any, place: Placement) -> Layer:
+    attention = block.attn
+    scale = attention.head_dim**-0.5 if attention.scale_attn_weights else 1.0
+    if attention.scale_attn_by_inverse_layer_idx:
+        scale /= attention.layer_idx + 1
+    return Layer(
+        attention_norm=place.norm(block.ln_1),
+        qkv=place.linear(attention.c_attn),
+        head_norm=None,
+        scale=scale,
+        output=place.linear(attention.c_proj),
+        mlp_norm=place.norm(block.ln_2),
+        up=place.linear(block.mlp.c_fc),
+        down=place.linear(block.mlp.c_proj),
+    )
+
+
+def build_network(model: Any, place: Placement, consume: bool = False) -> Network:
+    """Read the weights of a causal language model. `consume` frees each block once it is read."""
+    check_supported(model.config)
+    body, head = model.base_model, model.get_output_embeddings()
+    if head is None:
+        raise UsageError("this model has no language-model head: load it with AutoModelForCausalLM")
+    gpt2 = model.config.model_type == "gpt2"
+    read: Callable[[Any, Placement], Layer] = _gpt2_layer if gpt2 else _llama_layer
+    blocks, layers = body.h if gpt2 else body.layers, []
+    for index in range(len(blocks)):
+        layers.append(read(blocks[index], place))
+        if consume:
+            blocks[index] = torch.nn.Identity()
+
+    source = model.get_input_embeddings().weight
+    embeddings = place.dense(source)
+    if consume and embeddings.device.type == "cpu":
+        embeddings = embeddings.clone()  # It would keep the whole checkpoint file mapped.
+    tied = head.weight is source and head.bias is None
+    return Network(
+        kernels=place.kernels,
+        shape=shape_of(model.config),
+        dtype=place.dtype,
+        embeddings=embeddings,
+        position_embeddings=place.vector(body.wpe.weight) if gpt2 else None,
+        frequencies=None if gpt2 else body.rotary_emb.inv_freq.to(place.device, torch.float32),
+        amplitude=1.0 if gpt2 else float(body.rotary_emb.attention_scaling),
+        gated=not gpt2,
+        layers=layers,
+        final_norm=place.norm(body.ln_f if gpt2 else body.norm),
+        head=place.kernels.prepare_linear(embeddings, None)
+        if tied
+        else place.linear(head, head=True),
+    )

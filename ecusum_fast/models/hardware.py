@@ -1,0 +1,79 @@
+"""Settle `auto`: the device, the back end and the precision. Also, how much memory is free."""
+
+import importlib.util
+import logging
+import platform
+from pathlib import Path
+
+import psutil
+import torch
+
+from ecusum_fast.errors import UsageError, first_line
+from ecusum_fast.settings import Backend, Precision
+
+logger = logging.getLogger(__name__)
+
+DTYPES = {"fp16": torch.float16, "bf16": torch.bfloat16, "fp32": torch.float32}
+
+
+def choose_device(name: str, backend: Backend) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() and backend != "cpu" else "cpu"
+    try:
+        device = torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise UsageError(f"device={name} is not available: {first_line(error)}") from None
+    if backend == "cpu" and device.type != "cpu":
+        raise UsageError(f"backend=cpu cannot run on device={name}")
+    return device
+
+
+def choose_backend(backend: Backend, device: torch.device) -> str:
+    has_triton = importlib.util.find_spec("triton") is not None
+    if backend == "triton" and not has_triton:
+        raise UsageError("backend=triton needs Triton, whose wheels are for Linux only")
+    if backend == "triton" and device.type == "cpu":
+        logger.warning("backend=triton without a GPU runs in Triton's interpreter, which is slow")
+    if backend != "auto":
+        return backend
+    if device.type == "cpu":
+        return "cpu"
+    if device.type == "cuda" and has_triton:
+        return "triton"
+    logger.warning("no tuned kernels run on %s here: using the slow reference form", device)
+    return "reference"
+
+
+def choose_dtype(
+    precision: Precision, device: torch.device, backend: str, model_type: str
+) -> torch.dtype:
+    """The type of the dense weights and of the cache. NF4 takes what `auto` would."""
+    if precision in DTYPES:
+        return DTYPES[precision]
+    if device.type != "cpu":
+        return torch.float16
+    # GPT-2's logits lie near -100, where BF16 moves in steps of 0.5.
+    return torch.bfloat16 if backend == "cpu" and model_type != "gpt2" else torch.float32
+
+
+def free_memory(device: torch.device) -> int:
+    """Bytes that can still be allocated, within a container's limit if there is one."""
+    if device.type == "cuda":
+        torch.cuda.empty_cache()
+        return torch.cuda.mem_get_info(device)[0]
+    free = psutil.virtual_memory().available
+    try:
+        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
+    except (OSError, ValueError):
+        return free
+    return max(0, min(free, limit - psutil.Process().memory_info().rss))
+
+
+def describe_device(device: torch.device) -> str:
+    if device.type == "cuda":
+        return torch.cuda.get_device_name(device)
+    name = platform.processor() or platform.machine()
+    if (info := Path("/proc/cpuinfo")).exists():
+        lines = (line for line in info.read_text().splitlines() if line.startswith("model name"))
+        name = next(lines, name).split(": ")[-1]
+    return f"{name}, {torch.get_num_threads()} threads, {torch.backends.cpu.get_cpu_capability()}"

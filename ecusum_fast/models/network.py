@@ -1,0 +1,99 @@
+"""The forward pass: a pre-norm decoder over packed tokens, on one form of the kernels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch.nn.functional import embedding
+
+from ecusum_fast.kernels.attention.paging import LayerCache, PagedBatch
+from ecusum_fast.kernels.forms import Kernels
+from ecusum_fast.kernels.linear.weights import Linear
+from ecusum_fast.kernels.rotary.inputs import Angles, HeadNorm
+
+
+@dataclass(frozen=True)
+class PackedTokens:
+    """One step's tokens from all sequences, back to back. The tensors are int32."""
+
+    token_ids: torch.Tensor
+    positions: torch.Tensor
+    cells: torch.Tensor  # where each token's key and value go; -1 for padding
+    paging: PagedBatch
+    sampled: torch.Tensor | None  # the tokens whose logits are wanted; None for all
+
+
+@dataclass(frozen=True)
+class Shape:
+    hidden: int
+    intermediate: int
+    heads: int
+    kv_heads: int
+    head_dim: int
+    logits: int  # the padded vocabulary
+    max_positions: int
+
+
+class Norm(NamedTuple):
+    weight: torch.Tensor
+    bias: torch.Tensor | None
+    eps: float
+
+
+@dataclass(frozen=True)
+class Layer:
+    attention_norm: Norm
+    qkv: Linear
+    head_norm: HeadNorm | None
+    scale: float
+    output: Linear
+    mlp_norm: Norm
+    up: Linear  # the gate and the up projection, if the network is gated
+    down: Linear
+
+
+@dataclass(frozen=True)
+class Network:
+    kernels: Kernels
+    shape: Shape
+    dtype: torch.dtype  # of the dense weights and the cache
+    embeddings: torch.Tensor
+    position_embeddings: torch.Tensor | None
+    frequencies: torch.Tensor | None  # float32 [head dim / 2], for rotary positions
+    amplitude: float  # of the rotary cosines and sines
+    gated: bool
+    layers: Sequence[Layer]
+    final_norm: Norm
+    head: Linear
+
+    @property
+    def device(self) -> torch.device:
+        return self.embeddings.device
+
+    def forward(self, tokens: PackedTokens, caches: Sequence[LayerCache]) -> torch.Tensor:
+        """Write the tokens to the caches, and return logits [sampled tokens, shape.logits]."""
+        k = self.kernels
+        dtype = k.activation_dtype(self.dtype)
+        x = embedding(tokens.token_ids, self.embeddings).to(dtype)
+        if self.position_embeddings is None:
+            residual = torch.zeros_like(x)
+        else:
+            residual = embedding(tokens.positions, self.position_embeddings).to(dtype)
+        angles = None
+        if self.frequencies is not None:
+            turn = tokens.positions[:, None] * self.frequencies
+            angles = Angles(turn.cos() * self.amplitude, turn.sin() * self.amplitude)
+
+        for layer, cache in zip(self.layers, caches, strict=True):
+            x, residual = k.norm(x, residual, *layer.attention_norm)
+            query = k.rotary(layer.qkv(x), angles, layer.head_norm, cache, tokens.cells)
+            x = k.attention(query, cache, tokens.paging, layer.scale).flatten(1)
+            if tokens.sampled is not None and layer is self.layers[-1]:
+                # The caches are complete, so the other tokens have no further use.
+                if not len(tokens.sampled):
+                    return x.new_empty((0, self.shape.logits))
+                x, residual = x[tokens.sampled], residual[tokens.sampled]
+            x, residual = k.norm(layer.output(x), residual, *layer.mlp_norm)
+            x = layer.down(k.activation(layer.up(x), self.gated))
+        return self.head(k.norm(x, residual, *self.final_norm)[0])

@@ -1,0 +1,82 @@
+"""Text to tokens and back, with the chat template and every EOS id."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from tokenizers.decoders import DecodeStream
+
+from ecusum_fast.errors import UsageError, first_line
+
+_BROKEN = "\ufffd"
+
+
+class Vocabulary:
+    """`size` ids are real; a model's logits may be padded past them."""
+
+    def __init__(self, tokenizer: Any, logits: int, configs: Iterable[Any] = ()) -> None:
+        self.tokenizer = tokenizer
+        self.size = min(len(tokenizer), logits)
+        self.is_chat = bool(getattr(tokenizer, "chat_template", None))
+        ids: set[int | None] = set()
+        for source in (tokenizer, *configs):
+            value = getattr(source, "eos_token_id", None)
+            ids.update(value if isinstance(value, list | tuple) else [value])
+        self.eos_ids = frozenset(token for token in ids if token is not None)
+
+    def encode(self, text: str) -> list[int]:
+        """Without BOS or any other added token."""
+        return self.tokenizer.encode(text, add_special_tokens=False, verbose=False)
+
+    def encode_prompt(self, text: str, chat: bool | None, system: str | None = None) -> list[int]:
+        """`chat=None` uses the chat template if there is one. A blank prompt has no tokens."""
+        if not text.strip():
+            return []
+        if not (self.is_chat if chat is None else chat):
+            return self.tokenizer.encode(f"{system}\n\n{text}" if system else text, verbose=False)
+        if not self.is_chat:
+            raise UsageError("chat=true needs a chat template, and this tokenizer has none")
+        messages = [{"role": "system", "content": system}] if system else []
+        messages.append({"role": "user", "content": text})
+        try:
+            rendered = self.tokenizer.apply_chat_template(
+                messages, tokenize=False, add_generation_prompt=True
+            )
+        except Exception as error:  # Templates raise what they like.
+            raise UsageError(
+                f"the chat template refused the prompt: {first_line(error)}"
+            ) from error
+        return self.encode(rendered)  # The template has written BOS already.
+
+    def decode(self, ids: Sequence[int], special: bool = False) -> str:
+        return self.tokenizer.decode(
+            list(ids), skip_special_tokens=not special, clean_up_tokenization_spaces=False
+        )
+
+    def pieces(self, ids: Sequence[int]) -> list[str]:
+        """Each token's text. A character of several tokens goes to the last of them."""
+        try:
+            stream, backend = (
+                DecodeStream(skip_special_tokens=False),
+                self.tokenizer.backend_tokenizer,
+            )
+            return [stream.step(backend, token) or "" for token in ids]
+        except Exception:  # The stream raises a bare Exception on some invalid byte sequences.
+            return [self.decode([token], special=True) for token in ids]
+
+    def whole_characters(self, ids: Sequence[int]) -> int:
+        """The longest prefix of `ids` that does not end inside a UTF-8 character."""
+        for length in range(len(ids), 0, -1):
+            if not self.decode(ids[max(0, length - 8) : length], special=True).endswith(_BROKEN):
+                return length
+        return 0
+
+    def reasoning_is_open(self, ids: Sequence[int]) -> bool:
+        """`ids` includes the prompt, since R1's template is what opens the block."""
+        text = self.decode(ids, special=True)
+        return text.rfind("<think>") > text.rfind("</think>")
+
+    def word_ids(self, words: Iterable[str]) -> list[int]:
+        """The single tokens that spell a word, in its usual cases, with or without a space."""
+        cases = {case for word in words for case in (word, word.lower(), word.capitalize())}
+        spellings = (self.encode(space + case) for case in cases for space in ("", " "))
+        return sorted({ids[0] for ids in spellings if len(ids) == 1 and ids[0] < self.size})

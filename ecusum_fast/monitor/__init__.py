@@ -1,0 +1,1 @@
+"""The alarm score and its detectors, on stored traces. Nothing here loads a model."""

@@ -1,0 +1,71 @@
+"""A policy says what an alarm does. It sees a sequence's progress and returns an action."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from pydantic import Field
+
+from ecusum_fast.settings import Plugin
+
+
+@dataclass(frozen=True)
+class Action:
+    """What the engine does to one sequence, in the order of these fields."""
+
+    name: str
+    backtrack: int = 0  # generated tokens to drop
+    reset: bool = False  # set the CUSUM to 0
+    close_reasoning: bool = False  # inject </think> if a reasoning block is open
+    inject: str = ""
+    min_p_scale: float = 1.0
+    block_tokens: int = 0  # for this many tokens, none may repeat an n-gram of the window
+    block_ngram: int = 4
+    penalty: float | None = None  # from here on, on the policy's `penalised_words`
+    answer_tokens: int | None = None  # allow only this many more, and intervene no further
+
+
+class Progress(Protocol):
+    """What a policy may know about a sequence."""
+
+    @property
+    def kept(self) -> int:
+        """Generated tokens that stand."""
+
+    @property
+    def limit(self) -> int:
+        """The most that may stand."""
+
+    @property
+    def intervention_count(self) -> int: ...
+
+    def mean_entropy(self, last: int | None = None) -> float:
+        """Over the last `last` kept tokens, or over all."""
+
+
+class Policy(Plugin):
+    """The base does nothing. Its fields are common, so that one sweep can cover every policy."""
+
+    backtrack: int = Field(default=128, ge=0)
+    budget: int = Field(default=3, ge=0)
+    min_p_scale: float = Field(default=0.5, ge=0)
+
+    def on_alarm(self, progress: Progress) -> Action | None:
+        """Called when the detector's statistic rises to its threshold."""
+        return None
+
+    def on_token(self, progress: Progress) -> Action | None:
+        """Called after each drawn token that brought no other action, if `watches_tokens`."""
+        return None
+
+    @property
+    def watches_tokens(self) -> bool:
+        return type(self).on_token is not Policy.on_token
+
+    @property
+    def penalised_words(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    def initial_penalty(self) -> float:
+        """The penalty from the first token on."""
+        return 0.0

@@ -1,0 +1,28 @@
+"""Making a sequence stop and answer, which several policies end with."""
+
+from pydantic import Field
+
+from ecusum_fast.policies.base import Action, Policy, Progress
+
+
+class Ending(Policy):
+    """With `fallback`, a sequence is made to answer when `fallback_tokens` of its budget remain."""
+
+    cue: str = "\n\nThe final answer is \\boxed{"
+    answer_tokens: int = Field(default=32, ge=1)
+    fallback: bool = False
+    fallback_tokens: int = Field(default=64, ge=1)
+
+    def terminate(self) -> Action:
+        return Action(
+            "terminate", close_reasoning=True, inject=self.cue, answer_tokens=self.answer_tokens
+        )
+
+    @property
+    def watches_tokens(self) -> bool:
+        return self.fallback or type(self).on_token is not Ending.on_token
+
+    def on_token(self, progress: Progress) -> Action | None:
+        reserve = min(self.fallback_tokens, progress.limit // 2)
+        nearly_out = progress.limit - progress.kept <= reserve
+        return self.terminate() if self.fallback and nearly_out else None

@@ -1,0 +1,39 @@
+"""Everything besides the model and the prompt that decides a sequence's tokens."""
+
+from typing import Any, Self
+
+from pydantic import ValidationInfo, field_serializer, field_validator, model_validator
+
+from ecusum_fast.monitor.detectors import Detector, ECusum
+from ecusum_fast.policies import ECusumPolicy, Policy, Vanilla
+from ecusum_fast.settings import Plugin, Sampling, Score, Settings
+
+
+class Recipe(Settings):
+    sampling: Sampling = Sampling()
+    score: Score = Score()
+    detector: Detector = ECusum()
+    policy: Policy = ECusumPolicy()
+    seed: int = 0
+    monitor: bool = True  # off, the scores are recorded as 0
+
+    @field_validator("detector", "policy", mode="before")
+    @classmethod
+    def _build(cls, value: Any, info: ValidationInfo) -> Any:
+        kind = Detector if info.field_name == "detector" else Policy
+        return kind.build(value, str(info.field_name)) if isinstance(value, dict) else value
+
+    @field_serializer("detector", "policy")
+    def _with_its_class(self, value: Plugin) -> dict[str, Any]:
+        return value.describe()
+
+    @model_validator(mode="after")
+    def _can_run_live(self) -> Self:
+        if self.detector.alarm_bit is None:
+            raise ValueError(
+                f"detector={self.detector.name} runs on stored traces only, with `rescore`. "
+                "To decode, use detector=ecusum or detector=e_process."
+            )
+        if not self.monitor and not isinstance(self.policy, Vanilla):
+            raise ValueError("monitor=false raises no alarms, so it needs policy=vanilla")
+        return self

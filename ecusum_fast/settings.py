@@ -1,0 +1,140 @@
+"""Validated settings. They are plain objects, so the library needs no Hydra."""
+
+import importlib
+from collections.abc import Mapping
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from ecusum_fast.errors import UsageError, unknown
+
+Precision = Literal["auto", "fp16", "bf16", "fp32", "nf4"]
+Backend = Literal["auto", "triton", "cpu", "reference"]
+DEFAULT_MODEL = "deepseek-ai/DeepSeek-R1-Distill-Qwen-1.5B"
+MAX_WINDOW = 2048
+
+
+class Settings(BaseModel):
+    """Frozen, and strict about unknown keys."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        validate_by_name=True,
+        serialize_by_alias=True,
+        coerce_numbers_to_str=True,
+    )
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any], prefix: str = "") -> Self:
+        """Validate `values`. A mistake raises `UsageError`, with keys named below `prefix`."""
+        try:
+            return cls.model_validate(dict(values))
+        except ValidationError as error:
+            problems = [cls._describe(problem, prefix) for problem in error.errors()]
+            raise UsageError("\n".join(problems)) from None
+
+    @classmethod
+    def _describe(cls, problem: Any, prefix: str) -> str:
+        path = [str(part) for part in (prefix, *problem["loc"]) if part != ""]
+        key, message = ".".join(path), problem["msg"].removeprefix("Value error, ")
+        if problem["type"] == "extra_forbidden":
+            owner: Any = cls
+            for part in problem["loc"][:-1]:
+                owner = owner.model_fields[part].annotation
+            fields = owner.model_fields.items()
+            return str(unknown("setting", key, (field.alias or name for name, field in fields)))
+        if problem["type"] == "value_error":
+            return f"{key}: {message}" if key and not message.startswith(key) else message
+        if problem["type"] == "missing":
+            return f"{key} is required: add {key}=..."
+        return f"{key}={problem['input']!r}: {message[0].lower()}{message[1:]}"
+
+    def changed(self, **changes: Any) -> Self:
+        """A validated copy with some fields replaced."""
+        return self.parse({**dict(self), **changes})
+
+
+class Plugin(Settings):
+    """Settings that bring their own class, which a config names in `_target_`."""
+
+    name: str
+
+    @classmethod
+    def build(cls, values: Mapping[str, Any], prefix: str) -> Self:
+        values = dict(values)
+        target = str(values.pop("_target_", ""))
+        module, _, attribute = target.rpartition(".")
+        try:
+            kind = getattr(importlib.import_module(module), attribute)
+        except (ImportError, AttributeError, ValueError) as error:
+            raise UsageError(
+                f"{prefix}._target_: cannot import '{target}' ({error}). "
+                "Give a module and a class, with the module installed or on PYTHONPATH."
+            ) from None
+        if not (isinstance(kind, type) and issubclass(kind, cls)):
+            raise UsageError(f"{prefix}._target_: '{target}' is not a subclass of {cls.__name__}")
+        return kind.parse(values, prefix)
+
+    def describe(self) -> dict[str, Any]:
+        """What `build` takes."""
+        target = f"{type(self).__module__}.{type(self).__qualname__}"
+        return {"_target_": target, **self.model_dump(mode="json")}
+
+
+class Sampling(Settings):
+    temperature: float = Field(default=0.6, ge=0)
+    min_p: float = Field(default=0.05, ge=0, le=1)
+    max_new_tokens: int = Field(default=2048, ge=1)
+    n: int = Field(default=1, ge=1)
+    ignore_eos: bool = False
+
+
+class Score(Settings):
+    """a = min(1, w_rep * r + w_ent * u)."""
+
+    w_rep: float = Field(default=0.7, ge=0)
+    w_ent: float = Field(default=0.3, ge=0)
+    ngram: int = Field(default=4, ge=1)
+    window: int = Field(default=128, ge=2, le=MAX_WINDOW)
+    spike_window: int = Field(default=64, ge=1, le=MAX_WINDOW)
+    spike_warmup: int = Field(default=8, ge=1)
+    spike_sigmas: float = Field(default=3.0, gt=0)
+    spike_floor: float = Field(default=0.1, gt=0)
+
+    @model_validator(mode="after")
+    def _windows_hold_their_contents(self) -> Self:
+        if self.ngram >= self.window:
+            raise ValueError("ngram must be shorter than window")
+        if self.spike_warmup > self.spike_window:
+            raise ValueError("spike_warmup must not exceed spike_window")
+        return self
+
+
+class EngineSettings(Settings):
+    """How the work is scheduled. None of it changes the distribution of the tokens."""
+
+    max_batch: int | None = Field(default=None, ge=1)
+    kv_tokens: int | None = Field(default=None, ge=1)
+    prefill_tokens: int | None = Field(default=None, ge=1)
+    memory_fraction: float | None = Field(default=None, gt=0, le=1)
+    cuda_graphs: bool = True
+    self_check: bool = True
+
+
+class ModelSettings(Settings):
+    path: str = Field(default=DEFAULT_MODEL, min_length=1)
+    revision: str | None = None
+    trust_remote_code: bool = False
+    dequantize: bool = False  # expand NF4 weights once, at load
+
+
+class DecoderSettings(Settings):
+    """Everything that a loaded `Decoder` depends on."""
+
+    model: ModelSettings = ModelSettings()
+    precision: Precision = "auto"
+    backend: Backend = "auto"
+    device: str = "auto"
+    engine: EngineSettings = EngineSettings()

@@ -1,0 +1,1 @@
+"""Traces: the record of one decoded sequence, and its files."""

@@ -1,0 +1,92 @@
+"""The record of one decoded sequence."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal
+
+import numpy as np
+
+FinishReason = Literal["eos", "length", "error"]
+
+
+@dataclass(kw_only=True, eq=False)
+class Tokens:
+    """Generated tokens and one value of each score for each. `pieces` holds their text."""
+
+    token_ids: list[int]
+    pieces: list[str]
+    entropy: np.ndarray
+    logprob: np.ndarray
+    u: np.ndarray
+    r: np.ndarray
+    a: np.ndarray
+    cusum: np.ndarray
+    log_e: np.ndarray
+    forced: np.ndarray
+
+    def continued(self, position: int, tail: "Tokens") -> "Tokens":
+        """The first `position` of these tokens, followed by `tail`."""
+        joined: dict[str, Any] = {}
+        for column in fields(Tokens):
+            head, rest = getattr(self, column.name)[:position], getattr(tail, column.name)
+            joined[column.name] = head + rest if isinstance(head, list) else np.append(head, rest)
+        return Tokens(**joined)
+
+
+@dataclass(kw_only=True, eq=False)
+class Intervention:
+    """`position` tokens stood after `dropped` was cut off, and `injected` forced ones followed."""
+
+    position: int
+    action: str
+    reset: bool
+    injected: int
+    dropped: Tokens
+
+
+def standing_resets(interventions: list[Intervention]) -> list[int]:
+    """The cuts that set the CUSUM to 0 and that no later backtrack went past."""
+    resets: list[int] = []
+    for intervention in interventions:
+        resets = [position for position in resets if position <= intervention.position]
+        if intervention.reset:
+            resets.append(intervention.position)
+    return resets
+
+
+@dataclass(kw_only=True, eq=False)
+class Trace(Tokens):
+    """The kept tokens of a sequence, and what happened on the way."""
+
+    index: int  # the sequence's place in its run
+    item_id: str
+    sample: int
+    prompt_ids: list[int]
+    text: str
+    finish_reason: FinishReason
+    generated_tokens: int  # the cost: kept, dropped and injected
+    alarms: list[int] = field(default_factory=list)  # each onset's position, as it was then
+    interventions: list[Intervention] = field(default_factory=list)
+    error: str | None = None
+    reused_tokens: int = 0  # taken from a vanilla run instead of being decoded again
+    prompt: str | None = None
+    answer: str | None = None
+    gold: str | None = None
+    correct: bool | None = None
+
+    @property
+    def truncated(self) -> bool:
+        return self.finish_reason == "length"
+
+    @property
+    def resets(self) -> list[int]:
+        """Pass these to `replay`."""
+        return standing_resets(self.interventions)
+
+    def attempts(self) -> Iterator[tuple[Tokens, list[int]]]:
+        """The tokens and resets as they stood just before each intervention, the last one first."""
+        tokens: Tokens = self
+        for count in reversed(range(len(self.interventions))):
+            intervention = self.interventions[count]
+            tokens = tokens.continued(intervention.position, intervention.dropped)
+            yield tokens, standing_resets(self.interventions[:count])

@@ -1,0 +1,91 @@
+"""Compile every launch that the engine makes for the target model, with no GPU.
+
+Run as a script, since the interpreter patches Triton for good: ahead_of_time.py sm_86 qwen2:fp16
+The engine runs on meta tensors, and Triton's own binder specialises each launch's arguments.
+"""
+
+import json
+import re
+import subprocess
+import sys
+import tempfile
+
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource, make_backend
+from triton.runtime.jit import create_function_from_signature
+
+from ecusum_fast.engine.capacity import Capacity
+from ecusum_fast.engine.packing import StepLayout
+from ecusum_fast.engine.runner import Runner
+from ecusum_fast.kernels.forms import load_kernels
+from ecusum_fast.kernels.support.triton_launch import intercept
+from ecusum_fast.models.architectures import build_network
+from ecusum_fast.models.hardware import DTYPES
+from ecusum_fast.models.placement import Placement
+
+R1 = {"hidden_size": 1536, "intermediate_size": 8960, "num_attention_heads": 12}
+MODELS = {  # DeepSeek-R1-Distill-Qwen-1.5B, Qwen3-0.6B and GPT-2, with their tokenizers' sizes
+    "qwen2": ({**R1, "num_key_value_heads": 2, "vocab_size": 151_936}, 151_665),
+    "qwen3": ({"hidden_size": 1024, "num_attention_heads": 16, "num_key_value_heads": 8}, 151_669),
+    "gpt2": ({}, 50_257),
+}
+STEPS = [StepLayout(1, 1, 1), StepLayout(256, 256, 256), StepLayout(700, 90, 12)]
+
+
+def launches(kind, dtype):
+    from transformers import AutoConfig, AutoModelForCausalLM
+
+    sizes, vocab = MODELS[kind]
+    with torch.device("meta"):
+        model = AutoModelForCausalLM.from_config(
+            AutoConfig.for_model(kind, num_hidden_layers=1, **sizes)
+        )
+    network = build_network(model, Placement(load_kernels("triton"), torch.device("meta"), dtype))
+    runner, seen = Runner(network, vocab, Capacity(256, 2048, 20_000)), []
+    with intercept(seen.append):
+        for layout in STEPS:
+            runner.compute(layout)
+    return seen
+
+
+def compile_launch(launch, target):
+    kernel, backend = launch.kernel, make_backend(target)
+    binder = create_function_from_signature(kernel.signature, kernel.params, backend)
+    bound = binder(*launch.args, **launch.options)
+    options, signature, constants, attributes = kernel._pack_args(backend, launch.options, *bound)
+    source = ASTSource(kernel, signature, constants, attributes)
+    return triton.compile(source, target=target, options=options.__dict__)
+
+
+def describe(compiled, launch):
+    facts = {"kernel": compiled.name, "shared": compiled.metadata.shared}
+    facts["decoding"] = launch.options.get("BLOCK_M", 16) == 16
+    if "cubin" in compiled.asm:
+        with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+            file.write(compiled.asm["cubin"])
+            file.flush()
+            command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
+            usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+        for name in ("REG", "STACK", "LOCAL"):
+            facts[name.lower()] = int(re.search(rf"{name}:(\d+)", usage).group(1))
+        ptx = compiled.asm["ptx"]
+        wide = r"ld\.global\S*\.v4\.\w32|ld\.global\S*\.v2\.\w64|cp\.async\.cg\S* .*0x10"
+        facts["wide_loads"] = len(re.findall(wide, ptx))
+        facts["narrow_half_loads"] = len(
+            re.findall(r"ld\.global(?:\.[\w:]+)*?(?<!\.v[24])\.b16", ptx)
+        )
+    return facts
+
+
+if __name__ == "__main__":
+    name, *cases = sys.argv[1:]
+    target = GPUTarget("cuda", int(name[3:]), 32) if "sm_" in name else GPUTarget("hip", name, 64)
+    results = {}
+    for case in cases:
+        kind, dtype = case.split(":")
+        for launch in launches(kind, DTYPES[dtype]):
+            compiled = compile_launch(launch, target)
+            results.setdefault(compiled.hash, {"case": case, **describe(compiled, launch)})
+    print(json.dumps(list(results.values())))
