@@ -1,0 +1,58 @@
+"""Start throughput contenders side by side, and let them decode in turn."""
+
+import json
+import logging
+import subprocess
+import sys
+from contextlib import ExitStack
+from typing import Any
+
+from omegaconf import DictConfig
+
+from bench import contenders
+from bench.measure import Measurement, rounds
+
+logger = logging.getLogger(__name__)
+
+
+def make_job(config: DictConfig, contender: str, precision: str, prompts: list) -> contenders.Job:
+    """On a GPU the contenders are resident together, so each gets a pool that just fits."""
+    new_tokens = config.suite.new_tokens
+    needed = sum(len(prompt) + new_tokens + 32 for prompt in prompts)
+    return {
+        "contender": contender,
+        "model": config.model,
+        "device": config.device,
+        "precision": precision,
+        "prompts": prompts,
+        "new_tokens": new_tokens,
+        "engine": {"kv_tokens": config.suite.get("kv_tokens", needed)},
+        "vllm": {} if config.device == "cpu" else {"gpu_memory_utilization": 0.35},
+        "python": config.suite.vllm_python if contender.startswith("vllm") else sys.executable,
+    }
+
+
+def _ask(worker: Any, name: str, line: str) -> dict[str, Any]:
+    print(line, file=worker.stdin, flush=True)
+    if not (reply := worker.stdout.readline()):
+        raise RuntimeError(f"the contender '{name}' stopped; its output is above")
+    return json.loads(reply)
+
+
+def race(case: str, jobs: dict[str, contenders.Job], repeats: int) -> list[Measurement]:
+    results = {name: Measurement(case, name, []) for name in jobs}
+    with ExitStack() as stack:
+        workers = {}
+        for name, job in jobs.items():
+            if not job["python"]:
+                raise ValueError(f"the contender '{name}' needs suite.vllm_python")
+            command, pipe = [job["python"], contenders.__file__], subprocess.PIPE
+            process = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True)
+            workers[name] = stack.enter_context(process)
+            _ask(process, name, json.dumps(job))
+        for name in rounds(list(jobs), repeats):
+            reply = _ask(workers[name], name, "run")
+            logger.info("%s, %s: %s", case, name, reply)
+            results[name].seconds.append(reply.pop("seconds"))
+            results[name].tokens, results[name].extra = reply.pop("tokens"), reply
+    return list(results.values())

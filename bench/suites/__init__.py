@@ -1,0 +1,1 @@
+"""One module for each suite. `run(config)` yields its measurements."""

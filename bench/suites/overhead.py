@@ -1,0 +1,53 @@
+"""What the monitor and the controller add to the time of each drawn token.
+
+The difference is far below a machine's drift, so the contenders take turns at every step. The
+batch stays full throughout: this is the cost of a token, not that of needing more tokens.
+"""
+
+from collections.abc import Iterator
+
+from omegaconf import DictConfig
+
+from bench.measure import Measurement, rounds, timed
+from bench.workload import gsm8k_prompts
+from ecusum_fast import Decoder
+from ecusum_fast.engine.engine import Engine
+from ecusum_fast.engine.sequence import Request
+from ecusum_fast.policies import Vanilla
+from ecusum_fast.recipe import Recipe
+from ecusum_fast.settings import Sampling
+
+
+def run(config: DictConfig) -> Iterator[Measurement]:
+    suite = config.suite
+    prompts = gsm8k_prompts(config, suite.prompts)
+    sampling = Sampling(max_new_tokens=suite.steps + len(prompts) + 64, ignore_eos=True)
+    recipes = {
+        "plain": Recipe(sampling=sampling, policy=Vanilla(), monitor=False),
+        "monitor": Recipe(sampling=sampling, policy=Vanilla()),
+        "controller": Recipe(sampling=sampling),
+    }
+    pool = sum(len(prompt) + sampling.max_new_tokens + 32 for prompt in prompts)
+    sizes: dict = {"kv_tokens": pool, "max_batch": len(prompts)}
+    loaded = Decoder(config.model, precision=suite.precision, device=config.device, **sizes).engine
+    generations = {}
+    for name, recipe in recipes.items():
+        generation = generations[name] = Engine(loaded.model, loaded.settings).start(recipe)
+        for index, prompt in enumerate(prompts):
+            generation.add(Request(index, str(index), 0, prompt))
+        scheduler = generation.scheduler
+        while scheduler.waiting or any(sequence.pending > 1 for sequence in scheduler.running):
+            generation.step()
+
+    steps, case = suite.steps // suite.repeats, f"{len(prompts)} sequences"
+    results = {name: Measurement(case, name, [], steps * len(prompts)) for name in recipes}
+    for _ in range(suite.repeats):
+        totals = dict.fromkeys(recipes, 0.0)
+        for name in rounds(list(recipes), steps):
+            totals[name] += timed(generations[name].step)
+        for name, total in totals.items():
+            results[name].seconds.append(total)
+    for name, result in results.items():
+        running = generations[name].scheduler.running
+        result.extra["interventions"] = sum(sequence.intervention_count for sequence in running)
+        yield result
