@@ -1,0 +1,25 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# The release that CI tests. Override it for another build, as in: make test TORCH=torch
+TORCH ?= torch==2.13.0
+
+.PHONY: install demo test lint
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet "$(TORCH)" --editable ".[dev]"
+	touch $@
+
+demo: install
+	$(BIN)/ecusum-fast eval -m model=gpt2 data=demo sampling.max_new_tokens=256 \
+		policy=vanilla,ecusum,block out=runs/demo
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+test: lint
+	$(BIN)/pytest

@@ -1,0 +1,49 @@
+# @package _global_
+precision: auto  # fp16, bf16, fp32 or nf4
+backend: auto    # triton, cpu or reference
+device: auto     # cpu, cuda, cuda:1, ...
+seed: 0
+monitor: true
+sampling:
+  temperature: 0.6
+  min_p: 0.05
+  max_new_tokens: 2048
+  n: 1
+  ignore_eos: false
+prompting:
+  template: null  # text with {question} in it
+  system: null
+  chat: null      # false skips the model's chat template
+engine:
+  max_batch: null        # 256 on a GPU, 64 on a CPU
+  kv_tokens: null        # from free memory
+  prefill_tokens: null   # in one step: 2048 on a GPU, 512 on a CPU
+  memory_fraction: null  # of free memory, for the pool: 0.85 on a GPU, 0.5 on a CPU
+  cuda_graphs: true
+  self_check: true
+# The groups start from these values, so that a new option states only what differs.
+model:
+  path: ???
+  revision: null
+  trust_remote_code: false
+  dequantize: false  # under nf4, expand the weights once at load
+data:
+  name: file
+  path: null
+  subset: null
+  split: null
+  limit: null
+  offset: 0
+  question_column: null
+  answer_column: null
+  id_column: null
+  encoding: null
+  sheet: null
+  decimal: auto
+  grader: math
+policy:
+  backtrack: 128
+  budget: 3
+  min_p_scale: 0.5
+executor:
+  name: local

@@ -1,0 +1,5 @@
+defaults:
+  - /base/ending
+  - _self_
+
+_target_: ecusum_fast.policies.Terminate

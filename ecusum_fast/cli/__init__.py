@@ -1,0 +1,1 @@
+"""The `ecusum-fast` command line."""

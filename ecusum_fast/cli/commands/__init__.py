@@ -1,0 +1,1 @@
+"""One module for each command. `run(config, out)` does its work and prints its result."""

@@ -1,0 +1,96 @@
+"""ecusum-fast COMMAND [Hydra overrides]"""
+
+import importlib
+import logging
+import os
+import signal
+import sys
+from pathlib import Path
+from typing import Any
+
+from ecusum_fast import __version__
+from ecusum_fast.errors import UsageError, unknown
+from ecusum_fast.evaluation.interrupts import Interrupted, raise_interrupted
+
+COMMANDS = {
+    "eval": "Decode a data set and grade it",
+    "generate": "Decode prompt=... or a file of prompts, ungraded",
+}
+CONFIGS = "pkg://ecusum_fast.conf"
+
+
+def _usage() -> str:
+    commands = "".join(f"  {name:<10} {job}\n" for name, job in COMMANDS.items())
+    return (
+        f"usage: ecusum-fast COMMAND [key=value ...] [-m]\n\n{commands}\n"
+        "`ecusum-fast COMMAND --help` lists a command's settings. `--version` prints the version."
+    )
+
+
+class _StandardError(logging.Handler):
+    """Looks the stream up each time, since the progress bar replaces it while it shows."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        level = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
+        print(level + record.getMessage(), file=sys.stderr)
+
+
+def _log_to_stderr() -> None:
+    os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "0" if sys.stderr.isatty() else "1")
+    for logger in map(logging.getLogger, ("ecusum_fast", "hydra", "optuna")):
+        if not any(isinstance(handler, _StandardError) for handler in logger.handlers):
+            logger.addHandler(_StandardError())
+            logger.setLevel(logging.INFO)
+
+
+def run_task(config: Any) -> Any:
+    """One Hydra job. Launchers may call it in another process."""
+    from hydra.core.hydra_config import HydraConfig
+    from omegaconf import OmegaConf
+
+    _log_to_stderr()
+    values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    del values["out"]  # In a sweep, the job's folder lies below it.
+    command = importlib.import_module(f"ecusum_fast.cli.commands.{values.pop('command')}")
+    return command.run(values, Path(HydraConfig.get().runtime.output_dir))
+
+
+def _dispatch(arguments: list[str]) -> None:
+    if not arguments or arguments[0] in ("-h", "--help"):
+        print(_usage())
+        return
+    if arguments[0] == "--version":
+        print(f"ecusum-fast {__version__}")
+        return
+    command, *overrides = arguments
+    if command not in COMMANDS:
+        raise unknown("command", command, COMMANDS)
+
+    import hydra
+
+    from ecusum_fast.cli.overrides import explained, flags_first
+
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises errors instead of printing them.
+    original, sys.argv = sys.argv, [f"ecusum-fast {command}", *flags_first(overrides)]
+    try:
+        with explained(command, overrides):
+            hydra.main(CONFIGS, command, version_base="1.3")(run_task)()
+    finally:
+        sys.argv = original
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Return the exit status: 2 for a mistake, and 128 plus the number for a signal."""
+    _log_to_stderr()
+    before = signal.signal(signal.SIGTERM, raise_interrupted)
+    try:
+        _dispatch(sys.argv[1:] if arguments is None else arguments)
+    except UsageError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt as stop:
+        print("Stopped. The same command with the same out= goes on from here.", file=sys.stderr)
+        return 128 + (stop.number if isinstance(stop, Interrupted) else signal.SIGINT)
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    return 0

@@ -1,0 +1,1 @@
+"""Problems and prompts: named data sets, and the files that users bring."""

@@ -1,0 +1,136 @@
+"""Rows of cells from CSV, TSV and xlsx files, and the header among them."""
+
+import csv
+import io
+import itertools
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from ecusum_fast import limits
+from ecusum_fast.data.columns import Role, normal
+from ecusum_fast.errors import UsageError, first_line, unknown
+
+Grid = list[tuple[str, list[Any]]]
+"""Each row's place in its file, and its cells. Blank rows are left out."""
+
+_HEADER_ROWS = 30
+
+
+def _filled(cells: list[Any]) -> list[Any]:
+    return [cell for cell in cells if cell is not None and str(cell).strip()]
+
+
+def _header_index(rows: Iterable[tuple[str, list[Any]]], question: Role) -> int | None:
+    """The row that names the question column. A title such as "Questions" above it does not."""
+    named = [
+        (index, len(_filled(cells)))
+        for index, (_, cells) in enumerate(itertools.islice(rows, _HEADER_ROWS))
+        if question.candidates(str(cell) for cell in _filled(cells))
+    ]
+    return next((index for index, width in named if width > 1), named[0][0] if named else None)
+
+
+def grid_records(grid: Grid, question: Role, path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
+    start = _header_index(grid, question)
+    if start is None:
+        widest = max((_filled(cells) for _, cells in grid[:_HEADER_ROWS]), key=len, default=[])
+        raise question.missing([str(cell) for cell in widest], str(path))
+    header = ["" if cell is None else str(cell).strip() for cell in grid[start][1]]
+    names = [name for name in header if name]
+    if twice := next((name for name in names if names.count(name) > 1), None):
+        raise UsageError(f"{path}: two columns are named '{twice}'. Rename one.")
+    last = max(index for index, name in enumerate(header) if name)
+    for place, cells in grid[start + 1 :]:
+        if len(names) > 1 and list(map(normal, _filled(cells))) == list(map(normal, names)):
+            continue  # The header again, where two files were joined.
+        if _filled(cells[last + 1 :]):
+            raise UsageError(
+                f"{path}, {place}: a value stands past the last named column. "
+                "Put quotes around text that holds the delimiter, or name that column."
+            )
+        pairs = itertools.zip_longest(header, cells)
+        yield place, {name: cell for name, cell in pairs if name}
+
+
+def _split(text: str, delimiter: str, strict: bool, path: Path) -> Iterator[tuple[str, list[Any]]]:
+    csv.field_size_limit(max(csv.field_size_limit(), limits.RECORD_CHARACTERS))
+    reader = csv.reader(
+        io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict
+    )
+    line = 1
+    try:
+        for cells in reader:
+            if _filled(cells):
+                yield f"line {line}", cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise UsageError(
+            f"{path}, line {line}: a torn or wrongly quoted row ({error}). "
+            'Inside a quoted value, write " twice.'
+        ) from None
+
+
+def read_delimited(text: str, path: Path, question: Role) -> tuple[Grid, str]:
+    """The grid and its delimiter: the one under which a row near the top is the widest header."""
+    delimiters = "\t,;|" if path.suffix.lower() in (".tsv", ".tab") else ",;\t|"
+    if hint := re.match(r'"?sep=([,;|\t])"?[,;]*\n', text):
+        delimiters, text = hint.group(1), text[hint.end() - 1 :]
+
+    def fit(delimiter: str) -> tuple[bool, int]:
+        head = list(itertools.islice(_split(text[:200_000], delimiter, False, path), _HEADER_ROWS))
+        index = _header_index(head, question)
+        return index is not None, len(head[index or 0][1]) if head else 0
+
+    delimiter = max(delimiters, key=fit)
+    # Spaces between a closing quote and the delimiter are padding, but strict parsing refuses them.
+    padded = re.compile(rf'("(?:[^"]|"")*+")( +(?=[{re.escape(delimiter)}\n]|\Z))?')
+    try:
+        return list(_split(text, delimiter, True, path)), delimiter
+    except UsageError:
+        return list(_split(padded.sub(r"\1", text), delimiter, True, path)), delimiter
+
+
+def _cell_value(cell: Any) -> Any:
+    """What the sheet shows, where that differs from what it stores."""
+    value = cell.value
+    if cell.data_type == "e":
+        return None
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return value
+    if "%" in cell.number_format:
+        return f"{100 * value:.15g}%"
+    if re.fullmatch("0+", cell.number_format) and value == int(value):
+        return f"{int(value):0{len(cell.number_format)}d}"
+    return value if isinstance(value, int) else f"{value:.15g}"
+
+
+def read_workbook(path: Path, question: Role, sheet: str | None) -> Grid:
+    import openpyxl
+
+    grids: dict[str, Grid] = {}
+    try:
+        with zipfile.ZipFile(path) as archive:
+            size = sum(entry.file_size for entry in archive.infolist())
+        if size > limits.FILE_BYTES:
+            raise ValueError(f"it unpacks to more than the limit of {limits.FILE_BYTES:,} bytes")
+        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+            for page in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
+                page.reset_dimensions()  # Some writers state them wrongly, which would drop rows.
+                rows = enumerate(([_cell_value(cell) for cell in row] for row in page.rows), 1)
+                grids[page.title] = [(f"row {n}", cells) for n, cells in rows if _filled(cells)]
+    except Exception as error:  # A damaged workbook fails anywhere in zip or XML parsing.
+        raise UsageError(f"{path} is not a readable xlsx file: {first_line(error)}") from error
+    if sheet is not None:
+        if sheet not in grids:
+            raise unknown("sheet", sheet, grids)
+        return grids[sheet]
+    fitting = [name for name, grid in grids.items() if _header_index(grid, question) is not None]
+    if len(fitting) > 1:
+        raise UsageError(
+            f"{path}: the sheets {fitting} all hold questions. Choose with data.sheet."
+        )
+    return grids[fitting[0]] if fitting else max(grids.values(), key=len, default=[])

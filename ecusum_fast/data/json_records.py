@@ -1,0 +1,77 @@
+"""Read JSON and JSON Lines, with the line of each record."""
+
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ecusum_fast import limits
+from ecusum_fast.errors import UsageError
+
+_START = re.compile(r"\S")
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    record: dict[str, Any] = {}
+    for key, value in pairs:
+        if record.setdefault(key, value) != value:
+            raise ValueError(f"the key '{key}' stands twice, with different values")
+    return record
+
+
+def _too_deep(value: Any) -> bool:
+    level = [value]
+    for _ in range(limits.NESTING + 1):
+        containers = [item for item in level if isinstance(item, dict | list)]
+        if not containers:
+            return False
+        level = [
+            x for item in containers for x in (item.values() if isinstance(item, dict) else item)
+        ]
+    return True
+
+
+def read_json_values(text: str, path: Path, literal: bool = False) -> Iterator[tuple[int, Any]]:
+    """Each top-level value and its first line. `literal` keeps decimals as they are written."""
+    decoder = json.JSONDecoder(object_pairs_hook=_unique, parse_float=str if literal else None)
+    counted, end, line = 0, 0, 1
+    while match := _START.search(text, end):
+        line, counted = line + text.count("\n", counted, match.start()), match.start()
+        too_deep = f"{path}, line {line}: nested deeper than the limit of {limits.NESTING} levels"
+        try:
+            value, end = decoder.raw_decode(text, counted)
+        except RecursionError:
+            raise UsageError(too_deep) from None
+        except json.JSONDecodeError as error:
+            noticed = "" if error.lineno == line else f" at line {error.lineno}"
+            raise UsageError(
+                f"{path}, line {line}: torn or invalid JSON ({error.msg.removesuffix(' at')}"
+                f"{noticed}). Repair or remove that record."
+            ) from None
+        except ValueError as error:
+            raise UsageError(f"{path}, line {line}: {error}") from None
+        if isinstance(value, dict) and end - counted > limits.RECORD_CHARACTERS:
+            raise UsageError(
+                f"{path}, line {line}: a record is over the limit of "
+                f"{limits.RECORD_CHARACTERS:,} characters"
+            )
+        if _too_deep(value):
+            raise UsageError(too_deep)
+        yield line, value
+
+
+def read_json_records(text: str, path: Path, literal: bool = False) -> Iterator[tuple[str, Any]]:
+    """The records of JSON Lines, of an array, or of the one array of objects inside an object."""
+    values = read_json_values(text, path, literal)
+    for index, (line, value) in enumerate(values):
+        if index == 0 and isinstance(value, dict) and path.suffix.lower() == ".json":
+            tables = [
+                v for v in value.values() if isinstance(v, list) and v and isinstance(v[0], dict)
+            ]
+            if len(tables) == 1 and "\n{" not in text.strip():
+                value = tables[0]
+        if isinstance(value, list):
+            yield from ((f"record {number}", item) for number, item in enumerate(value, start=1))
+        else:
+            yield f"line {line}", value

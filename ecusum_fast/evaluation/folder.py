@@ -1,0 +1,91 @@
+"""A run's folder: one writer at a time, and one set of settings for good."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from ecusum_fast.data.text import read_text
+from ecusum_fast.errors import UsageError, first_line
+from ecusum_fast.evaluation.job import flatten
+from ecusum_fast.files import write_text
+from ecusum_fast.formats import FORMAT_VERSION, check_version, read_document
+from ecusum_fast.traces.store import TraceStore
+
+CONFIG, SUMMARY, VERSIONS = "config.yaml", "summary.json", "versions.json"
+# These decide where and how fast a run goes. The items' digest stands in for their path.
+_FREE = ("engine.", "executor.", "device", "data.path", "format_version")
+
+
+@contextmanager
+def sole_writer(folder: Path, wait: bool = False) -> Iterator[None]:
+    """The system drops the lock when its holder dies, so a killed run leaves none behind."""
+    lock = FileLock(folder / ".lock", timeout=-1 if wait else 0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise UsageError(
+            f"another process is writing to '{folder}'. Wait for it, or choose another out=."
+        ) from None
+    except OSError as error:
+        raise UsageError(f"cannot write to out={folder}: {error.strerror}") from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def read_config(folder: Path) -> dict[str, Any]:
+    path = folder / CONFIG
+    try:
+        config = yaml.safe_load(read_text(path))
+    except yaml.YAMLError as error:
+        raise UsageError(f"{path} is damaged: {first_line(error)}") from error
+    check_version(config.get("format_version") if isinstance(config, dict) else None, path)
+    return config
+
+
+def write_config(folder: Path, config: dict[str, Any]) -> None:
+    document = {"format_version": FORMAT_VERSION, **config}
+    write_text(folder / CONFIG, yaml.safe_dump(document, sort_keys=False, allow_unicode=True))
+
+
+def require_same(folder: Path, config: dict[str, Any]) -> None:
+    """Keys that the saved config lacks are newer than it, and are not compared."""
+    old, new = flatten(read_config(folder)), flatten(config)
+    changed = [k for k in old if k in new and old[k] != new[k] and not k.startswith(_FREE)]
+    if changed:
+        lines = "".join(f"\n  {key}: {old[key]!r} there, {new[key]!r} now" for key in changed)
+        raise UsageError(
+            f"'{folder}' holds a run with different settings:{lines}\n"
+            "Use its settings to resume it, or choose another out=."
+        )
+
+
+def require_own(folder: Path, command: str) -> None:
+    """Refuse to write `command`'s summary over what another command left."""
+    owner = None
+    if (folder / SUMMARY).exists():
+        owner = read_document(folder / SUMMARY).get("command")
+    elif (folder / CONFIG).exists():
+        owner = read_config(folder).get("command")
+    if owner not in (None, command):
+        raise UsageError(f"'{folder}' holds the output of `{owner}`. Choose another out=.")
+
+
+@contextmanager
+def open_run(folder: Path, config: dict[str, Any], wait: bool = False) -> Iterator[TraceStore]:
+    """A folder without a saved trace has nothing to protect, and takes any settings."""
+    with sole_writer(folder, wait):
+        store = TraceStore(folder)
+        require_own(folder, config["command"])
+        if store.files:
+            require_same(folder, config)
+        else:
+            write_config(folder, config)
+        store.recover()
+        yield store

@@ -1,0 +1,60 @@
+"""The settings of one `eval` or `generate` run."""
+
+import hashlib
+import json
+from dataclasses import astuple
+from typing import Any, Literal
+
+from pydantic import Field
+
+from ecusum_fast.data.prompts import PromptSettings
+from ecusum_fast.data.sources import DataSettings, Item, load_items
+from ecusum_fast.recipe import Recipe
+from ecusum_fast.settings import DecoderSettings, Settings
+
+
+class ExecutorSettings(Settings):
+    name: Literal["local", "ray"] = "local"
+    address: str | None = None
+    workers: int | None = Field(default=None, ge=1)
+    cpus: int | None = Field(default=None, ge=1)
+    restarts: int = Field(default=3, ge=0)
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+class Job(DecoderSettings, Recipe):
+    command: Literal["eval", "generate"] = "eval"
+    data: DataSettings = DataSettings()
+    prompting: PromptSettings = PromptSettings()
+    prompt: str | tuple[str, ...] | None = None  # given, it stands in for `data`
+    executor: ExecutorSettings = ExecutorSettings()
+
+    @property
+    def decoder(self) -> DecoderSettings:
+        return DecoderSettings(**{key: getattr(self, key) for key in DecoderSettings.model_fields})
+
+    @property
+    def recipe(self) -> Recipe:
+        return Recipe(**{key: getattr(self, key) for key in Recipe.model_fields})
+
+    def items(self) -> list[Item]:
+        if self.prompt is None:
+            return load_items(self.data, self.seed, graded=self.command == "eval")
+        prompts = [self.prompt] if isinstance(self.prompt, str) else self.prompt
+        return [Item(str(index), prompt) for index, prompt in enumerate(prompts)]
+
+    def record(self, items: list[Item]) -> dict[str, Any]:
+        """The resolved config, with a digest that notices a data file changing under its name."""
+        return {**self.model_dump(mode="json"), "items_digest": digest([astuple(i) for i in items])}
+
+
+def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """{"a": {"b": 1}} to {"a.b": 1}."""
+    flat: dict[str, Any] = {}
+    for key, value in config.items():
+        nested = isinstance(value, dict)
+        flat |= flatten(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
+    return flat

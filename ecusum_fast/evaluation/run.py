@@ -1,0 +1,126 @@
+"""Carry out a job: decode what its folder still lacks, grade it, save it and summarise it."""
+
+import logging
+import time
+from array import array
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ecusum_fast.data.prompts import encode_item
+from ecusum_fast.data.sources import Item
+from ecusum_fast.engine.sequence import Request
+from ecusum_fast.errors import UsageError
+from ecusum_fast.evaluation import folder
+from ecusum_fast.evaluation.executors import Executor, executor_for
+from ecusum_fast.evaluation.interrupts import held_signals
+from ecusum_fast.evaluation.job import Job
+from ecusum_fast.evaluation.progress import progress_bar
+from ecusum_fast.evaluation.summary import summarise
+from ecusum_fast.formats import read_document, write_document
+from ecusum_fast.grading.grader import judge
+from ecusum_fast.traces.store import TraceStore
+from ecusum_fast.traces.trace import Trace
+from ecusum_fast.versions import package_versions
+
+logger = logging.getLogger(__name__)
+
+SAVE_SECONDS = 2.0
+SAVE_TRACES = 256
+
+
+def _note_runtime(out: Path, executor: Executor, resuming: bool) -> None:
+    """Add this start's versions and hardware to those of the earlier ones."""
+    path, runtime = out / folder.VERSIONS, executor.describe()
+    starts = read_document(path)["starts"] if resuming and path.exists() else []
+    if starts and (before := starts[0]["runtime"]["precision"]) != runtime["precision"]:
+        raise UsageError(
+            f"'{out}' was begun in {before}, and precision=auto means {runtime['precision']} here. "
+            "Resume it on the same kind of device, or choose another out=."
+        )
+    write_document(
+        path, {"starts": [*starts, {"versions": package_versions(), "runtime": runtime}]}
+    )
+
+
+def _complete(trace: Trace, item: Item) -> Trace:
+    trace.prompt, trace.gold = item.question, item.gold
+    if item.gold is not None:
+        trace.answer, correct = judge(trace.text, item.gold, item.grader)
+        trace.correct = correct and trace.error is None
+    if trace.error:
+        logger.warning("item %s failed: %s", item.id, trace.error)
+    return trace
+
+
+def _save_all(
+    steps: Iterator[list[Trace]], job: Job, items: list[Item], store: TraceStore, done: int
+) -> None:
+    """The clock runs only inside `steps`, so grading and saving count in no timing."""
+    unsaved: list[Trace] = []
+    seconds, saved_at, samples = 0.0, time.monotonic(), job.sampling.n
+    with (
+        progress_bar(job.policy.name, done, len(items) * samples) as advance,
+        held_signals() as stopping,
+    ):
+        try:
+            while not stopping():
+                start = time.perf_counter()
+                if (finished := next(steps, None)) is None:
+                    break
+                seconds += time.perf_counter() - start
+                for trace in finished:
+                    unsaved.append(_complete(trace, items[trace.index // samples]))
+                advance(len(finished))
+                due = time.monotonic() - saved_at >= SAVE_SECONDS
+                if len(unsaved) >= (1 if due else SAVE_TRACES):
+                    batch, unsaved = unsaved, []
+                    store.append(batch, seconds)
+                    seconds, saved_at = 0.0, time.monotonic()
+        finally:
+            if unsaved:
+                store.append(unsaved, seconds)
+
+
+def _requests(
+    job: Job, items: list[Item], prompts: list[array], done: set[int], vanilla: TraceStore | None
+) -> Iterator[Request]:
+    earlier = vanilla.traces() if vanilla else iter(())  # in index order, like this loop
+    for index in range(len(items) * job.sampling.n):
+        (item, sample), trace = divmod(index, job.sampling.n), next(earlier, None)
+        if index not in done:
+            yield Request(index, items[item].id, sample, list(prompts[item]), trace)
+
+
+def run_job(job: Job, out: Path) -> dict[str, Any]:
+    """Return the summary. The same job in the same folder goes on where it stopped."""
+    items = job.items()
+    total = len(items) * job.sampling.n
+    with folder.open_run(out, job.record(items)) as store:
+        done = {outcome.index for outcome in store.outcomes()}
+        if done:
+            logger.info("%s holds %d of %d sequences already", out, len(done), total)
+        if len(done) < total:
+            vanilla = None
+            executor = executor_for(job)
+            _note_runtime(out, executor, resuming=bool(done))
+            prompts = [
+                array("i", encode_item(i, job.prompting, executor.vocabulary)) for i in items
+            ]
+            requests = _requests(job, items, prompts, done, vanilla)
+            steps = executor.stream(job.recipe, requests, set(map(len, prompts)))
+            _save_all(steps, job, items, store, len(done))
+        store.merge(total)
+        starts = read_document(out / folder.VERSIONS)["starts"]
+        fallbacks = {k: v for start in starts for k, v in start["runtime"]["fallbacks"].items()}
+        summary = {
+            "command": job.command,
+            "model": job.model.path,
+            "data": job.data.name,
+            "policy": job.policy.name,
+            "seed": job.seed,
+            **summarise(store.outcomes(), store.seconds()),
+            **starts[-1]["runtime"],
+            "fallbacks": fallbacks,
+        }
+        return write_document(out / folder.SUMMARY, summary)

@@ -1,0 +1,51 @@
+"""The figures of `summary.json`."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from statistics import fmean
+from typing import Any
+
+from ecusum_fast.traces.schema import Outcome
+
+METRICS: dict[str, Callable[[Outcome], float | None]] = {
+    "accuracy": lambda o: o.correct,
+    "mean_tokens": lambda o: o.generated_tokens,
+    "mean_kept_tokens": lambda o: o.kept_tokens,
+    "truncation_rate": lambda o: o.truncated,
+    "consecutive_repetition": lambda o: o.consecutive_repetition,
+    "severe_loop_rate": lambda o: o.severe_loop,
+    "alarm_rate": lambda o: bool(o.alarms),
+    "mean_interventions": lambda o: o.intervention_count,
+}
+"""Each is a mean over sequences."""
+
+
+def _failure(outcome: Outcome) -> str:
+    if outcome.error:
+        return "error"
+    return "looping" if outcome.severe_loop else "truncated" if outcome.truncated else "wrong"
+
+
+def split_failures(outcomes: Sequence[Outcome]) -> dict[str, int]:
+    """Each incorrect sequence counts once. A severe loop is `looping` even if it was truncated."""
+    counts = Counter(_failure(outcome) for outcome in outcomes if outcome.correct is False)
+    return {kind: counts[kind] for kind in ("truncated", "looping", "wrong", "error")}
+
+
+def summarise(outcomes: Sequence[Outcome], seconds: float) -> dict[str, Any]:
+    summary: dict[str, Any] = {"n": len(outcomes)}
+    for name, metric in METRICS.items():
+        values = [value for value in map(metric, outcomes) if value is not None]
+        summary[name] = fmean(values) if values else None
+    generated = sum(outcome.generated_tokens for outcome in outcomes)
+    reused = sum(outcome.reused_tokens for outcome in outcomes)
+    return summary | {
+        "errors": sum(outcome.error is not None for outcome in outcomes),
+        "failures": split_failures(outcomes),
+        "generated_tokens": generated,
+        "decode_seconds": seconds,
+        # Reused tokens count in every cost, but took none of this run's time.
+        "tokens_per_second": (generated - reused) / seconds if seconds else 0.0,
+        "reused_tokens": reused,
+        "timing_reuses_work": reused > 0,
+    }

@@ -1,0 +1,39 @@
+"""How tables name and print each figure."""
+
+from typing import Any
+
+_FIGURES = {
+    "accuracy": ("Accuracy", ".1%"),
+    "mean_tokens": ("Tokens", ",.0f"),
+    "truncation_rate": ("Truncated", ".1%"),
+    "consecutive_repetition": ("Consec. rep.", ".3f"),
+    "severe_loop_rate": ("Severe loops", ".1%"),
+    "alarm_rate": ("Alarmed", ".1%"),
+    "decode_seconds": ("Seconds", ",.1f"),
+    "tokens_per_second": ("Tokens/s", ",.0f"),
+    "token_overhead": ("Token overhead", "+.1%"),
+    "time_overhead": ("Time overhead", "+.1%"),
+    "accuracy_difference": ("Accuracy change", "+.1%"),
+    "mcnemar_p": ("McNemar p", ".3g"),
+    "false_alarm_rate": ("False alarms", ".3f"),
+    "median_alarm_position": ("Median alarm", ",.0f"),
+}
+HEADLINE = tuple(_FIGURES)[:6]
+
+
+def label(key: str) -> str:
+    if key in _FIGURES:
+        return _FIGURES[key][0]
+    is_setting = "." in key or key in ("mu0", "lambda", "tau", "delta", "n")
+    return key if is_setting else key.replace("_", " ").capitalize()
+
+
+def show(key: str, value: Any) -> str:
+    """An estimate with its interval is a dict of `value`, `low` and `high`."""
+    if value is None:
+        return "-"
+    if isinstance(value, dict):
+        return "{} [{}, {}]".format(*(show(key, value[part]) for part in ("value", "low", "high")))
+    if isinstance(value, float) or (isinstance(value, int) and key in _FIGURES):
+        return format(value, _FIGURES.get(key, ("", ".4g" if abs(value) < 1e4 else ",.0f"))[1])
+    return str(value)

@@ -1,0 +1,124 @@
+"""A trace as a row of Parquet, and back."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ecusum_fast.kernels.decode_step.layout import SCORES
+from ecusum_fast.traces.trace import Intervention, Tokens, Trace
+
+SEVERE_LOOP = 0.3
+
+_TOKEN_FIELDS = [
+    ("token_ids", pa.list_(pa.int32())),
+    ("pieces", pa.list_(pa.string())),
+    *((name, pa.list_(pa.float32())) for name in SCORES),
+    ("forced", pa.list_(pa.bool_())),
+]
+_INTERVENTION = pa.struct(
+    [
+        ("position", pa.int32()),
+        ("action", pa.string()),
+        ("reset", pa.bool_()),
+        ("injected", pa.int32()),
+        ("dropped", pa.struct(_TOKEN_FIELDS)),
+    ]
+)
+SCHEMA = pa.schema(
+    [
+        ("index", pa.int64()),
+        ("item_id", pa.string()),
+        ("sample", pa.int32()),
+        ("prompt", pa.string()),
+        ("prompt_ids", pa.list_(pa.int32())),
+        ("text", pa.string()),
+        ("answer", pa.string()),
+        ("gold", pa.string()),
+        ("correct", pa.bool_()),
+        ("finish_reason", pa.string()),
+        ("error", pa.string()),
+        ("generated_tokens", pa.int64()),
+        ("reused_tokens", pa.int64()),
+        *_TOKEN_FIELDS,
+        ("alarms", pa.list_(pa.int32())),
+        ("interventions", pa.list_(_INTERVENTION)),
+        # These follow from the rest. They let a summary skip the long columns.
+        ("kept_tokens", pa.int64()),
+        ("intervention_count", pa.int32()),
+        ("consecutive_repetition", pa.float64()),
+        ("mean_logprob", pa.float64()),
+    ]
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """A trace's short columns: all that summaries and comparisons need."""
+
+    index: int
+    item_id: str
+    sample: int
+    prompt: str | None
+    answer: str | None
+    gold: str | None
+    correct: bool | None
+    finish_reason: str
+    error: str | None
+    generated_tokens: int
+    reused_tokens: int
+    alarms: list[int]
+    kept_tokens: int
+    intervention_count: int
+    consecutive_repetition: float
+    mean_logprob: float | None
+
+    @property
+    def truncated(self) -> bool:
+        return self.finish_reason == "length"
+
+    @property
+    def severe_loop(self) -> bool:
+        return self.consecutive_repetition > SEVERE_LOOP
+
+
+def to_table(traces: Sequence[Trace]) -> pa.Table:
+    from ecusum_fast.traces.repetition import consecutive_repetition
+
+    rows = []
+    for trace in traces:
+        drawn = trace.logprob[~trace.forced]
+        steps = [vars(step) | {"dropped": vars(step.dropped)} for step in trace.interventions]
+        derived = {
+            "kept_tokens": len(trace.token_ids),
+            "intervention_count": len(steps),
+            "consecutive_repetition": consecutive_repetition(trace.token_ids),
+            "mean_logprob": float(drawn.mean()) if len(drawn) else None,
+        }
+        rows.append(vars(trace) | derived | {"interventions": steps})
+    return pa.Table.from_pylist(rows, SCHEMA)
+
+
+def _token_columns(row: Any) -> dict[str, Any]:
+    """`row` is an Arrow struct. Scores become arrays without passing through Python floats."""
+    arrays = {name: np.array(row[name].values) for name in (*SCORES, "forced")}
+    lists = {name: row[name].values.to_pylist() for name in ("token_ids", "pieces")}
+    return arrays | lists
+
+
+def from_batch(batch: pa.RecordBatch) -> Iterator[Trace]:
+    long = {name for name, _ in _TOKEN_FIELDS} | {"interventions"}
+    short = batch.select([field.name for field in fields(Trace) if field.name not in long])
+    for row, values in zip(batch.to_struct_array(), short.to_pylist(), strict=True):
+        steps = [
+            Intervention(
+                **{
+                    name: step[name].as_py() for name in ("position", "action", "reset", "injected")
+                },
+                dropped=Tokens(**_token_columns(step["dropped"])),
+            )
+            for step in row["interventions"]
+        ]
+        yield Trace(**values, **_token_columns(row), interventions=steps)

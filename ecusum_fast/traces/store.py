@@ -1,0 +1,119 @@
+"""A run's `traces` folder: small Parquet parts while it runs, and one sorted file at the end."""
+
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import fields
+from pathlib import Path
+
+import pyarrow as pa
+from pyarrow import dataset, parquet
+
+from ecusum_fast.errors import UsageError, first_line
+from ecusum_fast.files import atomic_write, sync_folder
+from ecusum_fast.formats import FORMAT_VERSION, check_version
+from ecusum_fast.traces.schema import SCHEMA, Outcome, from_batch, to_table
+from ecusum_fast.traces.trace import Trace
+
+_MERGED = "traces.parquet"
+_ROW_GROUP = 128
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[parquet.ParquetFile]:
+    try:
+        with parquet.ParquetFile(path) as file:
+            version = (file.schema_arrow.metadata or {}).get(b"format_version", b"")
+            check_version(version.decode(errors="replace"), path)
+            yield file
+    except (pa.ArrowException, OSError) as error:
+        raise UsageError(f"{path} is not a readable trace file: {first_line(error)}") from error
+
+
+def _schema(seconds: float) -> pa.Schema:
+    """A file carries the time that its traces took, so the two are saved or lost together."""
+    return SCHEMA.with_metadata({"format_version": str(FORMAT_VERSION), "seconds": repr(seconds)})
+
+
+class TraceStore:
+    """Whenever the `traces` folder exists, it holds every saved trace exactly once."""
+
+    def __init__(self, run: Path) -> None:
+        self.folder = run / "traces"
+        self._merged, self._retired = run / ".traces.merged", run / ".traces.retired"
+
+    @property
+    def files(self) -> list[Path]:
+        interrupted = not self.folder.exists() and self._merged.exists()
+        return sorted((self._merged if interrupted else self.folder).glob("[!._]*.parquet"))
+
+    def traces(self) -> Iterator[Trace]:
+        for path in self.files:
+            with _opened(path) as file:
+                for group in range(file.num_row_groups):
+                    for batch in file.read_row_group(group).to_batches():
+                        yield from from_batch(batch)
+
+    def outcomes(self) -> list[Outcome]:
+        names, found = [field.name for field in fields(Outcome)], []
+        for path in self.files:
+            with _opened(path) as file:
+                found += [Outcome(**row) for row in file.read(names).to_pylist()]
+        return sorted(found, key=lambda outcome: outcome.index)
+
+    def seconds(self) -> float:
+        total = 0.0
+        for path in self.files:
+            with _opened(path) as file:
+                total += float(file.schema_arrow.metadata[b"seconds"])
+        return total
+
+    def append(self, traces: Sequence[Trace], seconds: float) -> None:
+        # An index is saved once, so it makes a name that no other part has.
+        with atomic_write(self.folder / f"part-{traces[0].index:09d}.parquet") as file:
+            table = to_table(traces).replace_schema_metadata(_schema(seconds).metadata)
+            parquet.write_table(table, file, compression="zstd")
+
+    def recover(self) -> None:
+        """Finish or undo a merge that was cut short. Only the run's one writer may call it."""
+        if not self.folder.exists() and self._merged.exists():
+            self._merged.rename(self.folder)
+        for leftover in (self._merged, self._retired):
+            shutil.rmtree(leftover, ignore_errors=True)
+        for temporary in (*self.folder.glob(".*.tmp"), *self.folder.parent.glob(".*.tmp")):
+            temporary.unlink()
+
+    def merge(self, count: int) -> None:
+        """Rewrite the parts as one file in index order, a row group at a time."""
+        if (files := self.files) == [self.folder / _MERGED]:
+            return
+        parts, index = dataset.dataset(files, SCHEMA), dataset.field("index")
+        with (
+            atomic_write(self._merged / _MERGED) as file,
+            parquet.ParquetWriter(file, _schema(self.seconds()), compression="zstd") as writer,
+        ):
+            for low in range(0, count, _ROW_GROUP):
+                rows = parts.to_table(filter=(index >= low) & (index < low + _ROW_GROUP))
+                writer.write_table(rows.sort_by("index"))
+        self.folder.rename(self._retired)
+        self.recover()
+        sync_folder(self.folder.parent)
+
+
+def open_store(run: str | os.PathLike[str]) -> TraceStore:
+    """`run` is a run's folder, or the `traces` folder in it."""
+    path = Path(run).expanduser()
+    if not path.is_dir():
+        raise UsageError(f"there is no folder '{run}'")
+    store = TraceStore(
+        path.parent if path.name == "traces" and not (path / "traces").exists() else path
+    )
+    if not store.files:
+        raise UsageError(f"'{run}' is not a run: it has no traces/*.parquet")
+    return store
+
+
+def read_traces(run: str | os.PathLike[str]) -> Iterator[Trace]:
+    """A run's traces, read lazily. Those of a finished run come in the order of its items."""
+    return open_store(run).traces()
