@@ -15,7 +15,7 @@ def score_tokens(
     """u, r and a. `entropy` may be empty, and then u is 0."""
     ngram, window, spike_window, warmup = windows
     sigmas, floor, w_rep, w_ent = constants
-    scratch = np.empty((4, len(tokens)), np.int32)
+    scratch = np.empty((monitor.SCRATCH_ROWS, len(tokens) + monitor.BUCKETS), np.int32)
     monitor.count_covered(tokens, ngram, window, scratch)
     u, r, a = np.zeros((3, len(tokens)), np.float32)
     for t in range(len(tokens)):
@@ -23,7 +23,7 @@ def score_tokens(
             if len(entropy):
                 before = entropy[max(0, t - spike_window) : t]
                 u[t] = monitor.entropy_spike(entropy[t], before, warmup, sigmas, floor)
-            r[t] = scratch[3, t] / window
+            r[t] = scratch[0, t] / window
             a[t] = monitor.alarm_score(r[t], u[t], w_rep, w_ent)
     return u, r, a
 

@@ -113,7 +113,7 @@ def _decode_step(
     maxima = np.empty((shares, len(marked) // layout.TILE), np.float32)
     edited = np.empty((shares, len(marked)), np.float32)
     tokens, entropies = np.empty((shares, ring), np.int32), np.empty((shares, ring), np.float32)
-    counts = np.empty((shares, 4, ring), np.int32)
+    counts = np.empty((shares, monitor.SCRATCH_ROWS, ring), np.int32)
     for share in numba.prange(shares):
         scratch = maxima[share], edited[share], tokens[share], entropies[share], counts[share]
         for row in range(np.int64(share), len(slots), shares):

@@ -6,6 +6,8 @@ import numpy as np
 
 from ecusum_fast.kernels.support.jit import helper
 
+SCRATCH_ROWS, BUCKETS = 6, 128
+
 
 @helper
 def same_tokens(tokens: Any, first: int, second: int, count: int) -> bool:
@@ -31,10 +33,15 @@ def count_covered(tokens: Any, n: int, window: int, scratch: Any) -> int:
     """How many of the last `window` tokens lie in an n-gram that is repeated among them.
 
     Equal n-grams are chained, and the count is updated as they enter and leave the window.
-    `scratch` is int32 [4, at least len(tokens)]; its last row receives the count for every prefix.
+    `scratch` is int32 [SCRATCH_ROWS, at least len(tokens) and BUCKETS]; its first row receives the
+    count for every prefix.
     """
     count = len(tokens)
-    successor, repeated, depth, result = scratch[0], scratch[1], scratch[2], scratch[3]
+    result, successor, repeated, depth = scratch[0], scratch[1], scratch[2], scratch[3]
+    # Only n-grams whose first tokens share a bucket are compared, the latest first.
+    earlier, latest = scratch[4], scratch[5]
+    for bucket in range(BUCKETS):
+        latest[bucket] = -1
     covered = 0
     for end in range(count):
         successor[end], repeated[end], depth[end] = -1, 0, 0
@@ -46,14 +53,20 @@ def count_covered(tokens: Any, n: int, window: int, scratch: Any) -> int:
                 repeated[twin] = 0
                 covered += _cover(depth, twin, n, -1)
         entering = end - n + 1
-        for twin in range(entering - 1, max(leaving, -1), -1):
-            if tokens[twin] == tokens[entering] and same_tokens(tokens, twin, entering, n):
+        twin = -1
+        if entering >= 0:
+            bucket = tokens[entering] % BUCKETS
+            twin = earlier[entering] = latest[bucket]
+            latest[bucket] = entering
+        while twin > max(leaving, -1):
+            if same_tokens(tokens, twin, entering, n):
                 successor[twin] = entering
                 for start in (twin, entering):
                     if not repeated[start]:
                         repeated[start] = 1
                         covered += _cover(depth, start, n, 1)
                 break
+            twin = earlier[twin]
         result[end] = covered
     return covered
 

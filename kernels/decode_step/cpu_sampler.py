@@ -29,25 +29,20 @@ def philox(key_low: Any, key_high: Any, counter: Any) -> Any:
 @helper
 def scan(logits: Any, vocab: int, maxima: Any) -> Any:
     """Fill `maxima` with each tile's maximum. Return the row's, or +inf if it holds a NaN."""
-    # A sum of the scaled-down logits cannot overflow, so it is NaN only if the row is broken.
-    poison, tiny = simd.splat(0.0), np.float32(2.0**-40)
+    whole, tail = vocab // TILE, simd.stack(TILE)
+    for tile in range(whole):
+        simd.prefetch(logits, tile * TILE + _AHEAD, (tile + 1) * TILE + _AHEAD)
+        maxima[tile] = simd.run_maximum(logits, tile * TILE, TILE)
+    if whole < len(maxima):
+        for offset in range(0, TILE, LANES):
+            start = min(whole * TILE + offset, vocab)
+            simd.store(tail, offset, simd.load_first(logits, start, vocab - start, -np.inf))
+        maxima[whole] = simd.run_maximum(tail, 0, TILE)
     top = np.float32(-np.inf)
     for tile in range(len(maxima)):
-        start = tile * TILE
-        high, tile_poison = simd.splat(-np.inf), simd.splat(0.0)
-        if start + TILE <= vocab:
-            simd.prefetch(logits, start + _AHEAD, start + _AHEAD + TILE)
-            for offset in range(0, TILE, LANES):
-                values = simd.load(logits, start + offset)
-                high, tile_poison = simd.maximum(values, high), simd.fma(values, tiny, tile_poison)
-        else:
-            for offset in range(start, vocab, LANES):
-                values = simd.load_first(logits, offset, vocab - offset, -np.inf)
-                high, tile_poison = simd.maximum(values, high), simd.fma(values, tiny, tile_poison)
-        poison = poison + tile_poison
-        maxima[tile] = simd.largest(high)
-        top = max(top, maxima[tile])
-    return np.float32(np.inf) if np.isnan(simd.total(poison)) else top
+        if not maxima[tile] <= top:
+            top = np.float32(np.inf) if np.isnan(maxima[tile]) else maxima[tile]
+    return top
 
 
 @helper

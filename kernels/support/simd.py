@@ -76,13 +76,9 @@ def prefetch(_: Any, pointer: Any, start: Any, stop: Any) -> Any:
     """Ask for the elements from `start` to `stop` in the second-level cache."""
 
     def body(builder: Any, base: Any, low: Any, high: Any) -> None:
-        byte = ir.IntType(8).as_pointer()
-        signature = ir.FunctionType(ir.VoidType(), [byte, I32, I32, I32])
-        hint = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
         line = I64(512 // pointer.dtype.bitwidth)
         with cgutils.for_range_slice(builder, low, high, line) as (offset, _):
-            address = builder.bitcast(builder.gep(base, [offset]), byte)
-            builder.call(hint, [address, I32(0), I32(2), I32(1)])
+            vir.prefetch(builder, builder.gep(base, [offset]))
 
     return _emit(types.void, (pointer, types.intp, types.intp), body)
 
@@ -166,6 +162,17 @@ def load_codes(_: Any, pointer: Any, offset: Any, shift: Any, table: Any) -> Any
         return vir.look_up(builder, entries, builder.and_(codes, vir.constant(15, vir.INTS)))
 
     return _emit(VECTOR, (pointer, types.intp, types.int32, VECTOR), body)
+
+
+@intrinsic(prefer_literal=True)
+def run_maximum(_: Any, pointer: Any, offset: Any, count: Any) -> Any:
+    """The largest of a constant `count` values, a multiple of 16, or NaN if one of them is."""
+
+    def body(builder: Any, base: Any, index: Any, _count: Any) -> Any:
+        start = builder.gep(base, [index])
+        return vir.run_maximum(builder, start, pointer.dtype, count.literal_value)
+
+    return _emit(types.float32, (pointer, types.intp, count), body)
 
 
 @intrinsic

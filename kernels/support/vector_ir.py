@@ -75,12 +75,49 @@ def store(builder: Any, pointer: Any, value: Any) -> None:
     builder.store(value, builder.bitcast(pointer, value.type.as_pointer()), align=1)
 
 
+def prefetch(builder: Any, pointer: Any) -> None:
+    """Ask for one line in the second-level cache. Any address is safe."""
+    byte = ir.IntType(8).as_pointer()
+    signature = ir.FunctionType(ir.VoidType(), [byte, I32, I32, I32])
+    hint = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+    builder.call(hint, [builder.bitcast(pointer, byte), I32(0), I32(2), I32(1)])
+
+
 def fold(builder: Any, value: Any, combine: Any) -> Any:
     """Reduce the lanes pairwise, in an order that is the same on every CPU."""
     while (half := value.type.count // 2) > 0:
         low = shuffle(builder, value, value, list(range(half)))
         value = combine(low, shuffle(builder, value, value, list(range(half, 2 * half))))
     return builder.extract_element(value, I32(0))
+
+
+def run_maximum(builder: Any, pointer: Any, element: Any, count: int) -> Any:
+    """Floats are compared as integers, so 16-bit ones need no widening.
+
+    Of positive floats the largest has the highest signed bits. Of negative ones it has the lowest
+    unsigned bits, and the highest unsigned bits pass those of -inf only for a NaN.
+    """
+    word = ir.IntType(element.bitwidth)
+    kind, suffix = ir.VectorType(word, LANES), f"v{LANES}i{word.width}"
+    vectors = builder.bitcast(pointer, kind.as_pointer())
+    extremes: dict[str, Any] = {}
+    for index in range(count // LANES):
+        bits = builder.load(builder.gep(vectors, [I64(index)]), align=1, typ=kind)
+        for name in ("smax", "umin", "umax"):
+            extremes[name] = call(builder, f"llvm.{name}.{suffix}", extremes.get(name, bits), bits)
+    for name, vector in extremes.items():
+        signature, title = ir.FunctionType(word, [kind]), f"llvm.vector.reduce.{name}.{suffix}"
+        reduce = cgutils.get_or_insert_function(builder.module, signature, title)
+        extremes[name] = builder.call(reduce, [vector])
+    signed, low, high = extremes.values()
+    minus_inf = {types.float32: 0xFF800000, types.int16: 0xFF80, types.uint16: 0xFC00}[element]
+    bits = builder.select(builder.icmp_signed(">=", signed, word(0)), signed, low)
+    bits = builder.select(builder.icmp_unsigned(">", high, word(minus_inf)), high, bits)
+    if element == types.uint16:
+        return builder.fpext(builder.bitcast(bits, ir.HalfType()), F32)
+    if element == types.int16:
+        bits = builder.shl(builder.zext(bits, I32), I32(16))
+    return builder.bitcast(bits, F32)
 
 
 def exp(builder: Any, x: Any) -> Any:

@@ -75,6 +75,16 @@ def test_extreme_logits_give_zero_entropy(form, logits):
     assert (out["token"], out["entropy"], out["cusum"]) == (0, 0, 0)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])
+def test_negative_rows_and_nans_of_either_sign(form, dtype):
+    logits = -torch.arange(3.0, 603).roll(300).repeat(3, 1).to(dtype)
+    logits[:, 5] = -INF
+    bits = logits.view(torch.int32 if dtype == torch.float32 else torch.int16)
+    bits[1, 9], bits[2, 9] = -1, torch.iinfo(bits.dtype).max
+    out = step(form, logits, [RowSettings(temperature=0)] * 3)
+    assert out["token"].tolist() == [300, layout.FAILED, layout.FAILED]
+
+
 @pytest.mark.parametrize("place", [1, 599])
 @pytest.mark.parametrize("edit", [{}, {"penalty": 2.0}, {"block_until": 9, "block_ngram": 1}])
 def test_broken_rows_fail_alone(form, place, edit):

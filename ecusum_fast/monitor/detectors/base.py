@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import ClassVar, Self
 
 import numpy as np
@@ -9,6 +10,11 @@ from pydantic import Field, model_validator
 
 from ecusum_fast.monitor.scores import Scores
 from ecusum_fast.settings import Plugin
+
+
+def just_above(value: float) -> float:
+    """A threshold that `value` does not reach, also in the kernel's float32."""
+    return max(float(np.nextafter(np.float32(value), np.float32(np.inf))), value + 1e-6)
 
 
 class Detector(Plugin):
@@ -36,6 +42,10 @@ class Detector(Plugin):
 
     def default_threshold(self) -> float:
         return math.log(1 / self.delta)
+
+    def adapted(self, healthy: Sequence[Scores]) -> Self:
+        """Fit any settings of its own, from the traces that calibration fits `mu0` on."""
+        return self
 
     @abstractmethod
     def statistic(self, scores: Scores) -> np.ndarray:

@@ -1,0 +1,2 @@
+_target_: ecusum_fast.monitor.detectors.Length
+cap: 1024

@@ -1,0 +1,75 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from ecusum_fast import UsageError, replay
+from ecusum_fast.monitor.calibration import Fitting, conformal_threshold, fit, validate
+from ecusum_fast.monitor.detectors import ECusum
+from ecusum_fast.monitor.quality import Labelled
+
+
+def healthy_traces(count, seed=0, samples=1):
+    """Scores that wander slowly, which breaks every assumption but exchangeability."""
+    random, blank = np.random.default_rng(seed), replay(np.arange(200))
+    walks = 0.3 + random.normal(scale=0.02, size=(count, 200)).cumsum(axis=1)
+    scores = (replace(blank, a=np.float32(walk.clip(0, 1))) for walk in walks)
+    return [Labelled(str(i // samples), each, True, False) for i, each in enumerate(scores)]
+
+
+@pytest.mark.parametrize(("count", "rank"), [(19, 19), (39, 38), (40, 39), (99, 95)])
+def test_the_threshold_is_just_above_the_right_peak(count, rank):
+    tau = conformal_threshold(list(range(count, 0, -1)), 0.05)
+    assert rank < np.float32(tau) < rank + 1e-4
+
+
+def test_conformal_calibration_keeps_its_rate_under_autocorrelation():
+    result = validate(healthy_traces(300), ECusum(), Fitting(), splits=40)["detector"]
+    assert 0.02 < result["false_alarm_rate"] < 0.06
+
+
+def test_quantile_calibration_pools_the_healthy_scores():
+    traces = healthy_traces(6)
+    traces[0] = replace(traces[0], healthy=False)
+    detector = fit(traces, ECusum(), Fitting(method="quantile")).detector
+    assert detector.mu0 == pytest.approx(np.percentile([t.scores.a for t in traces[1:]], 90))
+    assert detector.tau == pytest.approx(np.log(20))
+
+
+def test_samples_of_one_item_stay_together():
+    result = fit(healthy_traces(60, samples=3), ECusum(), Fitting())
+    assert result.fit_traces == 30
+    assert len({trace.item_id for trace in result.threshold_traces}) == 10
+
+
+def test_too_few_healthy_traces_are_refused_with_the_number_needed():
+    assert len(fit(healthy_traces(20), ECusum(), Fitting()).threshold_traces) == 19
+    with pytest.raises(UsageError, match="at least 20 healthy traces.* 19 of these"):
+        fit(healthy_traces(19), ECusum(), Fitting())
+
+
+def test_real_long_traces(shared, made_model, cli, tmp_path):
+    from tokenizers import Tokenizer
+
+    tokenizer = Tokenizer.from_file(f"{made_model('r1-tiny')}/tokenizer.json")
+    files = sorted((shared / "data" / "r1-traces").glob("*.json"))
+    with (tmp_path / "r1.jsonl").open("w") as out:
+        for row in (row for file in files for row in json.loads(file.read_text())):
+            ids = tokenizer.encode(row["generated_text"], add_special_tokens=False).ids
+            labels = {
+                "correct": row["metrics"]["extractive_match"],
+                "truncated": len(ids) >= 30_000,
+            }
+            print(json.dumps({"item_id": row["full_prompt"], "token_ids": ids, **labels}), file=out)
+    cli("rescore", "traces=r1.jsonl", "out=defaults")
+    defaults = json.loads((tmp_path / "defaults" / "summary.json").read_text())
+    assert (defaults["healthy"], round(defaults["false_alarm_rate"], 2)) == (133, 0.63)
+    cli("calibrate", "traces=r1.jsonl", "splits=200", "out=fitted")
+    result = json.loads((tmp_path / "fitted" / "calibration.json").read_text())["validation"]
+    assert result["detector"]["false_alarm_rate"] <= 0.055
+    assert result["detector"]["runaway_recall"] >= 0.8
+    cli("calibrate", "traces=r1.jsonl", "splits=40", "detector=positional", "out=fitted")
+    result = json.loads((tmp_path / "fitted" / "calibration.json").read_text())["validation"]
+    saved = [result[name]["runaway_share_saved"] for name in ("detector", "length_baseline")]
+    assert saved[0] > saved[1]
