@@ -70,11 +70,11 @@ def _attend(
     for index in range(used):
         block = np.int64(pages[index]) * kv_heads + head
         upcoming = np.int64(pages[min(index + 1, used - 1)]) * kv_heads + head
-        simd.prefetch(simd.at(keys, upcoming * dim * PAGE), 0, dim * PAGE)
+        ahead = simd.at(keys, upcoming * dim * PAGE)
         page = simd.at(keys, block * dim * PAGE)
         for row in range(0, rows, TILE_ROWS):
             a, c = simd.at(queries, row * dim), simd.at(scores, row * width + index * PAGE)
-            multiply_tile(rows - row, dim, a, dim, page, PAGE, c, width, False)
+            multiply_tile(rows - row, dim, a, dim, page, PAGE, c, width, False, ahead, PAGE)
 
     # Unwritten key cells only reach score columns that are overwritten here.
     for row in range(rows):
@@ -85,14 +85,16 @@ def _attend(
     for index in range(used):
         block = np.int64(pages[index]) * kv_heads + head
         upcoming = np.int64(pages[min(index + 1, used - 1)]) * kv_heads + head
-        simd.prefetch(simd.at(values, upcoming * PAGE * padded), 0, PAGE * padded)
         written = min(PAGE, context - index * PAGE)
         for row in range(0, rows, TILE_ROWS):
             a = simd.at(scores, row * width + index * PAGE)
             for column in range(0, padded, LANES):
                 b = simd.at(values, block * PAGE * padded + column)
                 c = simd.at(sums, row * padded + column)
-                multiply_tile(rows - row, written, a, width, b, padded, c, padded, index > 0)
+                ahead = simd.at(values, (upcoming * padded + column) * PAGE)
+                multiply_tile(
+                    rows - row, written, a, width, b, padded, c, padded, index > 0, ahead, LANES
+                )
 
     for row in range(rows):
         target = simd.at(out, ((first + row // group) * heads + head * group + row % group) * dim)

@@ -60,7 +60,7 @@ def _multiply_block(
     panel_size = panels.shape[1] * LANES
     slice_size = DEPTH * panel_size // inputs
     tiles = (rows + TILE_ROWS - 1) // TILE_ROWS
-    ahead = (min(slice_size, panel_size) + tiles - 1) // tiles
+    pace = (slice_size // DEPTH + tiles - 1) // tiles
     for start in range(0, inputs, DEPTH):
         depth = min(DEPTH, inputs - start)
         for index in range(count):
@@ -68,7 +68,7 @@ def _multiply_block(
             source = simd.at(panels, panel * panel_size + start // DEPTH * slice_size)
             scale = simd.at(scales, (panel * scales.shape[1] + start // NF4_BLOCK) * LANES)
             _widen(source, scale, simd.at(table, 0), depth, wide)
-            # The next slice is fetched in pieces while this one is multiplied.
+            # The next slice is fetched while this one is multiplied.
             if index + 1 < count:
                 upcoming = simd.at(source, panel_size)
             elif start + DEPTH < inputs:
@@ -76,12 +76,14 @@ def _multiply_block(
             else:
                 upcoming = simd.at(panels, (panel + 1) * panel_size)
             for tile in range(tiles):
-                simd.prefetch(upcoming, tile * ahead, (tile + 1) * ahead)
+                ahead = simd.at(upcoming, tile * depth * pace)
                 row = tile * rows // tiles
                 height = (tile + 1) * rows // tiles - row
                 a = simd.at(x, row * inputs + start)
                 c = simd.at(sums, (index * ROWS + row) * LANES)
-                multiply_tile(height, depth, a, inputs, wide, LANES, c, LANES, start > 0)
+                multiply_tile(
+                    height, depth, a, inputs, wide, LANES, c, LANES, start > 0, ahead, pace
+                )
 
 
 @helper

@@ -15,7 +15,7 @@ TILE_ROWS = 12 if vir.has_feature("avx512f") else 6
 
 
 def _emit_tile(builder: Any, rows: int, element: Any, args: Any) -> None:
-    _, depth, a, a_stride, b, b_stride, c, c_stride, accumulate = args
+    _, depth, a, a_stride, b, b_stride, c, c_stride, accumulate, ahead, ahead_stride = args
     a_rows = [builder.gep(a, [builder.mul(a_stride, I64(row))]) for row in range(rows)]
     c_rows = [builder.gep(c, [builder.mul(c_stride, I64(row))]) for row in range(rows)]
     sums = [cgutils.alloca_once(builder, vir.FLOATS) for _ in range(rows)]
@@ -23,6 +23,7 @@ def _emit_tile(builder: Any, rows: int, element: Any, args: Any) -> None:
         before = vir.load(builder, target, types.float32)
         builder.store(builder.select(accumulate, before, vir.constant(0.0)), total)
     with cgutils.for_range(builder, depth) as loop:
+        vir.prefetch(builder, builder.gep(ahead, [builder.mul(loop.index, ahead_stride)]))
         column = vir.load(builder, builder.gep(b, [builder.mul(loop.index, b_stride)]), element)
         for total, source in zip(sums, a_rows, strict=True):
             factor = vir.splat(builder, builder.load(builder.gep(source, [loop.index])))
@@ -43,11 +44,14 @@ def multiply_tile(
     c: Any,
     c_stride: Any,
     accumulate: Any,
+    ahead: Any,
+    ahead_stride: Any,
 ) -> Any:
     """c[i, :16] (+)= sum over k < depth of a[i, k] * b[k, :16], for i < min(rows, TILE_ROWS).
 
     `a` and `c` point to floats, and `b` to any storage that `simd.load` reads. Each sum runs in
-    the order of k whatever `rows` is, so a row's result does not depend on its batch.
+    the order of k whatever `rows` is, so a row's result does not depend on its batch. Step k also
+    prefetches ahead[k * ahead_stride]: a trickle hides behind the arithmetic; a burst stalls.
     """
 
     def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> None:
@@ -62,4 +66,4 @@ def multiply_tile(
         builder.position_at_end(done)
 
     size = types.intp
-    return types.void(size, size, a, size, b, size, c, size, types.boolean), generate
+    return types.void(size, size, a, size, b, size, c, size, types.boolean, ahead, size), generate
