@@ -43,7 +43,7 @@ class Generation:
         if not self._warned and min(limits.values(), default=budget) < budget:
             self._warned = True
             logger.warning(
-                "a prompt and %d new tokens pass the model's %d positions: such sequences end there",
+                "a prompt and %d new tokens pass the model's %d positions, so it ends there",
                 budget,
                 self.controller.max_positions,
             )

@@ -30,7 +30,7 @@ class MismatchError(Exception):
     pass
 
 
-def _attempt(name: str, check: Callable[[], None]) -> Check:
+def attempt(name: str, check: Callable[[], None]) -> Check:
     try:
         check()
     except Exception as error:  # Whatever a compiler or a driver raises is a finding.
@@ -61,7 +61,7 @@ def _check_kernel(name: str, subject: Subject) -> None:
 
 
 def check_kernels(subject: Subject) -> list[Check]:
-    return [_attempt(name, partial(_check_kernel, name, subject)) for name in PROBES]
+    return [attempt(name, partial(_check_kernel, name, subject)) for name in PROBES]
 
 
 def _check_replay(runner: Runner) -> None:
@@ -100,4 +100,4 @@ def capture_and_check(runner: Runner, capture: Capture, verify: bool) -> Check:
         if verify:
             _check_replay(runner)
 
-    return _attempt("cuda_graph", check)
+    return attempt("cuda_graph", check)

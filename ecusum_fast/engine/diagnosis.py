@@ -1,0 +1,113 @@
+"""What `doctor` runs: the self-checks at the target model's shape, and a short benchmark."""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from ecusum_fast.decoder import Decoder
+from ecusum_fast.engine.probes import Subject
+from ecusum_fast.engine.runner import on_device
+from ecusum_fast.engine.self_check import Check, MismatchError, attempt, check_kernels
+from ecusum_fast.kernels.decode_step.layout import RECORD_WIDTH
+from ecusum_fast.kernels.decode_step.state import DecodeState, RowSettings
+from ecusum_fast.kernels.forms import load_kernels
+from ecusum_fast.models import hardware
+from ecusum_fast.models.network import Shape
+from ecusum_fast.settings import Backend, Precision
+
+TARGET = Shape(
+    1536, 8960, heads=12, kv_heads=2, head_dim=128, logits=151_936, max_positions=131_072
+)
+TARGET_VOCAB = 151_665
+
+
+def _small_model() -> tuple[Any, Any]:
+    """Two random layers with the target's heads, and a byte tokenizer. Nothing is downloaded."""
+    from tokenizers import Tokenizer, decoders, models, pre_tokenizers
+    from transformers import PreTrainedTokenizerFast, Qwen2Config, Qwen2ForCausalLM
+
+    alphabet = sorted(pre_tokenizers.ByteLevel.alphabet())
+    backend = Tokenizer(models.BPE({byte: index for index, byte in enumerate(alphabet)}, []))
+    backend.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
+    backend.decoder = decoders.ByteLevel()
+    sizes = {"hidden_size": 256, "intermediate_size": 512, "num_hidden_layers": 2}
+    heads = {"num_attention_heads": 12, "num_key_value_heads": 2, "head_dim": 128}
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        model = Qwen2ForCausalLM(
+            Qwen2Config(vocab_size=256, initializer_range=0.05, **sizes, **heads)
+        )
+    return model.eval(), PreTrainedTokenizerFast(tokenizer_object=backend)
+
+
+def _check_engine(subject: Subject, precision: Precision, found: list[Check]) -> None:
+    """A backtracking run's log-probabilities, against transformers' own in float32."""
+    model, tokenizer = _small_model()
+    model.to(subject.dtype)
+    backend: Any = subject.kernels.name
+    common: dict[str, Any] = {"precision": precision, "kv_tokens": 256, "max_batch": 4}
+    decoder = Decoder(model, tokenizer, backend=backend, device=subject.device, **common)
+    found += [check for check in decoder.engine.checks if check.name == "cuda_graph"]
+    if precision == "nf4":
+        from ecusum_fast.kernels.support.bnb import import_bitsandbytes
+
+        functional = import_bitsandbytes().functional
+        for weight in (p for p in model.model.layers.parameters() if p.ndim == 2):
+            codes = functional.quantize_4bit(weight.data, blocksize=64, quant_type="nf4")
+            weight.data = functional.dequantize_4bit(*codes)
+    model.float()
+    settings: dict[str, Any] = {"temperature": 1, "min_p": 0, "max_new_tokens": 8, "backtrack": 2}
+    prompts = ["a", "Two pages of prompt, or so", "abcabcabcabcabc"]
+    for trace in decoder.generate(
+        prompts, "no_marker", mu0=0, tau=0.01, spike_warmup=2, **settings
+    ):
+        ids = torch.tensor([trace.prompt_ids + trace.token_ids])
+        log_p = model(ids[:, :-1]).logits[0].log_softmax(-1).gather(1, ids[0, 1:, None])
+        error = (log_p[len(trace.prompt_ids) - 1 :, 0] - torch.from_numpy(trace.logprob)).abs()
+        if trace.error or not error.max() < (1e-3 if subject.dtype == torch.float32 else 0.1):
+            raise MismatchError(trace.error or f"log-probabilities are off by {error.max():.3g}")
+
+
+def _benchmark(subject: Subject) -> dict[str, float]:
+    """Median milliseconds for 64 rows of peaked logits, and for one plain read of them."""
+    logits = subject.random(64, TARGET.logits)
+    logits[:, ::20_000] += 12
+    state = DecodeState(64, TARGET_VOCAB, subject.device)
+    for slot in range(64):
+        state.load(slot, RowSettings(key=slot), range(128), [1.0] * 128)
+    slots, record = subject.ints(list(range(64))), logits.new_empty(64, RECORD_WIDTH).float()
+    calls: dict[str, Callable[[], object]] = {
+        "decode_step_ms": lambda: subject.kernels.decode_step(logits, slots, state, record),
+        "one_read_ms": logits.view(torch.float32).amax,
+    }
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(9):
+        for name, call in calls.items():
+            start = time.perf_counter()
+            for _ in range(10):
+                call()
+            float(record[0, 0])  # Waits for the device.
+            times[name].append((time.perf_counter() - start) * 100)
+    return {name: round(statistics.median(values), 4) for name, values in times.items()}
+
+
+def diagnose(device_name: str, backend: Backend, precision: Precision) -> dict[str, Any]:
+    device = hardware.choose_device(device_name, backend)
+    form = hardware.choose_backend(backend, device)
+    dtype = hardware.choose_dtype(precision, device, form, "qwen2")
+    subject = Subject(load_kernels(form), device, dtype, TARGET, TARGET_VOCAB)
+    with torch.no_grad(), on_device(device):
+        checks, found = check_kernels(subject), list[Check]()
+        checks += [attempt("engine", lambda: _check_engine(subject, precision, found)), *found]
+        tuned = form == "cpu" or (form == "triton" and device.type != "cpu")
+        timed = tuned and not any(check.problem for check in checks)
+        benchmark = _benchmark(subject) if timed else {}
+    facts = {"hardware": hardware.describe_device(device), "backend": form, "precision": precision}
+    facts["dtype"] = str(dtype)
+    if device.type == "cuda":
+        facts["capability"] = ".".join(map(str, torch.cuda.get_device_capability(device)))
+        facts["runtime"] = str(torch.version.cuda or torch.version.hip)
+    return {"facts": facts, "checks": checks, "benchmark": benchmark}

@@ -1,0 +1,183 @@
+"""The graph path without a GPU: a tape stands in for CUDA, and meta tensors for a device."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from ecusum_fast import Decoder
+from ecusum_fast.engine.capacity import Capacity
+from ecusum_fast.engine.graphs import bucket_sizes
+from ecusum_fast.engine.packing import StepLayout
+from ecusum_fast.engine.runner import Runner
+from ecusum_fast.engine.sequence import Request
+from ecusum_fast.kernels.forms import load_kernels
+from ecusum_fast.models.architectures import build_network
+from ecusum_fast.models.placement import Placement
+from ecusum_fast.recipe import Recipe
+from ecusum_fast.settings import Sampling
+from tests.helpers import JUMPY, assert_same_traces, random_prompts, tiny_model
+
+intercept = pytest.importorskip("ecusum_fast.kernels.support.triton_launch").intercept
+
+
+class Tape(TorchDispatchMode):
+    """Like a CUDA graph, it repeats operations on the very tensors that it saw, and no Python."""
+
+    def __init__(self):
+        super().__init__()
+        self.steps = []
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        if {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(operation.tags):
+            raise RuntimeError(f"{operation} waits for the device")
+        call = partial(operation, *args, **kwargs or {})
+        result = call()
+        if not operation.is_view:
+            self.steps.append(lambda: result.copy_(call()))
+        return result
+
+
+def tape_capture(function):
+    tape = Tape()
+    with tape, intercept(lambda launch: tape.steps.append(launch.run)):
+        function()
+    return lambda: [step() for step in tape.steps]
+
+
+@pytest.fixture
+def interpreted(tokenizer):
+    model = tiny_model(num_hidden_layers=1)
+    return Decoder(model, tokenizer, backend="triton", device="cpu", max_batch=4, kv_tokens=160)
+
+
+def test_buckets():
+    assert bucket_sizes(100) == [1, 2, 4, 8, 16, 24, 32, 48, 64, 96, 100]
+    assert bucket_sizes(1) == [1]
+
+
+@pytest.mark.parametrize("kind", ["qwen2", "qwen3", "gpt2"])
+def test_the_captured_function_never_reads_the_device(kind):
+    """Meta tensors have no values, so any copy to the host or data-dependent shape raises."""
+    place = Placement(load_kernels("triton"), torch.device("meta"), torch.float16)
+    network = build_network(tiny_model(kind), place)
+    runner, launches = Runner(network, 257, Capacity(8, 32, 10)), []
+    with intercept(launches.append):
+        runner.capture(lambda function: function() or function)
+    assert list(runner.graphs) == [1, 2, 4, 8]
+    assert sum(launch.kernel.__name__ == "decode_step_kernel" for launch in launches) == 4
+    runner.network = replace(network, kernels=load_kernels("reference"))
+    with pytest.raises((RuntimeError, NotImplementedError)):
+        runner.compute(StepLayout(8, 8, 8))
+
+
+def test_replayed_graphs_give_the_eager_run(interpreted, tokenizer):
+    engine = interpreted.engine
+    engine.use_graphs(tape_capture)
+    assert not engine.fallbacks
+    replays = []
+    for size, graph in engine.runner.graphs.items():
+        engine.runner.graphs[size] = lambda size=size, graph=graph: (replays.append(size), graph())
+    settings = {
+        "mu0": 0,
+        "tau": 0.01,
+        "backtrack": 3,
+        "budget": 1,
+        "spike_warmup": 2,
+        "max_new_tokens": 9,
+    }
+    prompts = random_prompts(14, 3, 30)
+    expected = Decoder(tiny_model(num_hidden_layers=1), tokenizer).generate(prompts, **settings)
+    assert_same_traces(interpreted.generate(prompts, **settings), expected, 1e-3)
+    assert 4 in replays and any(trace.interventions for trace in expected)
+
+
+def test_a_replaced_buffer_fails_the_self_check_and_the_engine_goes_on(interpreted, caplog):
+    runner = interpreted.engine.runner
+
+    def stale_capture(function):
+        graph = tape_capture(function)
+        runner.inputs = runner.inputs.clone()
+        return graph
+
+    runner.inputs.zero_()
+    interpreted.engine.use_graphs(stale_capture)
+    assert "cuda_graph" in interpreted.describe()["fallbacks"]
+    assert "SELF-CHECK FAILED" in caplog.text and not interpreted.describe()["cuda_graphs"]
+    assert len(interpreted.generate(["a"], max_new_tokens=2)[0].token_ids) == 2
+
+
+def test_padding_rows_touch_no_page_and_no_slot(interpreted):
+    generation = interpreted.engine.start(Recipe(sampling=Sampling(max_new_tokens=9)))
+    runner = generation.runner
+    for cache in runner.caches:
+        cache.keys.fill_(math.pi), cache.values.fill_(math.pi)
+    generation.add(Request(0, "", 0, [1, 2, 3]))
+    generation.step()
+    buffers = [runner.state.ints, runner.state.floats, *vars(runner.caches[0]).values()]
+    before = [buffer.clone() for buffer in buffers]
+    assert runner.compute(runner.stage([], pad_to=4)).isfinite().all()
+    assert all(map(torch.equal, buffers, before))
+
+
+def test_a_step_makes_one_copy_to_the_host(interpreted):
+    reads = []
+
+    class Watch(TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            waits = "tolist item cpu numpy __bool__ __int__ __float__ __index__ nonzero"
+            if getattr(function, "__name__", "") in waits.split():
+                reads.append(tuple(args[0].shape))
+            return function(*args, **kwargs or {})
+
+    generation = interpreted.engine.start(Recipe(sampling=Sampling(max_new_tokens=9)))
+    with Watch(), intercept(lambda launch: None):
+        for index in range(2):
+            generation.add(Request(index, "", 0, [1, 2, 3]))
+            generation.step()
+    assert reads == [(1, 9), (2, 9)]
+
+
+@pytest.mark.parametrize("fault", ["wrong", "raises"])
+def test_a_faulty_kernel_is_reported_and_replaced(interpreted, caplog, fault):
+    engine = interpreted.engine
+    network = engine.model.network
+
+    def faulty(x, gated):
+        if fault == "raises":
+            raise RuntimeError("ptxas fatal")
+        return network.kernels.activation(x, gated) * 1.02
+
+    kernels = replace(network.kernels, activation=faulty)
+    engine.model = replace(engine.model, network=replace(network, kernels=kernels))
+    engine.verify_kernels()
+    assert list(engine.fallbacks) == ["activation"] and "SELF-CHECK FAILED" in caplog.text
+    assert engine.model.network.kernels == replace(
+        kernels, activation=load_kernels("reference").activation
+    )
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("precision", ["fp32", "fp16", "bf16", "nf4"])
+def test_real_graphs_pass_their_check_and_never_synchronise(tokenizer, precision):
+    sizes = {"precision": precision, "device": "cuda", "max_batch": 8, "kv_tokens": 2048}
+    decoder = Decoder(tiny_model(), tokenizer, **sizes)
+    assert decoder.describe()["cuda_graphs"] and not decoder.describe()["fallbacks"]
+    runner = decoder.engine.runner
+    layout = runner.stage([], 8)
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        runner.compute(layout)
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    if precision == "fp32":
+        eager = Decoder(tiny_model(), tokenizer, cuda_graphs=False, **sizes)
+        runs = [
+            d.generate(random_prompts(*range(1, 12)), max_new_tokens=60, **JUMPY)
+            for d in (decoder, eager)
+        ]
+        assert_same_traces(*runs, 1e-3)
