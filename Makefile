@@ -9,12 +9,14 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet "$(TORCH)" --editable ".[dev]"
+	$(BIN)/pip install --quiet "$(TORCH)" --editable ".[dev,ray,launchers,optuna]"
 	touch $@
 
 demo: install
 	$(BIN)/ecusum-fast eval -m model=gpt2 data=demo sampling.max_new_tokens=256 \
 		policy=vanilla,ecusum,block out=runs/demo
+	$(BIN)/ecusum-fast compare runs=runs/demo out=runs/demo/comparison
+	$(BIN)/ecusum-fast report runs=runs/demo out=runs/demo
 
 lint: install
 	$(BIN)/ruff check .

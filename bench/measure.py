@@ -26,7 +26,7 @@ class Measurement:
     def slowdowns(self, baseline: "Measurement") -> list[float]:
         """This contender's time for each token over the baseline's, round by round."""
         scale = (baseline.tokens or 1) / (self.tokens or 1)
-        return [scale * a / b for a, b in zip(self.seconds, baseline.seconds, strict=True)]
+        return [scale * a / b for a, b in zip(self.seconds, baseline.seconds, strict=False)]
 
 
 def rounds(names: list[str], repeats: int) -> Iterator[str]:

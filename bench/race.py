@@ -2,6 +2,7 @@
 
 import json
 import logging
+import select
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -32,14 +33,21 @@ def make_job(config: DictConfig, contender: str, precision: str, prompts: list) 
     }
 
 
-def _ask(worker: Any, name: str, line: str) -> dict[str, Any]:
+def _ask(worker: Any, name: str, line: str, patience: float | None = None) -> Any:
+    """The worker's reply, or None if it was stopped for taking more than `patience` seconds."""
     print(line, file=worker.stdin, flush=True)
+    if not select.select([worker.stdout], [], [], patience)[0]:
+        worker.kill()
+        return None
     if not (reply := worker.stdout.readline()):
         raise RuntimeError(f"the contender '{name}' stopped; its output is above")
     return json.loads(reply)
 
 
-def race(case: str, jobs: dict[str, contenders.Job], repeats: int) -> list[Measurement]:
+def race(
+    case: str, jobs: dict[str, contenders.Job], repeats: int, give_up: float | None = None
+) -> list[Measurement]:
+    """A contender that is stopped is credited with all its tokens, so its time is a lower bound."""
     results = {name: Measurement(case, name, []) for name in jobs}
     with ExitStack() as stack:
         workers = {}
@@ -51,7 +59,14 @@ def race(case: str, jobs: dict[str, contenders.Job], repeats: int) -> list[Measu
             workers[name] = stack.enter_context(process)
             _ask(process, name, json.dumps(job))
         for name in rounds(list(jobs), repeats):
-            reply = _ask(workers[name], name, "run")
+            if name not in workers:
+                continue
+            first = next(iter(results.values())).seconds
+            patience = give_up * first[-1] if give_up and first else None
+            if (reply := _ask(workers[name], name, "run", patience)) is None:
+                tokens = len(jobs[name]["prompts"]) * jobs[name]["new_tokens"]
+                reply = {"seconds": patience, "tokens": tokens, "stopped": "unfinished"}
+                del workers[name]
             logger.info("%s, %s: %s", case, name, reply)
             results[name].seconds.append(reply.pop("seconds"))
             results[name].tokens, results[name].extra = reply.pop("tokens"), reply

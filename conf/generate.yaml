@@ -9,10 +9,13 @@ defaults:
   - score: combined
   - executor: local
   - _self_
+  - launcher: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
 command: generate
+calibration: null  # a calibration.json, which sets the detector
+reuse: true        # in a sweep, decode vanilla once and resume each sequence from its first alarm
 prompt: null   # one prompt, or [several]
 prompts: null  # a file of them
 prompting:

@@ -19,6 +19,7 @@ _FIGURES = {
     "median_alarm_position": ("Median alarm", ",.0f"),
 }
 HEADLINE = tuple(_FIGURES)[:6]
+PAIRED = "fixed", "broken", "mcnemar_p", "accuracy_difference", "token_overhead", "time_overhead"
 
 
 def label(key: str) -> str:

@@ -51,6 +51,11 @@ class Settings(BaseModel):
             return f"{key} is required: add {key}=..."
         return f"{key}={problem['input']!r}: {message[0].lower()}{message[1:]}"
 
+    @classmethod
+    def take(cls, config: dict[str, Any]) -> Self:
+        """Validate this class's keys of a wider config, and remove them from it."""
+        return cls.parse({key: config.pop(key) for key in cls.model_fields if key in config})
+
     def changed(self, **changes: Any) -> Self:
         """A validated copy with some fields replaced."""
         return self.parse({**dict(self), **changes})

@@ -30,7 +30,7 @@ def make_logits(batch: int, vocab: int, kind: str) -> torch.Tensor:
 def _engine(logits: torch.Tensor) -> Callable[[], object]:
     (batch, vocab), device = logits.shape, logits.device
     state = DecodeState(batch, vocab, device)
-    for slot in range(batch):  # Full windows without a repeat are the monitor's slowest case.
+    for slot in range(batch):  # The monitor starts with full windows.
         settings = RowSettings(key=slot, temperature=TEMPERATURE, min_p=MIN_P)
         state.load(slot, settings, range(128), [1.0] * 128)
     slots = torch.arange(batch, dtype=torch.int32, device=device)

@@ -14,9 +14,12 @@ def run(config: DictConfig) -> Iterator[Measurement]:
     prompts = gsm8k_prompts(config, suite.prompts)
     for precision in suite.precision:
         jobs = {}
-        for name in suite.contenders:
-            applies = name != "dequantized" if precision != "nf4" else not name.startswith("vllm")
+        for title in suite.contenders:
+            name, _, own = title.partition("@")
+            quantized = (own or precision) == "nf4"
+            applies = not name.startswith("vllm") if quantized else name != "dequantized"
             if applies:
                 share = prompts[: suite.sequential_prompts] if name == "sequential" else prompts
-                jobs[name] = make_job(config, name, precision, share)
-        yield from race(f"{precision}, {len(prompts)} x {suite.new_tokens}", jobs, suite.repeats)
+                jobs[title] = make_job(config, name, own or precision, share)
+        case = f"{precision}, {len(prompts)} x {suite.new_tokens}"
+        yield from race(case, jobs, suite.repeats, suite.give_up)

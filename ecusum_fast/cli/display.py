@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from ecusum_fast.labels import label, show
+from ecusum_fast.labels import HEADLINE, PAIRED, label, show
 
 
 def print_table(rows: Sequence[dict[str, Any]]) -> None:
@@ -17,4 +17,22 @@ def print_table(rows: Sequence[dict[str, Any]]) -> None:
     table = Table(*(Column(Text(label(key))) for key in keys), box=box.SIMPLE_HEAD, pad_edge=False)
     for row in rows:
         table.add_row(*(Text(show(key, row.get(key))) for key in keys))
-    Console(width=10_000).print(table)
+    console = Console(width=10_000)
+    with console.capture() as capture:
+        console.print(table)
+    print(*(line.rstrip() for line in capture.get().splitlines()[1:]), sep="\n")
+
+
+def print_comparison(rows: Sequence[dict[str, Any]]) -> None:
+    """Rows of `analysis.comparison`. Brackets hold 95% bootstrap intervals."""
+    print_table([{key: row[key] for key in ("name", "n", *HEADLINE)} for row in rows])
+    print_table(
+        [{key: row.get(key) for key in ("name", *PAIRED)} | row["failures"] for row in rows]
+    )
+    if any(row.get("decode_seconds", 0) is None for row in rows):
+        print("Runs that reused work have no time overhead. To time them, set reuse=false.")
+
+
+def note_missing_entropy(has_entropy: bool) -> None:
+    if not has_entropy:
+        print("These traces have no entropies, so u is 0 and the score is repetition alone.")

@@ -15,6 +15,13 @@ from ecusum_fast.evaluation.interrupts import Interrupted, raise_interrupted
 COMMANDS = {
     "eval": "Decode a data set and grade it",
     "generate": "Decode prompt=... or a file of prompts, ungraded",
+    "calibrate": "Fit mu0 and tau on traces=PATH",
+    "rescore": "Replay a detector on traces=PATH, without a model",
+    "compare": "Paired statistics of runs=[A,B,...] against the first",
+    "synthetic": "The four-regime check",
+    "study": "Calibrate, run each precision under each policy, and report",
+    "report": "One HTML file of tables, plots and traces for runs=[...]",
+    "doctor": "Check this machine's kernels against the reference",
 }
 CONFIGS = "pkg://ecusum_fast.conf"
 
@@ -52,7 +59,10 @@ def run_task(config: Any) -> Any:
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     del values["out"]  # In a sweep, the job's folder lies below it.
     command = importlib.import_module(f"ecusum_fast.cli.commands.{values.pop('command')}")
-    return command.run(values, Path(HydraConfig.get().runtime.output_dir))
+    out = Path(HydraConfig.get().runtime.output_dir)
+    return command.run(
+        values, out.relative_to(Path.cwd()) if out.is_relative_to(Path.cwd()) else out
+    )
 
 
 def _dispatch(arguments: list[str]) -> None:
@@ -68,12 +78,13 @@ def _dispatch(arguments: list[str]) -> None:
 
     import hydra
 
-    from ecusum_fast.cli.overrides import explained, flags_first
+    from ecusum_fast.cli.overrides import explained
+    from ecusum_fast.cli.sweeps import arrange, sweep_lock
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises errors instead of printing them.
-    original, sys.argv = sys.argv, [f"ecusum-fast {command}", *flags_first(overrides)]
+    original, sys.argv = sys.argv, [f"ecusum-fast {command}", *arrange(overrides)]
     try:
-        with explained(command, overrides):
+        with explained(command, overrides), sweep_lock(overrides):
             hydra.main(CONFIGS, command, version_base="1.3")(run_task)()
     finally:
         sys.argv = original

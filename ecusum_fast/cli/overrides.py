@@ -21,12 +21,6 @@ _QUOTES = (
 )
 
 
-def flags_first(arguments: list[str]) -> list[str]:
-    """Hydra wants its overrides in one run, and users put -m among them."""
-    flags = [argument for argument in arguments if argument in ("-m", "--multirun")]
-    return flags + [argument for argument in arguments if argument not in flags]
-
-
 def _known_keys(command: str, arguments: list[str]) -> list[str]:
     from ecusum_fast.evaluation.job import flatten
 

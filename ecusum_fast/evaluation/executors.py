@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from ecusum_fast.engine.sequence import Request
 from ecusum_fast.evaluation.job import Job
+from ecusum_fast.evaluation.ray_executor import RayExecutor
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.settings import DecoderSettings, EngineSettings
 from ecusum_fast.traces.trace import Trace
@@ -68,6 +69,9 @@ def executor_for(job: Job) -> Executor:
     key = job.decoder.changed(engine=EngineSettings()), job.executor
     if key not in _loaded:
         release_executor()
-        _loaded[key] = LocalExecutor(job.decoder)
+        on_ray = job.executor.name == "ray"
+        _loaded[key] = (
+            RayExecutor(job.decoder, job.executor) if on_ray else LocalExecutor(job.decoder)
+        )
     _loaded[key].configure(job.engine)
     return _loaded[key]

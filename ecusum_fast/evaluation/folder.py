@@ -49,6 +49,12 @@ def read_config(folder: Path) -> dict[str, Any]:
     return config
 
 
+def resolved_precision(folder: Path) -> str | None:
+    """What `precision=auto` came to when the run began."""
+    path = folder / VERSIONS
+    return read_document(path)["starts"][0]["runtime"]["precision"] if path.exists() else None
+
+
 def write_config(folder: Path, config: dict[str, Any]) -> None:
     document = {"format_version": FORMAT_VERSION, **config}
     write_text(folder / CONFIG, yaml.safe_dump(document, sort_keys=False, allow_unicode=True))

@@ -9,8 +9,10 @@ from pydantic import Field
 
 from ecusum_fast.data.prompts import PromptSettings
 from ecusum_fast.data.sources import DataSettings, Item, load_items
+from ecusum_fast.monitor.detectors import ECusum
+from ecusum_fast.policies import Vanilla
 from ecusum_fast.recipe import Recipe
-from ecusum_fast.settings import DecoderSettings, Settings
+from ecusum_fast.settings import DecoderSettings, Score, Settings
 
 
 class ExecutorSettings(Settings):
@@ -39,6 +41,10 @@ class Job(DecoderSettings, Recipe):
     @property
     def recipe(self) -> Recipe:
         return Recipe(**{key: getattr(self, key) for key in Recipe.model_fields})
+
+    def uncontrolled(self) -> "Job":
+        """The job whose tokens this one's equal up to its first intervention."""
+        return self.changed(policy=Vanilla(), detector=ECusum(), score=Score(), monitor=True)
 
     def items(self) -> list[Item]:
         if self.prompt is None:

@@ -85,29 +85,46 @@ def _save_all(
 def _requests(
     job: Job, items: list[Item], prompts: list[array], done: set[int], vanilla: TraceStore | None
 ) -> Iterator[Request]:
-    earlier = vanilla.traces() if vanilla else iter(())  # in index order, like this loop
+    earlier = vanilla.traces() if vanilla else iter(())  # in this loop's order
+    upcoming = next(earlier, None)
     for index in range(len(items) * job.sampling.n):
-        (item, sample), trace = divmod(index, job.sampling.n), next(earlier, None)
+        (item, sample), trace = divmod(index, job.sampling.n), None
+        if upcoming and (upcoming.item_id, upcoming.sample) == (items[item].id, sample):
+            trace, upcoming = upcoming, next(earlier, None)
         if index not in done:
             yield Request(index, items[item].id, sample, list(prompts[item]), trace)
 
 
-def run_job(job: Job, out: Path) -> dict[str, Any]:
-    """Return the summary. The same job in the same folder goes on where it stopped."""
+def _vanilla_traces(job: Job, home: Path | None) -> TraceStore | None:
+    """The finished vanilla run in `home`, decoded now unless another job has done so."""
+    if home is None or job.policy.initial_penalty:  # That penalty changes the very first token.
+        return None
+    if not (home / folder.SUMMARY).exists():
+        logger.info("Decoding the vanilla run that the jobs share")
+        run_job(job.uncontrolled(), home, wait=True)
+    return TraceStore(home)
+
+
+def run_job(job: Job, out: Path, vanilla: Path | None = None, wait: bool = False) -> dict[str, Any]:
+    """Return the summary. The same job in the same folder goes on where it stopped.
+
+    `vanilla` is the folder of `job.uncontrolled()`. Each of its sequences is taken up to the first
+    intervention, and only the rest is decoded. `wait` queues behind another writer of `out`.
+    """
     items = job.items()
     total = len(items) * job.sampling.n
-    with folder.open_run(out, job.record(items)) as store:
+    with folder.open_run(out, job.record(items), wait) as store:
         done = {outcome.index for outcome in store.outcomes()}
         if done:
             logger.info("%s holds %d of %d sequences already", out, len(done), total)
         if len(done) < total:
-            vanilla = None
+            shared = _vanilla_traces(job, vanilla)
             executor = executor_for(job)
             _note_runtime(out, executor, resuming=bool(done))
             prompts = [
                 array("i", encode_item(i, job.prompting, executor.vocabulary)) for i in items
             ]
-            requests = _requests(job, items, prompts, done, vanilla)
+            requests = _requests(job, items, prompts, done, shared)
             steps = executor.stream(job.recipe, requests, set(map(len, prompts)))
             _save_all(steps, job, items, store, len(done))
         store.merge(total)

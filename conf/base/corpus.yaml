@@ -1,0 +1,10 @@
+# @package _global_
+traces: ???       # a run's folder, or a JSON Lines file
+tokenizer: null   # for rows that have text and no token_ids
+healthy: correct  # finished: any trace that ends in time, for models that are seldom right
+origin:           # what made imported traces, so that a calibration can warn when used elsewhere
+  model: null
+  precision: null
+  max_new_tokens: null
+  temperature: null
+  min_p: null

@@ -1,0 +1,16 @@
+defaults:
+  - base/command
+  - base/corpus
+  - base/monitor
+  - detector: ecusum
+  - score: combined
+  - _self_
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+command: calibrate
+method: conformal  # or quantile
+quantile: 0.9      # of the healthy scores, for mu0
+fit_fraction: 0.5  # of the healthy traces, for mu0; the others set tau
+seed: 0
+splits: 0          # also test the procedure on this many random splits

@@ -1,0 +1,10 @@
+# @package _global_
+# The paper's main run: its published mu0, and no calibration of our own.
+precisions: [fp16, nf4]
+data:
+  limit: 100
+calibration:
+  enabled: false
+matched: false
+arms:
+  ecusum: {policy: {name: ecusum}}

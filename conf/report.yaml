@@ -1,0 +1,10 @@
+defaults:
+  - base/command
+  - _self_
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+command: report
+runs: ???  # runs, sweeps or studies
+calibration: null
+max_traces: 120

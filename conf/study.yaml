@@ -1,0 +1,32 @@
+defaults:
+  - base/command
+  - base/decoding
+  - base/monitor
+  - model: r1_distill_1_5b
+  - data: gsm8k
+  - detector: ecusum
+  - executor: local
+  - _self_
+  - preset: paper
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+command: study
+precision: null  # given, it replaces the list of precisions
+seed: null       # given, it replaces the list of seeds
+seeds: [0]
+policy:          # for every arm; null leaves each policy its own default
+  backtrack: null
+  budget: null
+  min_p_scale: null
+calibration:
+  enabled: true
+  method: conformal
+  items: 200
+  offset: null   # right after the evaluated items
+  healthy: correct
+  quantile: 0.9
+  fit_fraction: 0.5
+  seed: 0
+matched: true    # self-consistency and best-of-n at each arm's tokens
+reuse: true      # arms resume the vanilla run from their first intervention

@@ -1,0 +1,1 @@
+"""Work on finished runs and imported traces. Nothing here loads a model."""

@@ -1,0 +1,159 @@
+"""Paired comparisons of arms against the first."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ecusum_fast.analysis import matched
+from ecusum_fast.analysis.runs import Arm, Run
+from ecusum_fast.analysis.statistics import interval, mcnemar, relative_change
+from ecusum_fast.errors import UsageError
+from ecusum_fast.evaluation.summary import METRICS, split_failures
+from ecusum_fast.traces.schema import Outcome
+
+logger = logging.getLogger(__name__)
+
+Seeds = Sequence[Sequence[Outcome]]
+"""An arm's outcomes, for each of its seeds."""
+
+
+def _require_same_items(first: Run, other: Run, same_samples: bool = True) -> None:
+    ours, theirs = ({(o.item_id, o.prompt, o.gold) for o in run.outcomes} for run in (first, other))
+    if ours != theirs:
+        example = min(item_id for item_id, _, _ in ours ^ theirs)
+        raise UsageError(
+            f"'{first.path}' and '{other.path}' are runs on different items: they have "
+            f"{len(ours)} and {len(theirs)}, with {len(ours & theirs)} in common. "
+            f"Item {example} is one that differs."
+        )
+    if same_samples and len(first.outcomes) != len(other.outcomes):
+        raise UsageError(
+            f"'{first.path}' and '{other.path}' differ in sampling.n, so they cannot be paired. "
+            "For compute-matched baselines, give the larger as samples=."
+        )
+
+
+def _require_paired(baseline: Arm, arm: Arm, same_samples: bool = True) -> None:
+    if len(arm.runs) != len(baseline.runs):
+        raise UsageError(
+            f"'{baseline.name}' has {len(baseline.runs)} seeds and '{arm.name}' has {len(arm.runs)}"
+        )
+    for first, other in zip(baseline.runs, arm.runs, strict=True):
+        _require_same_items(first, other, same_samples)
+
+
+def _item_means(seeds: Seeds, metric: Callable[[Outcome], Any]) -> np.ndarray:
+    values = defaultdict(list)
+    for outcomes in seeds:
+        for outcome in outcomes:
+            values[outcome.item_id].append(metric(outcome))
+    return np.array([np.mean(values[item]) for item in sorted(values)])
+
+
+def _flips(before: Sequence[Outcome], after: Sequence[Outcome]) -> dict[str, Any]:
+    was = {(o.item_id, o.sample): bool(o.correct) for o in before}
+    changes = [bool(o.correct) - was[o.item_id, o.sample] for o in after]
+    return {"fixed": changes.count(1), "broken": changes.count(-1)}
+
+
+def _test(baseline: Seeds, seeds: Seeds) -> dict[str, Any]:
+    """With one pair for each item, the p-value is McNemar's. With more, it sets the items that
+    gained on balance against those that lost, since one item's pairs are not independent."""
+    flips = [_flips(before, after) for before, after in zip(baseline, seeds, strict=True)]
+    gains = _item_means(seeds, METRICS["accuracy"]) - _item_means(baseline, METRICS["accuracy"])
+    return {
+        **{key: sum(counts[key] for counts in flips) for key in ("fixed", "broken")},
+        "mcnemar_p": mcnemar(int((gains > 1e-9).sum()), int((gains < -1e-9).sum())),
+        "accuracy_difference": interval(gains),
+    }
+
+
+def _row(name: str, seeds: Seeds, baseline: Seeds | None) -> dict[str, Any]:
+    outcomes = [outcome for each in seeds for outcome in each]
+    graded = all(outcome.correct is not None for outcome in outcomes)
+    row: dict[str, Any] = {"name": name, "n": len(outcomes), "seeds": len(seeds)}
+    for key, metric in METRICS.items():
+        row[key] = interval(_item_means(seeds, metric)) if graded or key != "accuracy" else None
+    row["failures"] = split_failures(outcomes)
+    if baseline is not None:
+        costs = (_item_means(each, METRICS["mean_tokens"]) for each in (seeds, baseline))
+        row["token_overhead"] = interval(*costs, statistic=relative_change)
+        if graded:
+            row |= _test(baseline, seeds)
+            if len(seeds) > 1:
+                row["per_seed"] = [_test([a], [b]) for a, b in zip(baseline, seeds, strict=True)]
+    return row
+
+
+def _seconds(arm: Arm) -> float | None:
+    """None if the time is not that of a run made alone."""
+    if any(run.summary["timing_reuses_work"] for run in arm.runs):
+        return None
+    return sum(run.summary["decode_seconds"] for run in arm.runs)
+
+
+def _matched_rows(arm: Arm, samples: Arm, baseline: Seeds) -> list[dict[str, Any]]:
+    budgets = [run.summary["generated_tokens"] for run in arm.runs]
+    taken = [matched.spend(run.outcomes, b) for run, b in zip(samples.runs, budgets, strict=True)]
+    spent = sum(sample.generated_tokens for items in taken for item in items for sample in item)
+    if spent < sum(budgets):
+        logger.warning(
+            "the samples cover %.0f%% of the tokens of %s", 100 * spent / sum(budgets), arm.name
+        )
+    return [
+        _row(
+            f"{name} at the tokens of {arm.name}",
+            [matched.select(t, selector) for t in taken],
+            baseline,
+        )
+        | {"matched_to": arm.name, "budget_share": spent / sum(budgets)}
+        for name, selector in matched.SELECTORS.items()
+    ]
+
+
+def compare(arms: Sequence[Arm], samples: Arm | None = None) -> list[dict[str, Any]]:
+    """A row for each arm. With `samples`, a vanilla arm with several samples of each item, each
+    arm that cost more than the first is followed by its compute-matched baselines."""
+    first = arms[0]
+    baseline = [run.outcomes for run in first.runs]
+    if samples is not None:
+        _require_paired(first, samples, same_samples=False)
+        if first.settings["sampling.n"] != 1 or samples.settings["policy.name"] != "vanilla":
+            raise UsageError("samples= must be a vanilla run, and the others need sampling.n=1")
+    rows = []
+    for arm in arms:
+        _require_paired(first, arm)
+        row = _row(arm.name, [run.outcomes for run in arm.runs], None if arm is first else baseline)
+        ours, theirs = _seconds(arm), _seconds(first)
+        row["paths"], row["decode_seconds"] = [str(run.path) for run in arm.runs], ours
+        if arm is not first:
+            row["time_overhead"] = ours / theirs - 1 if ours and theirs else None
+        rows.append(row)
+        if samples is not None and arm is not first and row["token_overhead"]["value"] > 0:
+            rows += _matched_rows(arm, samples, baseline)
+    return rows
+
+
+def compare_groups(arms: Sequence[Arm]) -> list[dict[str, Any]]:
+    """Any mixture of arms, each against the vanilla arm of its model, precision and items."""
+    groups = defaultdict(list)
+    for arm in arms:
+        items = tuple(run.config["items_digest"] for run in arm.runs)
+        origin = arm.settings["model.path"], arm.settings["precision"]
+        groups[*origin, items, arm.settings["sampling.n"]].append(arm)
+    rows = []
+    for (*source, samples), members in groups.items():
+        members.sort(key=lambda arm: arm.settings["policy.name"] != "vanilla")
+        pools = [
+            others[0]
+            for (*other, count), others in groups.items()
+            if other == source
+            and count > samples == 1
+            and others[0].settings["policy.name"] == "vanilla"
+        ]
+        compared = compare(members, pools[0] if pools else None)
+        rows += [row | {"baseline": members[0].name, "precision": source[1]} for row in compared]
+    return rows

@@ -1,0 +1,110 @@
+"""What `traces=` names, scored and labelled for calibration and rescoring."""
+
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Literal
+
+from ecusum_fast.errors import UsageError
+from ecusum_fast.evaluation import folder
+from ecusum_fast.monitor.detectors import Detector
+from ecusum_fast.monitor.quality import Labelled
+from ecusum_fast.monitor.replaying import replay
+from ecusum_fast.settings import Score, Settings
+from ecusum_fast.traces.importing import import_traces
+from ecusum_fast.traces.store import open_store
+
+logger = logging.getLogger(__name__)
+
+
+class Origin(Settings):
+    """What made the traces. A run knows it; for imported traces the user may say."""
+
+    model: str | None = None
+    precision: str | None = None
+    max_new_tokens: int | None = None
+    temperature: float | None = None
+    min_p: float | None = None
+
+
+class CorpusSettings(Settings):
+    traces: str
+    tokenizer: str | None = None
+    healthy: Literal["correct", "finished"] = "correct"  # in both cases also not truncated
+    score: Score = Score()
+    origin: Origin = Origin()
+
+
+class Corpus:
+    """Iterating reads the traces one at a time. `has_entropy` is known after that."""
+
+    def __init__(self, settings: CorpusSettings, detector: Detector) -> None:
+        self.settings, self.detector = settings, detector
+        self.path = Path(settings.traces).expanduser()
+        self.origin, self.has_entropy = settings.origin, True
+        if not self.path.exists():
+            raise UsageError(f"traces: there is no file or folder '{settings.traces}'")
+        if self.path.is_dir():
+            self.path = open_store(self.path).folder.parent
+            if (self.path / folder.CONFIG).exists():
+                config = folder.read_config(self.path)
+                sampling = {k: v for k, v in config["sampling"].items() if k in Origin.model_fields}
+                precision = folder.resolved_precision(self.path) or config["precision"]
+                self.origin = Origin(model=config["model"]["path"], precision=precision, **sampling)
+
+    def __iter__(self) -> Iterator[Labelled]:
+        empty = True
+        for trace in self._of_run() if self.path.is_dir() else self._imported():
+            empty = False
+            yield trace
+        if empty:
+            raise UsageError(f"{self.path} holds no usable traces")
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "traces": self.settings.traces,
+            "healthy_means": self.settings.healthy,
+            "score": self.settings.score.model_dump(),
+            "has_entropy": self.has_entropy,
+            "origin": self.origin.model_dump(),
+        }
+
+    def _is_healthy(self, correct: bool, truncated: bool) -> bool:
+        return not truncated and (correct or self.settings.healthy == "finished")
+
+    def _of_run(self) -> Iterator[Labelled]:
+        controlled = errors = 0
+        for trace in open_store(self.path).traces():
+            if trace.correct is None and self.settings.healthy == "correct":
+                raise UsageError(f"{self.path} is ungraded: use an `eval` run, or healthy=finished")
+            controlled, errors = controlled + bool(trace.interventions), errors + bool(trace.error)
+            live = {"logprob": trace.logprob, "forced": trace.forced, "resets": trace.resets}
+            scores = replay(trace.token_ids, trace.entropy, score=self.settings.score, **live)  # type: ignore[arg-type]
+            healthy = not trace.error and self._is_healthy(bool(trace.correct), trace.truncated)
+            yield Labelled(trace.item_id, scores, healthy, trace.truncated)
+        if controlled:
+            logger.warning(
+                "%d traces had interventions, and their dropped tokens are not scored: "
+                "only a policy=vanilla run gives true false-alarm rates",
+                controlled,
+            )
+        if errors:
+            logger.warning("%d traces ended in an error, and count as bad", errors)
+
+    def _imported(self) -> Iterator[Labelled]:
+        for index, row in enumerate(import_traces(self.path, self.settings.tokenizer)):
+            if index == 0:
+                self.has_entropy = row.entropy is not None
+            try:
+                if self.has_entropy != (row.entropy is not None):
+                    raise UsageError("some traces have entropy and some do not. Give all or none.")
+                if missing := [name for name in self.detector.needs if getattr(row, name) is None]:
+                    raise UsageError(f"detector={self.detector.name} needs {' and '.join(missing)}")
+                scores = replay(
+                    row.token_ids, row.entropy, logprob=row.logprob, score=self.settings.score
+                )
+            except UsageError as error:
+                raise UsageError(f"{row.where}: {error}") from None
+            yield Labelled(
+                row.item_id, scores, self._is_healthy(row.correct, row.truncated), row.truncated
+            )

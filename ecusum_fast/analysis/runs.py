@@ -1,0 +1,112 @@
+"""Finished runs on disk, and arms: runs that differ only in their seed."""
+
+import logging
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from ecusum_fast.errors import UsageError
+from ecusum_fast.evaluation import folder
+from ecusum_fast.evaluation.job import flatten
+from ecusum_fast.formats import read_document
+from ecusum_fast.traces.schema import Outcome
+from ecusum_fast.traces.store import open_store
+
+logger = logging.getLogger(__name__)
+
+_NO_SETTING = ("seed", "items_digest", "format_version", "command", "data.path")
+
+
+class Run:
+    def __init__(self, path: Path) -> None:
+        self.path, self.config = path, folder.read_config(path)
+        self.summary = read_document(path / folder.SUMMARY)
+
+    @cached_property
+    def outcomes(self) -> list[Outcome]:
+        return open_store(self.path).outcomes()
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """Flat, and without what two repeats of one experiment may differ in."""
+        flat = flatten(self.config) | {"precision": self.summary["precision"]}
+        return {k: v for k, v in flat.items() if k not in _NO_SETTING and "_target_" not in k}
+
+
+def find_runs(location: str | Path) -> list[Run]:
+    """The run in a folder, or the finished runs below a sweep's or a study's."""
+    path = Path(location).expanduser()
+    if not path.is_dir():
+        raise UsageError(f"there is no folder '{location}'")
+    if (path / "traces").is_dir():
+        if not (path / folder.SUMMARY).exists():
+            raise UsageError(f"the run in '{path}' is unfinished: repeat its command to finish it")
+        return [Run(path)]
+    runs = []
+    below = (traces.parent for traces in path.rglob("traces") if traces.is_dir())
+    for child in sorted(below, key=lambda p: [part.zfill(12) for part in p.parts]):
+        if any(part.startswith(".") for part in child.relative_to(path).parts):
+            continue
+        if (child / folder.SUMMARY).exists():
+            runs.append(Run(child))
+        else:
+            logger.warning("leaving out the unfinished run in %s", child)
+    if not runs:
+        raise UsageError(f"there is no finished run in '{location}'")
+    return runs
+
+
+@dataclass
+class Arm:
+    runs: list[Run]  # in the order of their seeds
+    name: str = ""
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.runs[0].settings
+
+    @property
+    def outcomes(self) -> list[Outcome]:
+        return [outcome for run in self.runs for outcome in run.outcomes]
+
+
+def group_arms(runs: Iterable[Run]) -> list[Arm]:
+    arms: list[Arm] = []
+    for run in runs:
+        for arm in arms:
+            seeds = [other.config["seed"] for other in arm.runs]
+            if arm.settings == run.settings and run.config["seed"] not in seeds:
+                arm.runs = sorted([*arm.runs, run], key=lambda member: member.config["seed"])
+                break
+        else:
+            arms.append(Arm([run]))
+    return arms
+
+
+def differing_settings(settings: Sequence[dict[str, Any]]) -> list[str]:
+    """The keys whose values differ. A policy's own keys count only between runs of that policy."""
+
+    def differs(key: str) -> bool:
+        own = key.startswith("policy.") and key != "policy.name"
+        seen: dict[Any, Any] = {}
+        pairs = ((each["policy.name"] if own else None, each.get(key)) for each in settings)
+        return any(seen.setdefault(scope, value) != value for scope, value in pairs)
+
+    return list(filter(differs, dict.fromkeys(key for each in settings for key in each)))
+
+
+def name_arms(arms: Sequence[Arm]) -> None:
+    """A study's own name for an arm, or else its policy and what else sets it apart."""
+    keys = [
+        key for key in differing_settings([arm.settings for arm in arms]) if key != "policy.name"
+    ]
+    for arm in arms:
+        values = [(k, arm.settings[k]) for k in keys if k in arm.settings]
+        parts = [f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in values]
+        arm.name = arm.name or " ".join([arm.settings["policy.name"], *parts])
+    names = [arm.name for arm in arms]
+    for arm in arms:
+        if names.count(arm.name) > 1:
+            arm.name += f" ({arm.runs[0].path})"

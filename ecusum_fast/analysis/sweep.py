@@ -1,0 +1,52 @@
+"""What the jobs of a sweep have in common: their vanilla runs, and one table of all cells."""
+
+import csv
+import io
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from ecusum_fast.analysis.runs import Run, differing_settings
+from ecusum_fast.evaluation import folder
+from ecusum_fast.evaluation.job import Job, digest
+from ecusum_fast.evaluation.summary import METRICS
+from ecusum_fast.files import write_text
+
+CELLS = "cells.csv"
+_FIGURES = "generated_tokens", "decode_seconds", "tokens_per_second", "timing_reuses_work"
+
+
+def vanilla_folder(sweep: Path, job: Job) -> Path:
+    """Named after all that can affect a vanilla token, down to a model folder's files."""
+    config = job.uncontrolled().record(job.items())
+    del config["executor"]
+    files = (path for path in Path(job.model.path).expanduser().glob("*") if path.is_file())
+    stamps = sorted((path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files)
+    return sweep / ".vanilla" / digest([config, stamps])
+
+
+def _as_text(value: Any) -> Any:
+    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    if isinstance(value, bool | list):
+        return str(value)
+    risky = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
+    return f"'{value}" if risky else value
+
+
+def write_cells(sweep: Path) -> None:
+    """One row for each finished job. Each job calls it, so it is current even after a kill."""
+    with FileLock(sweep / ".cells.lock"):
+        finished = (path.parent for path in sweep.glob(f"*/{folder.SUMMARY}"))
+        paths = sorted(finished, key=lambda path: path.name.zfill(12))
+        runs = [Run(path) for path in paths if (path / "traces").is_dir()]
+        always = "policy.name", "detector.mu0", "detector.lambda"
+        keys = list(dict.fromkeys([*always, *differing_settings([run.settings for run in runs])]))
+        figures = "seed", "n", *METRICS, *_FIGURES
+        text = io.StringIO()
+        writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
+        writer.writerow(["job", *keys, *figures])
+        for run in runs:
+            row = [run.path.name, *map(run.settings.get, keys), *map(run.summary.get, figures)]
+            writer.writerow(map(_as_text, row))
+        write_text(sweep / CELLS, "\ufeff" + text.getvalue())  # Excel needs the mark to read UTF-8.

@@ -1,0 +1,14 @@
+"""The whole protocol: calibrate, run every arm, compare and report."""
+
+from pathlib import Path
+from typing import Any
+
+from ecusum_fast.cli.display import print_comparison
+from ecusum_fast.study.plan import Study
+from ecusum_fast.study.protocol import run_study
+
+
+def run(config: dict[str, Any], out: Path) -> None:
+    summary = run_study(Study.from_config(config), out)
+    print_comparison(summary["runs"])
+    print(out / "report.html")

@@ -1,0 +1,46 @@
+"""One Ray actor: an engine of its own, which takes requests and hands back traces."""
+
+import time
+from typing import Any
+
+from ecusum_fast.engine.sequence import Request
+from ecusum_fast.recipe import Recipe
+from ecusum_fast.settings import DecoderSettings
+from ecusum_fast.traces.trace import Trace
+
+TURN_SECONDS = 0.25
+
+
+class Worker:
+    def __init__(self, threads: int) -> None:
+        import torch
+
+        torch.set_num_threads(threads)
+        self._decoder: Any = None
+        self._generation: Any = None
+
+    def load(self, settings: DecoderSettings) -> tuple[Any, dict[str, Any]]:
+        """Return the vocabulary too, so that the driver needs none of the model's files."""
+        from ecusum_fast.decoder import Decoder
+
+        self._generation = None
+        self._decoder = self._decoder or Decoder.from_settings(settings)
+        self._decoder.configure(settings.engine)
+        return self._decoder.vocabulary, self._decoder.describe()
+
+    def start(
+        self, settings: DecoderSettings, recipe: Recipe, prompt_lengths: set[int]
+    ) -> list[Trace]:
+        self.load(settings)
+        self._generation = self._decoder.engine.start(recipe)
+        self._generation.check(prompt_lengths)
+        return []
+
+    def work(self, requests: list[Request]) -> list[Trace]:
+        """Decode for a moment, and return what has finished."""
+        for request in requests:
+            self._generation.add(request)
+        finished, deadline = [], time.monotonic() + TURN_SECONDS
+        while self._generation.in_flight and time.monotonic() < deadline:
+            finished += self._generation.step()
+        return finished

@@ -1,0 +1,86 @@
+"""Assemble `report.html`: one file that needs no network."""
+
+import base64
+import io
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from ecusum_fast import __version__, labels
+from ecusum_fast.analysis.comparison import compare_groups
+from ecusum_fast.analysis.runs import Arm, differing_settings
+from ecusum_fast.files import write_text
+from ecusum_fast.monitor.detectors import ECusum, Martingale
+from ecusum_fast.monitor.synthetic import Simulation, simulate
+from ecusum_fast.reports import figures
+from ecusum_fast.reports.gathering import Material, uncalibrated
+from ecusum_fast.reports.viewer import viewer_data
+from ecusum_fast.settings import Score
+
+_AXES = "detector.mu0", "detector.lambda"
+
+
+def _embedded(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _heat_maps(arms: list[Arm], rows: list[dict[str, Any]]) -> Iterator[tuple[str, str]]:
+    """One for each set of arms that differ in mu0 and lambda alone."""
+    by_name, groups = {row["name"]: row for row in rows}, defaultdict(list)
+    keys = [key for key in differing_settings([arm.settings for arm in arms]) if key not in _AXES]
+    for arm in arms:
+        groups[
+            ", ".join(f"{key}={arm.settings[key]}" for key in keys if key in arm.settings)
+        ].append(arm)
+    for title, members in groups.items():
+        cells = {
+            tuple(arm.settings[key] for key in _AXES): {
+                metric: (by_name[arm.name][metric] or {}).get("value")
+                for metric in figures.HEAT_METRICS
+            }
+            for arm in members
+        }
+        if len(cells) > 1:
+            yield title, _embedded(figures.heat_figure(cells))  # type: ignore[arg-type]
+
+
+def write_report(
+    material: Material, out: Path, max_traces: int = 120, rows: list[dict[str, Any]] | None = None
+) -> Path:
+    arms = material.arms
+    rows = rows or compare_groups(arms)
+    graded = [row for row in rows if row["accuracy"]]
+    calibrations = material.calibrations or uncalibrated(arms)
+    synthetic = simulate(Simulation(), Score(), [Martingale(), ECusum()])
+    summaries = [run.summary for arm in arms for run in arm.runs]
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("ecusum_fast.reports"), autoescape=True, trim_blocks=True
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    page = environment.get_template("report.html").render(
+        version=__version__,
+        labels=labels,
+        rows=rows,
+        context={
+            key: ", ".join(dict.fromkeys(str(summary[key]) for summary in summaries))
+            for key in ("model", "data", "hardware")
+        },
+        fallbacks={name for summary in summaries for name in summary["fallbacks"]},
+        accuracy=_embedded(figures.accuracy_figure(graded)) if graded else None,
+        heat_maps=list(_heat_maps(arms, rows)),
+        calibrations=[
+            (name, values.get("method"), _embedded(figures.calibration_figure(values)))
+            for name, values in calibrations.items()
+            if values.get("distributions")
+        ],
+        synthetic=_embedded(figures.synthetic_figure(synthetic)),
+        viewer=viewer_data(arms, max_traces),
+    )
+    write_text(out / "report.html", page)
+    return out / "report.html"

@@ -1,0 +1,1 @@
+"""A study: calibration, every arm at every precision and seed, and the report."""

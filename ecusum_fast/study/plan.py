@@ -1,0 +1,91 @@
+"""A study's settings, and the jobs that they stand for."""
+
+import re
+from typing import Any, Literal, Self
+
+from pydantic import Field, field_validator
+
+from ecusum_fast.errors import UsageError
+from ecusum_fast.evaluation.job import Job
+from ecusum_fast.monitor.calibration import Fitting
+from ecusum_fast.policies import Policy, Vanilla, named_policy
+from ecusum_fast.settings import Precision, Settings
+
+
+class ArmSettings(Settings):
+    """`policy` has a built-in `name` or a `_target_`, and any settings of its own."""
+
+    policy: dict[str, Any]
+    score: dict[str, Any] = Field(default_factory=dict)
+
+
+class CalibrationPlan(Fitting):
+    enabled: bool = True
+    items: int = Field(default=200, ge=1)
+    offset: int | None = Field(default=None, ge=0)  # by default, right after the evaluated items
+    healthy: Literal["correct", "finished"] = "correct"
+
+
+class Study(Settings):
+    job: Job  # the vanilla run, which every other derives from
+    precisions: list[Precision] = Field(min_length=1)
+    seeds: list[int] = Field(min_length=1)
+    arms: dict[str, ArmSettings | None]
+    policy: dict[str, Any]  # applied to every arm, where not null
+    calibration: CalibrationPlan
+    matched: bool
+    reuse: bool
+
+    @field_validator("arms")
+    @classmethod
+    def _names_make_folders(cls, arms: dict[str, Any]) -> dict[str, Any]:
+        for name in arms:
+            if not re.fullmatch(r"\w[\w-]*", name) or name in ("vanilla", "samples"):
+                raise ValueError(f"'{name}' cannot name an arm: it is taken, or not a plain word")
+        return arms
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        """`precision=` and `seed=` narrow the preset's lists to one value."""
+        own = {key: config.pop(key) for key in cls.model_fields if key in config}
+        for single, plural in ("precision", "precisions"), ("seed", "seeds"):
+            if (value := config.pop(single)) is not None:
+                own[plural] = [value]
+        study = cls.parse({**own, "job": Job.parse({**config, "policy": Vanilla()})})
+        if study.job.sampling.n != 1:
+            raise UsageError("a study takes sampling.n=1. For repeats, set seeds=[0,1,2].")
+        study.arm_jobs(study.job)  # A mistake in an arm shows before any model loads.
+        return study
+
+    def arm_jobs(self, vanilla: Job) -> dict[str, Job]:
+        common = {key: value for key, value in self.policy.items() if value is not None}
+        jobs = {}
+        for name, arm in self.arms.items():
+            if arm is not None:
+                values = common | arm.policy
+                if "_target_" not in values:
+                    values = named_policy(values.get("name", name)).describe() | values
+                policy = Policy.build(values, f"arms.{name}.policy")
+                jobs[name] = vanilla.changed(
+                    policy=policy, score=vanilla.score.changed(**arm.score)
+                )
+        return jobs
+
+    def calibration_job(self, vanilla: Job) -> Job:
+        """A vanilla run on other items than the evaluated ones."""
+        data, evaluated = vanilla.data, vanilla.items()
+        offset = self.calibration.offset
+        offset = data.offset + len(evaluated) if offset is None else offset
+        job = vanilla.changed(data=data.changed(offset=offset, limit=self.calibration.items))
+        try:
+            items = job.items()
+        except UsageError as error:
+            raise UsageError(
+                f"no items are left for calibration: {error}. "
+                "Lower data.limit, or set calibration.enabled=false."
+            ) from None
+        if shared := {item.question for item in items} & {item.question for item in evaluated}:
+            raise UsageError(
+                f"{len(shared)} calibration items are also evaluated. Move calibration.offset."
+            )
+        return job

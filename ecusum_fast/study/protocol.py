@@ -1,0 +1,76 @@
+"""Carry a study out. Every run in it resumes, so the study does."""
+
+import logging
+import math
+from pathlib import Path
+from typing import Any
+
+from ecusum_fast.analysis.calibration_file import Calibration, calibrate
+from ecusum_fast.analysis.comparison import compare_groups
+from ecusum_fast.analysis.corpus import Corpus, CorpusSettings
+from ecusum_fast.evaluation import folder
+from ecusum_fast.evaluation.job import Job
+from ecusum_fast.evaluation.run import run_job
+from ecusum_fast.formats import write_document
+from ecusum_fast.monitor.calibration import Fitting
+from ecusum_fast.monitor.detectors import Detector
+from ecusum_fast.reports.gathering import CALIBRATIONS, RUNS, gather
+from ecusum_fast.reports.page import write_report
+from ecusum_fast.study.plan import Study
+
+logger = logging.getLogger(__name__)
+
+
+def _calibrated(study: Study, job: Job, name: str, traces: Path) -> Detector:
+    """Each arm is fitted on the same traces, under its own score."""
+    plan = study.calibration
+    source = CorpusSettings(traces=str(traces), healthy=plan.healthy, score=job.score)
+    home = traces.parent / ("vanilla" if job.score == study.job.score else name)
+    fitting = Fitting(**plan.model_dump(include=set(Fitting.model_fields)))
+    calibrate(Corpus(source, job.detector), fitting, home)
+    return Calibration(home).apply(job.detector)
+
+
+def _run_precision(study: Study, base: Job, out: Path) -> None:
+    jobs = {"vanilla": base, **study.arm_jobs(base)}
+    if study.calibration.enabled:
+        # The paper pools its quantile over one precision; the conformal bound needs each one's own.
+        pooled = study.calibration.method == "quantile"
+        source = base.changed(precision=study.precisions[0]) if pooled else base
+        traces = out / CALIBRATIONS / source.precision / "run"
+        logger.info("%s: calibration", base.precision)
+        run_job(study.calibration_job(source), traces)
+        jobs = {n: j.changed(detector=_calibrated(study, j, n, traces)) for n, j in jobs.items()}
+
+    def run(name: str, job: Job, seed: int) -> int:
+        logger.info("%s: %s, seed %d", base.precision, name, seed)
+        home = out / RUNS / base.precision
+        vanilla = home / "vanilla" / str(seed) if study.reuse and name != "vanilla" else None
+        return run_job(job.changed(seed=seed), home / name / str(seed), vanilla)["generated_tokens"]
+
+    costs = [[run(name, job, seed) for name, job in jobs.items()] for seed in study.seeds]
+    ratio = max(max(row) / max(row[0], 1) for row in costs)
+    if study.matched and ratio > 1:
+        # A tenth to spare, since further samples may come out shorter than the first.
+        sampling = base.sampling.changed(n=math.ceil(1.1 * ratio))
+        for seed in study.seeds:
+            run("samples", jobs["vanilla"].changed(sampling=sampling), seed)
+
+
+def run_study(study: Study, out: Path) -> dict[str, Any]:
+    base = study.job.changed(seed=study.seeds[0])
+    config = base.record(base.items()) | study.model_dump(mode="json", exclude={"job", "reuse"})
+    config["command"] = "study"
+    if study.calibration.enabled:
+        study.calibration_job(base)
+    with folder.sole_writer(out):
+        folder.require_own(out, "study")
+        if any(out.rglob("*.parquet")):
+            folder.require_same(out, config)
+        folder.write_config(out, config)
+        for precision in study.precisions:
+            _run_precision(study, base.changed(precision=precision), out)
+        material = gather([str(out)])
+        rows = compare_groups(material.arms)
+        write_report(material, out, rows=rows)
+        return write_document(out / folder.SUMMARY, {"command": "study", "runs": rows})

@@ -1,0 +1,32 @@
+"""Run a command on two Ray workers, whole and with one killed: ray_scenario.py ARGUMENTS..."""
+
+import os
+import signal
+import sys
+
+import psutil
+
+from ecusum_fast.cli.main import main
+from ecusum_fast.evaluation import run
+
+command = [*sys.argv[1:], "executor=ray", "executor.workers=2", "executor.cpus=1"]
+assert set(psutil.net_if_addrs()) <= {"lo"} or not any(
+    stats.isup for name, stats in psutil.net_if_stats().items() if name != "lo"
+), "Ray must be confined to loopback"
+assert main([*command, "out=whole"]) == 0
+
+complete, seen = run._complete, []
+
+
+def kill_a_worker_midway(*arguments):
+    seen.append(None)
+    if len(seen) == 30:
+        children = psutil.Process().children(recursive=True)
+        workers = [child for child in children if "ray::Worker" in " ".join(child.cmdline())]
+        assert len(workers) == 2
+        os.kill(workers[0].pid, signal.SIGKILL)
+    return complete(*arguments)
+
+
+run._complete = kill_a_worker_midway
+assert main([*command, "out=killed"]) == 0

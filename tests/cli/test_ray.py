@@ -1,0 +1,55 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from ecusum_fast import UsageError, read_traces
+from ecusum_fast.evaluation.job import ExecutorSettings
+from ecusum_fast.evaluation.ray_executor import plan_workers
+from tests.helpers import assert_same_traces
+
+# Ray probes outside addresses by default, so it only runs in a network that has none.
+LOOPBACK_ONLY = [
+    "unshare",
+    "--map-root-user",
+    "--net",
+    "sh",
+    "-c",
+    'ip link set lo up && exec "$@"',
+    "sh",
+]
+
+
+def test_two_workers_give_the_local_tokens_also_when_one_is_killed(cli, tiny_run):
+    pytest.importorskip("ray")
+    if (
+        sys.platform != "linux"
+        or subprocess.run([*LOOPBACK_ONLY, "true"], capture_output=True).returncode
+    ):
+        pytest.skip("needs a network namespace")
+    command = "eval", *tiny_run, "sampling.n=8", "engine.max_batch=4"
+    cli(*command, "out=local")
+    result = subprocess.run(
+        [*LOOPBACK_ONLY, sys.executable, Path(__file__).with_name("ray_scenario.py"), *command],
+        env=os.environ | {"RAY_USAGE_STATS_ENABLED": "0", "HF_HUB_OFFLINE": "1"},
+        capture_output=True,
+        text=True,
+        timeout=400,
+    )
+    assert result.returncode == 0, result.stderr
+    assert "a worker died" in result.stderr and "its 0 items" not in result.stderr
+    for name in ("whole", "killed"):
+        assert_same_traces(read_traces(name), read_traces("local"))
+        assert json.loads(Path(name, "summary.json").read_text())["workers"] == 2
+
+
+def test_each_gpu_or_share_of_cpus_gets_a_worker():
+    default = ExecutorSettings()
+    assert plan_workers({"CPU": 32, "GPU": 3}, "auto", default) == (3, 1, 1)
+    assert plan_workers({"CPU": 32, "GPU": 3}, "cpu", default) == (4, 8, 0)
+    assert plan_workers({"CPU": 2}, "auto", default) == (1, 2, 0)
+    with pytest.raises(UsageError, match="too few"):
+        plan_workers({"CPU": 2}, "auto", ExecutorSettings(workers=3))

@@ -1,0 +1,129 @@
+import csv
+import gc
+import json
+import os
+import weakref
+from pathlib import Path
+
+import psutil
+import pytest
+
+from ecusum_fast import Decoder, read_traces
+from ecusum_fast.analysis.runs import find_runs
+from ecusum_fast.evaluation import executors
+from ecusum_fast.policies import BUILT_IN
+from tests.helpers import assert_same_traces, run_python
+
+
+@pytest.fixture
+def loads(monkeypatch):
+    """For each model load: its precision, and how many earlier models were still alive."""
+    seen, alive, load = [], [], Decoder.from_settings
+
+    def watched(settings):
+        seen.append((settings.precision, sum(reference() is not None for reference in alive)))
+        decoder = load(settings)
+        alive.append(weakref.ref(decoder.engine.model.network))
+        return decoder
+
+    monkeypatch.setattr(Decoder, "from_settings", watched)
+    return seen
+
+
+def cells(sweep):
+    with (Path(sweep) / "cells.csv").open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize(
+    "axes",
+    [
+        ["detector.mu0=0.02,0.06,0.9", "detector.lambda=0.25,0.75"],
+        [f"policy={','.join(BUILT_IN)}", "policy.backtrack=20"],
+        ["policy=marker_penalty", "policy.words=[a,b,c,d,e]", "policy.from_start=false,true"],
+        ["policy.fallback=true", "score=entropy_only,repetition_only", "detector=ecusum,e_process"],
+        ["detector.mu0=0.02,0.06", "seed=0,1", "sampling.temperature=0.3,0.9", "sampling.n=2"],
+    ],
+    ids=["detector", "policies", "penalty", "scores", "sampling"],
+)
+def test_reuse_changes_no_token_score_or_cost(cli, tiny_run, axes):
+    common = "eval", "-m", *tiny_run, "data.limit=8", "sampling.max_new_tokens=90", *axes
+    cli(*common, "out=shared")
+    cli(*common, "out=alone", "reuse=false")
+    for shared, alone in zip(find_runs("shared"), find_runs("alone"), strict=True):
+        assert_same_traces(read_traces(shared.path), read_traces(alone.path), tolerance=0)
+        assert shared.summary["timing_reuses_work"] != bool(
+            shared.config["policy"].get("from_start")
+        )
+        assert not alone.summary["timing_reuses_work"]
+    assert len(list(Path("shared/.vanilla").iterdir())) == (4 if "seed=0,1" in axes else 1)
+
+
+def test_each_model_loads_once_and_is_freed_before_the_next(cli, tiny_run, loads):
+    fixed = [override for override in tiny_run if not override.startswith("precision")]
+    axes = "detector.lambda=0.25,0.5", "engine.max_batch=2,3", "precision=fp32,bf16"
+    cli("eval", "-m", *fixed, "data.limit=2", *axes, "out=s")
+    assert loads == [("fp32", 0), ("bf16", 0)]
+    assert [run.summary["max_batch"] for run in find_runs("s")] == [2, 3] * 4
+
+
+def test_a_sweep_with_nothing_to_share_decodes_no_vanilla_run(cli, tiny_run):
+    cli("eval", "-m", *tiny_run, "data.limit=2", "seed=0,1", "out=s")
+    assert not Path("s/.vanilla").exists()
+    assert [row["seed"] for row in cells("s")] == ["0", "1"]
+
+
+def test_memory_stays_flat_over_twenty_cells(cli, tiny_run, monkeypatch):
+    sizes, configure = [], executors.LocalExecutor.configure
+
+    def measured(*arguments):
+        gc.collect()
+        sizes.append(psutil.Process().memory_info().rss)
+        configure(*arguments)
+
+    monkeypatch.setattr(executors.LocalExecutor, "configure", measured)
+    cli("eval", "-m", *tiny_run, "detector.mu0=range(0.01,0.21,0.01)", "out=s")
+    assert len(cells("s")) == 20
+    assert sizes[-1] - sizes[4] < 30e6
+
+
+def test_the_table_of_cells_keeps_text_as_text(cli, tiny_run):
+    systems = "prompting.system='=HYPERLINK(\"x\")','é, \"b\"'"
+    cli("eval", "-m", *tiny_run, "data.limit=2", systems, "seed=-1", "out=s")
+    rows = cells("s")
+    assert [row["prompting.system"] for row in rows] == ['\'=HYPERLINK("x")', 'é, "b"']
+    assert rows[1]["seed"] == "-1"
+    assert (
+        float(rows[1]["mean_tokens"])
+        == json.loads(Path("s/1/summary.json").read_text())["mean_tokens"]
+    )
+
+
+def test_optuna_receives_the_objective(tiny_run, tmp_path):
+    pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
+    import yaml
+
+    search = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "hydra.sweeper.n_jobs=1"]
+    search += ["objective=mean_tokens", "detector.mu0=interval(0.0,0.1)", f"out={tmp_path}"]
+    run_python("-m", "ecusum_fast", "eval", "-m", *tiny_run, "data.limit=4", *search)
+    best = yaml.safe_load((tmp_path / "optimization_results.yaml").read_text())["best_value"]
+    assert best == min(float(row["mean_tokens"]) for row in cells(tmp_path))
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+def test_launchers_give_the_local_sweep(cli, tiny_run, tmp_path, launcher):
+    pytest.importorskip(f"hydra_plugins.hydra_{launcher.split('_')[0]}_launcher")
+    sweep = "eval", "-m", *tiny_run, "data.limit=4", "detector.lambda=0.25,0.5"
+    cli(*sweep, "out=local")
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    run_python(
+        "-m", "ecusum_fast", *sweep, f"launcher={launcher}", "out=s", cwd=tmp_path, env=environment
+    )
+    assert len(cells("s")) == 2
+    for job in "01":
+        assert_same_traces(read_traces(f"s/{job}"), read_traces(f"local/{job}"))
+
+
+def test_the_slurm_preset_composes(cli):
+    pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
+    assert "SlurmLauncher" in cli("eval", "launcher=slurm", "--cfg", "hydra").out
