@@ -1,0 +1,136 @@
+"""The product outside its checkout, and what a user adds to it."""
+
+import json
+import shutil
+import subprocess
+import sys
+import sysconfig
+import zipfile
+from pathlib import Path
+
+from ecusum_fast import read_traces
+from ecusum_fast.cli.main import COMMANDS
+from tests.helpers import run_python
+
+ROOT = Path(__file__).parents[2]
+STORED = ROOT / "tests" / "stored" / "v1"
+
+
+def test_the_wheel_holds_everything_and_runs_from_another_folder(tmp_path, tiny_run):
+    source, environment = tmp_path / "source", tmp_path / "environment"
+    shutil.copytree(
+        ROOT,
+        source,
+        symlinks=True,
+        ignore=shutil.ignore_patterns(".*", "__pycache__", "runs", "build"),
+    )
+    run_python("-m", "pip", "wheel", "-q", "--no-deps", "-w", tmp_path, source)
+    (wheel,) = tmp_path.glob("*.whl")
+    names = set(zipfile.ZipFile(wheel).namelist())
+    for folder in ("kernels", "conf", "ecusum_fast"):
+        files = (
+            path.relative_to(source) for path in (source / folder).rglob("*") if path.is_file()
+        )
+        assert {"ecusum_fast/" + str(f).removeprefix("ecusum_fast/") for f in files} <= names
+    assert any(name.endswith("LICENSE") for name in names)
+    shutil.rmtree(source)
+
+    # The dependencies are borrowed, but not the .pth file that points to the checkout.
+    run_python("-m", "venv", "--without-pip", environment)
+    python = environment / "bin" / "python"
+    run_python("-m", "pip", "--python", python, "install", "-q", "--no-deps", wheel)
+    (packages,) = environment.glob("lib/*/site-packages")
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    command = environment / "bin" / "ecusum-fast"
+    for arguments in (
+        ["eval", *tiny_run, "data.limit=2", "backend=reference"],
+        ["report", "runs=r"],
+    ):
+        subprocess.run([command, *arguments, "out=r"], cwd=tmp_path, check=True)
+    assert "Synthetic check" in (tmp_path / "r" / "report.html").read_text()
+    assert list(packages.glob("ecusum_fast/monitor/__pycache__/*.nbi"))
+
+
+def test_help_and_the_offline_commands_import_no_model_code(tmp_path):
+    run = STORED / "run"
+    (tmp_path / "t.jsonl").write_text('{"token_ids": [1, 2], "correct": true, "truncated": false}')
+    commands = [["--help"], ["--version"], *([name, "--help"] for name in COMMANDS)]
+    commands += [
+        ["rescore", f"traces={run}"],
+        ["calibrate", "traces=t.jsonl", "method=quantile"],
+    ]
+    commands += [
+        ["compare", f"runs=[{run},{run}]"],
+        ["report", f"runs={run}"],
+        ["synthetic", "streams=1"],
+    ]
+    script = f"""
+import contextlib, sys
+from ecusum_fast.cli.main import main
+for command in {commands!r}:
+    try:
+        assert main(command) == 0
+    except SystemExit as stop:
+        assert not stop.code
+assert not {{"transformers", "torch"}} & set(sys.modules)
+"""
+    printed = run_python("-c", script, cwd=tmp_path)
+    assert "ecusum-fast 0." in printed and "max_new_tokens: 2048" in printed
+
+
+def test_a_user_s_own_policy_detector_and_groups(cli, tiny_run, tmp_path, monkeypatch):
+    Path("mine.py").write_text("""
+from ecusum_fast.monitor.detectors import Detector
+from ecusum_fast.policies import Action, Policy
+
+class Nudge(Policy):
+    name: str = "nudge"
+    text: str
+
+    def on_alarm(self, progress):
+        return Action("nudge", reset=True, inject=self.text)
+
+class Spike(Detector):
+    name: str = "spike"
+
+    def statistic(self, scores):
+        return scores.u
+""")
+    files = {
+        "policy/nudge": "_target_: mine.Nudge\ntext: zz",
+        "detector/spike": "_target_: mine.Spike\ntau: 0.9",
+    }
+    for name, text in (files | {"data/few": "name: demo\nlimit: 3"}).items():
+        (path := Path("groups", f"{name}.yaml")).parent.mkdir(parents=True)
+        path.write_text(text)
+    monkeypatch.syspath_prepend(tmp_path)
+    cli(
+        "eval",
+        "--config-dir",
+        "groups",
+        *tiny_run,
+        "data=few",
+        "policy=nudge",
+        "detector.tau=0.1",
+        "out=r",
+    )
+    assert ["zz" in trace.text for trace in read_traces("r")] == [True] * 3
+    cli("rescore", "traces=r", "detector=spike", "out=s", "--config-dir", "groups")
+    assert json.loads(Path("s/summary.json").read_text())["detector"] == "spike"
+    monkeypatch.undo()
+    del sys.modules["mine"]
+    cli("report", f"runs={tmp_path}/r", f"out={tmp_path}/r")
+
+
+def test_imports_run_one_way():
+    order = "kernels monitor policies traces models engine evaluation analysis reports study cli"
+    layers = order.split()
+    for rank, layer in enumerate(layers):
+        for path in (ROOT / "ecusum_fast" / layer).rglob("*.py"):
+            later = [
+                name
+                for name in layers[rank + 1 :]
+                if f"from ecusum_fast.{name}" in path.read_text()
+            ]
+            assert not later, path
+    assert not (ROOT / "kernels" / "__init__.py").exists()

@@ -1,0 +1,47 @@
+"""What each format version wrote must open, whole, for good. Never write these files again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pyarrow import parquet
+
+from ecusum_fast import read_traces, replay
+from ecusum_fast.formats import FORMAT_VERSION
+from ecusum_fast.traces.schema import to_table
+
+STORED = Path(__file__).parents[1] / "stored"
+pytestmark = pytest.mark.parametrize(
+    "stored", [STORED / f"v{n + 1}" for n in range(FORMAT_VERSION)], ids=lambda p: p.name
+)
+
+
+def test_every_stored_value_is_read(stored):
+    written, traces = (
+        parquet.read_table(stored / "run" / "traces"),
+        list(read_traces(stored / "run")),
+    )
+    again = to_table(traces)
+    for name in written.column_names:
+        expected = written[name].to_pylist()
+        assert again[name].to_pylist() == (
+            pytest.approx(expected) if name == "mean_logprob" else expected
+        )
+    assert any(trace.forced.any() for trace in traces)
+    for t in traces:
+        scores = replay(t.token_ids, t.entropy, forced=t.forced, resets=t.resets, mu0=0.02)
+        np.testing.assert_allclose(scores.cusum, t.cusum, atol=1e-5)
+
+
+def test_the_commands_open_the_run_and_the_calibration(cli, stored):
+    shutil.copytree(stored, "old")
+    cli("rescore", "traces=old/run", "calibration=old/calibration.json", "out=r")
+    fitted, used = (
+        json.loads(Path(p).read_text()) for p in ("old/calibration.json", "r/summary.json")
+    )
+    assert (used["mu0"], used["tau"], used["n"]) == (fitted["mu0"], fitted["tau"], 3)
+    assert "ecusum" in cli("compare", "runs=[old/run,old/run]").out
+    cli("report", "runs=old/run", "calibration=old/calibration.json", "out=page")
+    assert "old/calibration.json: conformal" in Path("page/report.html").read_text()
