@@ -1,5 +1,6 @@
 """The version of every file that the project writes, and the check made on reading one."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,9 @@ FORMAT_VERSION = 1
 
 
 def check_version(version: Any, path: Path) -> None:
-    if not str(version).isdecimal() or int(version) < 1:
+    if not re.fullmatch(r"[1-9][0-9]{0,8}(\.0)?", str(version)):
         raise UsageError(f"{path} has no valid format_version, so ecusum-fast did not write it")
-    if int(version) > FORMAT_VERSION:
+    if float(version) > FORMAT_VERSION:
         raise UsageError(
             f"{path} is in format version {version}, newer than the version {FORMAT_VERSION} that "
             "this release reads. Upgrade ecusum-fast."

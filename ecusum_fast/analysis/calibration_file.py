@@ -65,7 +65,7 @@ class Calibration:
         return section
 
     def apply(self, detector: Detector) -> Detector:
-        if (name := self.document.get("detector", detector.name)) != detector.name:
+        if normal(name := self.document.get("detector") or detector.name) != normal(detector.name):
             raise UsageError(f"{self.path} calibrates detector={name}, not {detector.name}")
         fitted: dict[str, Any] = {
             k: self.document[k] for k in ("mu0", "lambda", "delta", "tau") if k in self.document

@@ -1,6 +1,7 @@
 """ecusum-fast COMMAND [Hydra overrides]"""
 
 import importlib
+import io
 import logging
 import os
 import signal
@@ -93,6 +94,8 @@ def _dispatch(arguments: list[str]) -> None:
 def main(arguments: list[str] | None = None) -> int:
     """Return the exit status: 2 for a mistake, and 128 plus the number for a signal."""
     _log_to_stderr()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A model writes what no locale promises to hold.
+        sys.stdout.reconfigure(errors="backslashreplace")
     before = signal.signal(signal.SIGTERM, raise_interrupted)
     try:
         _dispatch(sys.argv[1:] if arguments is None else arguments)

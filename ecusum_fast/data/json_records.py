@@ -15,8 +15,9 @@ _START = re.compile(r"\S")
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     record: dict[str, Any] = {}
     for key, value in pairs:
-        if record.setdefault(key, value) != value:
+        if key in record and record[key] != value:
             raise ValueError(f"the key '{key}' stands twice, with different values")
+        record[key] = value
     return record
 
 

@@ -119,6 +119,9 @@ def load_items(settings: DataSettings, seed: int, graded: bool = True) -> list[I
         raise UsageError(f"{table.source} holds no rows")
     questions = _column(table, question.require(table.columns, table.source))
     items = [Item(*pair) for pair in zip(_ids(table, settings), questions, strict=True)]
+    for item, (place, _) in zip(items, table.rows, strict=True):
+        if not item.question:
+            logger.warning("%s, %s: the question is empty", table.source, place)
     if settings.name == "gpqa":
         items = _multiple_choice(table, items, seed)
     elif graded:

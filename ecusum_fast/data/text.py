@@ -35,8 +35,9 @@ def _detect(data: bytes, path: Path) -> str:
     try:
         data.decode()
     except UnicodeDecodeError:
-        # Valid multi-byte UTF-8 beside invalid bytes is a damaged file, not a code page.
-        if data.decode(errors="ignore").isascii():
+        # Valid multi-byte UTF-8 beside invalid bytes is a damaged file, not a code page. Whole
+        # words of accented letters are another alphabet's code page.
+        if data.decode(errors="ignore").isascii() and not re.search(b"[\xc0-\xff]{4}", data):
             logger.warning("%s is not UTF-8: reading it as Windows-1252 (see data.encoding)", path)
             return "cp1252"
     return "utf-8"

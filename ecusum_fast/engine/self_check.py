@@ -84,7 +84,7 @@ def _check_replay(runner: Runner) -> None:
         chunk.sequence.stale = True
     layout = runner.stage(chunks, runner.bucket_for(chunks))
     logits = runner.compute(layout)[: len(chunks)].float()
-    _compare(replayed, runner.record[: len(chunks)], 1e-6)
+    _compare(replayed, runner.record[: len(chunks)], _TOLERANCE[network.dtype])
 
     plain = replace(network, kernels=load_kernels("reference"))
     expected = plain.forward(layout.view(runner.inputs)[0], runner.caches)[: len(chunks)].float()

@@ -10,6 +10,7 @@ from ecusum_fast.limits import ANSWER_CHARACTERS
 
 Grader = Literal["math", "choice"]
 
+_TO_ASCII = {ord("−"): ord("-")} | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 _DECORATION = re.compile(r"\\?[$%]|[€£°]|\\[!,;: ]|\^\{?\\circ\}?|\\left\b|\\right\b")
 _TEXT = re.compile(r"\\(?:text|textbf|mathrm|mathbf|mbox)\s*\{([^{}]*)\}")
 _UNIT = re.compile(r"\\(?:text|mbox)\{\s*(?!.*(?:illion|thousand))[A-Za-z ]+\}(?:\^\{?\d\}?)?\.?$")
@@ -20,7 +21,7 @@ _TOWER = re.compile(r"(?:\^[{(\s]*\d+[\s]*){3}|\^[{(\s]*\d{7}")
 
 
 def _plain(answer: str) -> str:
-    answer = _DECORATION.sub("", answer.replace("{,}", ",").replace("−", "-"))
+    answer = _DECORATION.sub("", answer.replace("{,}", ",").translate(_TO_ASCII))
     return _TEXT.sub(r"\1", answer).strip().removesuffix(".").strip()
 
 

@@ -113,6 +113,8 @@ REFUSED = {
     "line 2: 'answer' is empty": ("csv", "question,answer\na\n"),
     "two columns are named": ("csv", "question,answer,answer\na,1,2\n"),
     "line 2: not valid utf-8": ("csv", "question,answer,é\n".encode() + b"\xe9,1\n"),
+    "data.encoding": ("csv", "question,answer\nСколько,1\n".encode("cp1251")),
+    "line 1: 'answer' is empty": ("jsonl", '{"question": "a", "answer": NaN}'),
     "line 2: torn": ("jsonl", JSONL.replace(', "answer": "2.5"}', ",")),
     "line 1: the key 'answer' stands twice": (
         "jsonl",

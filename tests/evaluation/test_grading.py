@@ -26,6 +26,7 @@ RIGHT = [
     (r"\boxed{x^2 + 2x + 1}", "(x+1)^2"),
     (r"\boxed{\text{Paris}}", "paris"),
     (r"\boxed{25}", "025"),
+    ("18", "１８"),
 ]
 WRONG = [
     ("3", -3),
