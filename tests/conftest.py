@@ -4,13 +4,15 @@ from pathlib import Path
 
 import pytest
 import torch
+from filelock import FileLock
 from hypothesis import settings
 
 from ecusum_fast import Decoder
 from ecusum_fast.cli.main import main
+from ecusum_fast.engine.diagnosis import byte_tokenizer
 from ecusum_fast.evaluation.executors import release_executor
 from ecusum_fast.kernels.forms import load_kernels
-from tests.helpers import byte_tokenizer, tiny_model
+from tests.helpers import tiny_model
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("quick")
@@ -19,8 +21,11 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 GPU = pytest.param(("triton", "cuda"), id="gpu", marks=pytest.mark.gpu)
 
 
-def pytest_runtest_setup(item):
-    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+@pytest.fixture(autouse=True)
+def only_marked_tests_see_a_gpu(request, monkeypatch):
+    if not request.node.get_closest_marker("gpu"):
+        monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    elif not torch.cuda.is_available():
         pytest.skip("needs a GPU")
 
 
@@ -53,10 +58,11 @@ def made_model(shared, request):
 
     def make(kind):
         folder = request.config.cache.mkdir("models") / kind
-        if not (folder / "complete").exists():
-            script = shared / "tools" / "make_model.py"
-            subprocess.run([sys.executable, script, kind, folder], check=True)
-            (folder / "complete").touch()
+        with FileLock(f"{folder}.lock"):
+            if not (folder / "complete").exists():
+                script = shared / "tools" / "make_model.py"
+                subprocess.run([sys.executable, script, kind, folder], check=True)
+                (folder / "complete").touch()
         return str(folder)
 
     return make
@@ -64,7 +70,7 @@ def made_model(shared, request):
 
 @pytest.fixture(scope="session")
 def tokenizer():
-    return byte_tokenizer()
+    return byte_tokenizer(eos_token="<eos>")
 
 
 @pytest.fixture(scope="session")

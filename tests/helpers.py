@@ -1,4 +1,4 @@
-"""Small random models with a byte-level tokenizer, built without a download."""
+"""Small random models, and checks that several tests share."""
 
 import subprocess
 import sys
@@ -6,21 +6,12 @@ import sys
 import numpy as np
 import torch
 import transformers
-from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 
 from ecusum_fast.kernels.decode_step.layout import SCORES
 
 EOS = 256
 # With these, random models alarm within a few dozen tokens.
 JUMPY = {"mu0": 0.02, "tau": 0.3, "backtrack": 9}
-
-
-def byte_tokenizer():
-    alphabet = sorted(pre_tokenizers.ByteLevel.alphabet())
-    backend = Tokenizer(models.BPE({byte: index for index, byte in enumerate(alphabet)}, []))
-    backend.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
-    backend.decoder = decoders.ByteLevel()
-    return transformers.PreTrainedTokenizerFast(tokenizer_object=backend, eos_token="<eos>")
 
 
 def tiny_model(kind="qwen2", **changes):

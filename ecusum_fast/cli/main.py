@@ -35,6 +35,10 @@ def _usage() -> str:
     )
 
 
+class _Refusal(BaseException):
+    """Carries a mistake past Hydra, which puts a preamble before every `Exception`."""
+
+
 class _StandardError(logging.Handler):
     """Looks the stream up each time, since the progress bar replaces it while it shows."""
 
@@ -56,14 +60,22 @@ def run_task(config: Any) -> Any:
     from hydra.core.hydra_config import HydraConfig
     from omegaconf import OmegaConf
 
+    from ecusum_fast.cli.sweeps import sweep_folder
+
     _log_to_stderr()
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     del values["out"]  # In a sweep, the job's folder lies below it.
     command = importlib.import_module(f"ecusum_fast.cli.commands.{values.pop('command')}")
     out = Path(HydraConfig.get().runtime.output_dir)
-    return command.run(
-        values, out.relative_to(Path.cwd()) if out.is_relative_to(Path.cwd()) else out
-    )
+    out = out.relative_to(Path.cwd()) if out.is_relative_to(Path.cwd()) else out
+    try:
+        return command.run(values, out)
+    except UsageError as error:
+        if sweep_folder() is None:
+            raise _Refusal(error) from None
+        # The sweep goes on, and Hydra raises the first error only at its end.
+        logging.getLogger(__name__).warning("the job in %s failed: %s", out, error)
+        raise
 
 
 def _dispatch(arguments: list[str]) -> None:
@@ -99,7 +111,7 @@ def main(arguments: list[str] | None = None) -> int:
     before = signal.signal(signal.SIGTERM, raise_interrupted)
     try:
         _dispatch(sys.argv[1:] if arguments is None else arguments)
-    except UsageError as error:
+    except (UsageError, _Refusal) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt as stop:

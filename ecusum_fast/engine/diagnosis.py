@@ -6,6 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers
+from transformers import PreTrainedTokenizerFast, Qwen2Config, Qwen2ForCausalLM
 
 from ecusum_fast.decoder import Decoder
 from ecusum_fast.engine.probes import Subject
@@ -14,6 +16,7 @@ from ecusum_fast.engine.self_check import Check, MismatchError, attempt, check_k
 from ecusum_fast.kernels.decode_step.layout import RECORD_WIDTH
 from ecusum_fast.kernels.decode_step.state import DecodeState, RowSettings
 from ecusum_fast.kernels.forms import load_kernels
+from ecusum_fast.kernels.support.bnb import import_bitsandbytes
 from ecusum_fast.models import hardware
 from ecusum_fast.models.network import Shape
 from ecusum_fast.settings import Backend, Precision
@@ -24,15 +27,17 @@ TARGET = Shape(
 TARGET_VOCAB = 151_665
 
 
-def _small_model() -> tuple[Any, Any]:
-    """Two random layers with the target's heads, and a byte tokenizer. Nothing is downloaded."""
-    from tokenizers import Tokenizer, decoders, models, pre_tokenizers
-    from transformers import PreTrainedTokenizerFast, Qwen2Config, Qwen2ForCausalLM
-
+def byte_tokenizer(**special_tokens: str) -> Any:
+    """A token for each byte, built without a download."""
     alphabet = sorted(pre_tokenizers.ByteLevel.alphabet())
     backend = Tokenizer(models.BPE({byte: index for index, byte in enumerate(alphabet)}, []))
     backend.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
     backend.decoder = decoders.ByteLevel()
+    return PreTrainedTokenizerFast(tokenizer_object=backend, **special_tokens)
+
+
+def _small_model() -> Any:
+    """Two random layers with the target's heads."""
     sizes = {"hidden_size": 256, "intermediate_size": 512, "num_hidden_layers": 2}
     heads = {"num_attention_heads": 12, "num_key_value_heads": 2, "head_dim": 128}
     with torch.random.fork_rng([]):
@@ -40,20 +45,17 @@ def _small_model() -> tuple[Any, Any]:
         model = Qwen2ForCausalLM(
             Qwen2Config(vocab_size=256, initializer_range=0.05, **sizes, **heads)
         )
-    return model.eval(), PreTrainedTokenizerFast(tokenizer_object=backend)
+    return model.eval()
 
 
 def _check_engine(subject: Subject, precision: Precision, found: list[Check]) -> None:
     """A backtracking run's log-probabilities, against transformers' own in float32."""
-    model, tokenizer = _small_model()
-    model.to(subject.dtype)
+    model, tokenizer = _small_model().to(subject.dtype), byte_tokenizer()
     backend: Any = subject.kernels.name
     common: dict[str, Any] = {"precision": precision, "kv_tokens": 256, "max_batch": 4}
     decoder = Decoder(model, tokenizer, backend=backend, device=subject.device, **common)
     found += [check for check in decoder.engine.checks if check.name == "cuda_graph"]
     if precision == "nf4":
-        from ecusum_fast.kernels.support.bnb import import_bitsandbytes
-
         functional = import_bitsandbytes().functional
         for weight in (p for p in model.model.layers.parameters() if p.ndim == 2):
             codes = functional.quantize_4bit(weight.data, blocksize=64, quant_type="nf4")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ecusum_fast.kernels.decode_step.layout import SCORES
 from ecusum_fast.kernels.decode_step.state import RowSettings
-from ecusum_fast.traces.trace import FinishReason, Intervention, Trace
+from ecusum_fast.traces.trace import FinishReason, Intervention, Trace, standing_resets
 
 WIDTH = len(SCORES) + 1  # the scores, then whether the token was forced
 
@@ -78,9 +78,7 @@ class Sequence:
     @property
     def cusum(self) -> float:
         """The statistic that the next token adds to."""
-        last = self.interventions[-1] if self.interventions else None
-        just_reset = last is not None and last.reset and last.position == self.kept
-        return 0.0 if just_reset else self.latest("cusum")
+        return 0.0 if self.kept in standing_resets(self.interventions) else self.latest("cusum")
 
     def append(self, token: int, scores: list[float], forced: bool = False) -> None:
         self.tokens.append(token)

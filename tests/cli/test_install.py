@@ -1,12 +1,15 @@
 """The product outside its checkout, and what a user adds to it."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
 import sysconfig
 import zipfile
 from pathlib import Path
+
+import torch
 
 from ecusum_fast import read_traces
 from ecusum_fast.cli.main import COMMANDS
@@ -35,12 +38,14 @@ def test_the_wheel_holds_everything_and_runs_from_another_folder(tmp_path, tiny_
     assert any(name.endswith("LICENSE") for name in names)
     shutil.rmtree(source)
 
-    # The dependencies are borrowed, but not the .pth file that points to the checkout.
     run_python("-m", "venv", "--without-pip", environment)
-    python = environment / "bin" / "python"
-    run_python("-m", "pip", "--python", python, "install", "-q", "--no-deps", wheel)
     (packages,) = environment.glob("lib/*/site-packages")
-    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    install = "-m", "pip", "--python", environment / "bin" / "python", "install", "-q", wheel
+    if os.environ.get("CI"):
+        run_python(*install, "--no-compile", f"torch=={torch.__version__.partition('+')[0]}")
+    else:  # Borrow the dependencies, but not the .pth file that points to the checkout.
+        run_python(*install, "--no-deps")
+        (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     command = environment / "bin" / "ecusum-fast"
     for arguments in (
         ["eval", *tiny_run, "data.limit=2", "backend=reference"],

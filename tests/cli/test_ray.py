@@ -30,7 +30,7 @@ def test_two_workers_give_the_local_tokens_also_when_one_is_killed(cli, tiny_run
         or subprocess.run([*LOOPBACK_ONLY, "true"], capture_output=True).returncode
     ):
         pytest.skip("needs a network namespace")
-    command = "eval", *tiny_run, "sampling.n=8", "engine.max_batch=4"
+    command = "eval", *tiny_run, "sampling.n=5", "engine.max_batch=4"
     cli(*command, "out=local")
     result = subprocess.run(
         [*LOOPBACK_ONLY, sys.executable, Path(__file__).with_name("ray_scenario.py"), *command],

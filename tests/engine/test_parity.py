@@ -35,15 +35,16 @@ def preemptions(monkeypatch):
 @pytest.mark.parametrize(("kind", "changes"), VARIANTS)
 def test_greedy_equals_generate_in_mixed_batches(form, tokenizer, preemptions, kind, changes):
     kernels, device = form
-    if kernels.name == "triton" and device.type == "cpu" and kind == "llama":
+    interpreted = kernels.name == "triton" and device.type == "cpu"
+    if interpreted and kind == "llama":
         pytest.skip("the interpreter is slow, and Llama calls no kernel variant of its own")
     model, prompts = tiny_model(kind, **changes), random_prompts(14, 1, 15, 33)
     sizes = {"kv_tokens": 64, "prefill_tokens": 11, "max_batch": 3}
     decoder = Decoder(model, tokenizer, backend=kernels.name, device=device, **sizes)
-    count = 20 if kernels.name != "triton" else 6
+    count = 6 if interpreted else 20
     traces = decoder.generate(prompts, "vanilla", temperature=0, max_new_tokens=count)
     assert [trace.token_ids for trace in traces] == [greedy(model, p, count) for p in prompts]
-    assert preemptions or count == 6
+    assert preemptions or interpreted
     assert not decoder.describe()["fallbacks"]
 
 
@@ -90,6 +91,18 @@ def test_a_controlled_run_equals_vanilla_up_to_its_first_intervention(
         end = plain.alarms[0] + 1 if trace.interventions else None
         assert first.token_ids == plain.token_ids[:end]
         assert first.cusum.tolist() == plain.cusum[:end].tolist()
+
+
+def test_the_number_of_threads_changes_no_bit_and_is_respected(decoder):
+    before, runs = torch.get_num_threads(), []
+    try:
+        for count in (1, 2, 5):
+            torch.set_num_threads(count)
+            runs.append(decoder.generate(random_prompts(300, 1, 77), max_new_tokens=40, **JUMPY))
+            assert torch.get_num_threads() == count
+            assert_same_traces(runs[-1], runs[0], tolerance=0)
+    finally:
+        torch.set_num_threads(before)
 
 
 @pytest.mark.parametrize("precision", ["fp16", "bf16", "nf4"])
