@@ -36,9 +36,7 @@ def run_from_config(command: str, config: dict[str, Any], out: Path) -> dict[str
     if sweep:
         write_cells(sweep)
     for name, problem in summary["fallbacks"].items():
-        logger.error(
-            "%s failed its check, so this run fell back: %s", name, problem
-        )
+        logger.error("%s failed its check, so this run fell back: %s", name, problem)
     if summary["errors"] == summary["n"]:
         raise UsageError(f"every sequence failed, for the reasons above. The traces are in {out}.")
     logger.info("Saved in %s", out)

@@ -1,6 +1,5 @@
 """Decode a data set and grade it."""
 
-import logging
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +9,6 @@ from ecusum_fast.errors import unknown
 from ecusum_fast.evaluation.summary import METRICS
 from ecusum_fast.labels import HEADLINE
 
-logger = logging.getLogger(__name__)
-
 _OBJECTIVES = (*METRICS, "decode_seconds", "tokens_per_second")
 
 
@@ -20,7 +17,10 @@ def run(config: dict[str, Any], out: Path) -> float:
     if (objective := config.pop("objective")) not in _OBJECTIVES:
         raise unknown("objective", objective, _OBJECTIVES)
     summary = run_from_config("eval", config, out)
+    result = summary[objective]
     keys = "policy", "precision", "n", *HEADLINE, "decode_seconds", "tokens_per_second"
+    if summary["reused_tokens"] == summary["generated_tokens"]:
+        summary |= {"decode_seconds": None, "tokens_per_second": None}  # It decoded nothing.
     print_table([{key: summary[key] for key in keys}])
     if summary["timing_reuses_work"]:
         print(
@@ -28,4 +28,4 @@ def run(config: dict[str, Any], out: Path) -> float:
         )
     if summary["errors"]:
         print(f"{summary['errors']} sequences ended in an error, and count as wrong.")
-    return summary[objective]
+    return result
