@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 from ecusum_fast.kernels.support import vector_ir as vir
-from ecusum_fast.kernels.support.vector_ir import I32, I64, LANES
+from ecusum_fast.kernels.support.vector_ir import I64, LANES
 
 
 class VectorType(types.Type):
@@ -59,14 +59,62 @@ def at(_: Any, base: Any, offset: Any) -> Any:
     return types.CPointer(base.dtype)(base, types.intp), generate
 
 
+@intrinsic
+def aligned(_: Any, array: Any) -> Any:
+    """A pointer to the first whole cache line of an array, which needs a line to spare."""
+
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        start = context.make_array(array)(context, builder, args[0]).data
+        gap = builder.and_(builder.neg(builder.ptrtoint(start, I64)), I64(vir.LINE - 1))
+        return builder.gep(start, [builder.udiv(gap, I64(array.dtype.bitwidth // 8))])
+
+    return types.CPointer(array.dtype)(array), generate
+
+
+@intrinsic
+def distance(_: Any, first: Any, second: Any) -> Any:
+    """How many elements the start of one array lies past that of another."""
+
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        low, high = (context.make_array(first)(context, builder, array).data for array in args)
+        gap = builder.sub(builder.ptrtoint(high, I64), builder.ptrtoint(low, I64))
+        return builder.sdiv(gap, I64(first.dtype.bitwidth // 8))
+
+    return types.intp(first, first), generate
+
+
+@intrinsic(prefer_literal=True)
+def spread(_: Any, pointer: Any, step: Any, count: Any) -> Any:
+    """A tuple of a constant `count` pointers, `step` elements apart."""
+
+    def body(builder: Any, base: Any, stride: Any, _count: Any) -> Any:
+        offsets = (builder.mul(stride, I64(index)) for index in range(count.literal_value))
+        return cgutils.pack_array(builder, [builder.gep(base, [offset]) for offset in offsets])
+
+    return _emit(types.UniTuple(pointer, count.literal_value), (pointer, types.intp, count), body)
+
+
+@intrinsic(prefer_literal=True)
+def gather(_: Any, pointer: Any, offsets: Any, known: Any, count: Any) -> Any:
+    """A tuple of a constant `count` pointers at `offsets`. Past `known` of them, the last again."""
+
+    def body(builder: Any, base: Any, table: Any, limit: Any, _count: Any) -> Any:
+        pointers, last = [], builder.sub(limit, I64(1))
+        for index in map(I64, range(count.literal_value)):
+            place = builder.select(builder.icmp_signed("<", index, last), index, last)
+            pointers.append(builder.gep(base, [builder.load(builder.gep(table, [place]), align=1)]))
+        return cgutils.pack_array(builder, pointers)
+
+    result = types.UniTuple(pointer, count.literal_value)
+    return _emit(result, (pointer, offsets, types.intp, count), body)
+
+
 @intrinsic(prefer_literal=True)
 def stack(_: Any, count: Any) -> Any:
     """A constant number of uninitialised floats on the stack, aligned to a cache line."""
 
     def body(builder: Any, _count: Any) -> Any:
-        memory = cgutils.alloca_once(builder, vir.F32, size=count.literal_value)
-        memory.align = 64
-        return memory
+        return vir.slot(builder, vir.F32, count.literal_value)
 
     return _emit(types.CPointer(types.float32), (count,), body)
 
@@ -99,20 +147,13 @@ def load_first(_: Any, pointer: Any, offset: Any, count: Any, fill: Any) -> Any:
 
     def body(builder: Any, base: Any, index: Any, wanted: Any, filler: Any) -> Any:
         source = builder.gep(base, [index])
-        result = cgutils.alloca_once(builder, vir.FLOATS)
+        result = vir.slot(builder, vir.FLOATS)
         with builder.if_else(builder.icmp_signed(">=", wanted, I64(LANES)), True) as (whole, part):
             with whole:
                 builder.store(vir.load(builder, source, pointer.dtype), result)
             with part:
-                copy = cgutils.alloca_once(builder, base.type.pointee, size=LANES)
-                with cgutils.for_range(builder, wanted) as loop:
-                    item = builder.load(builder.gep(source, [loop.index]))
-                    builder.store(item, builder.gep(copy, [loop.index]))
-                lanes = ir.Constant(vir.INTS, list(range(LANES)))
-                live = builder.icmp_signed(
-                    "<", lanes, vir.splat(builder, builder.trunc(wanted, I32))
-                )
-                values = vir.load(builder, copy, pointer.dtype)
+                live = vir.first_lanes(builder, wanted)
+                values = vir.load_masked(builder, source, pointer.dtype, live)
                 builder.store(builder.select(live, values, vir.splat(builder, filler)), result)
         return builder.load(result)
 
@@ -136,16 +177,17 @@ def store_first(_: Any, pointer: Any, stride: Any, count: Any, value: Any) -> An
     def body(builder: Any, base: Any, step: Any, wanted: Any, vector: Any) -> None:
         vector = vir.narrow(builder, vector, pointer.dtype)
         full = builder.icmp_signed(">=", wanted, I64(LANES))
-        dense = builder.and_(full, builder.icmp_signed("==", step, I64(1)))
-        with builder.if_else(dense) as (whole, part):
-            with whole:
-                vir.store(builder, base, vector)
-            with part:
-                copy = cgutils.alloca_once(builder, base.type.pointee, size=LANES)
-                vir.store(builder, copy, vector)
-                with cgutils.for_range(builder, builder.select(full, I64(LANES), wanted)) as loop:
-                    item = builder.load(builder.gep(copy, [loop.index]))
-                    builder.store(item, builder.gep(base, [builder.mul(loop.index, step)]))
+        with builder.if_else(builder.icmp_signed("==", step, I64(1))) as (dense, strided):
+            with dense, builder.if_else(full, True) as (whole, part):
+                with whole:
+                    vir.store(builder, base, vector)
+                with part:
+                    vir.store_masked(builder, base, vector, vir.first_lanes(builder, wanted))
+            with strided:
+                for lane in map(I64, range(LANES)):
+                    with builder.if_then(builder.icmp_signed("<", lane, wanted), True):
+                        target = builder.gep(base, [builder.mul(lane, step)])
+                        builder.store(builder.extract_element(vector, lane), target)
 
     return _emit(types.void, (pointer, types.intp, types.intp, VECTOR), body)
 
@@ -156,8 +198,7 @@ def load_codes(_: Any, pointer: Any, offset: Any, shift: Any, table: Any) -> Any
 
     def body(builder: Any, base: Any, index: Any, bits: Any, entries: Any) -> Any:
         kind = ir.VectorType(ir.IntType(8), LANES)
-        source = builder.bitcast(builder.gep(base, [index]), kind.as_pointer())
-        codes = builder.zext(builder.load(source, align=1, typ=kind), vir.INTS)
+        codes = builder.zext(vir.read(builder, builder.gep(base, [index]), kind), vir.INTS)
         codes = builder.lshr(codes, vir.splat(builder, bits))
         return vir.look_up(builder, entries, builder.and_(codes, vir.constant(15, vir.INTS)))
 

@@ -1,12 +1,17 @@
-"""LLVM IR for vectors of 16 floats. LLVM maps them to AVX-512, AVX2 or NEON registers."""
+"""LLVM IR for vectors of 16 floats. LLVM maps them to AVX-512, AVX2 or NEON registers.
+
+Two rules keep the emitted code from faulting. No access to an array claims any alignment, and every
+stack slot comes from `slot`.
+"""
 
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import config, types
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 
 LANES = 16
+LINE = 64  # bytes in a cache line, and in the widest vector
 I32, I64, F32 = ir.IntType(32), ir.IntType(64), ir.FloatType()
 FLOATS, INTS = ir.VectorType(F32, LANES), ir.VectorType(I32, LANES)
 _SHORTS, _HALVES = ir.VectorType(ir.IntType(16), LANES), ir.VectorType(ir.HalfType(), LANES)
@@ -16,17 +21,28 @@ def has_feature(name: str) -> bool:
     """Whether the CPU that Numba compiles for has the given LLVM feature."""
     features = config.CPU_FEATURES
     if features is None:
-        features = binding.get_host_cpu_features().flatten()
+        features = codegen.get_host_cpu_features()
     return f"+{name}" in features.split(",")
+
+
+def slot(builder: Any, kind: Any, count: int | None = None) -> Any:
+    """Stack memory, aligned for the widest vector whatever it holds.
+
+    LLVM may merge two slots when one is copied to the other. It then keeps the alignment that it
+    inferred for the accesses of one, and the perhaps weaker alignment of the other slot.
+    """
+    memory = cgutils.alloca_once(builder, kind, size=count)
+    memory.align = LINE
+    return memory
 
 
 def constant(value: float, kind: Any = FLOATS) -> Any:
     return ir.Constant(kind, [value] * kind.count)
 
 
-def call(builder: Any, name: str, *args: Any) -> Any:
-    """Call an LLVM intrinsic that returns the type of its first argument."""
-    signature = ir.FunctionType(args[0].type, [arg.type for arg in args])
+def call(builder: Any, name: str, *args: Any, result: Any = None) -> Any:
+    """Call an external function. By default it returns the type of its first argument."""
+    signature = ir.FunctionType(result or args[0].type, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
 
 
@@ -48,13 +64,42 @@ def maximum(builder: Any, left: Any, right: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", left, right), left, right)
 
 
-def load(builder: Any, pointer: Any, element: Any) -> Any:
-    """Read 16 values and widen them: int16 holds BF16 bits and uint16 holds FP16 bits."""
-    kind = {types.float32: FLOATS, types.int16: _SHORTS, types.uint16: _HALVES}[element]
-    raw = builder.load(builder.bitcast(pointer, kind.as_pointer()), align=1, typ=kind)
+def read(builder: Any, pointer: Any, kind: Any) -> Any:
+    """A vector of type `kind`, from any address."""
+    return builder.load(builder.bitcast(pointer, kind.as_pointer()), align=1, typ=kind)
+
+
+def _stored(element: Any) -> Any:
+    return FLOATS if element == types.float32 else _SHORTS
+
+
+def _widen(builder: Any, raw: Any, element: Any) -> Any:
     if element == types.int16:
         return builder.bitcast(builder.shl(builder.zext(raw, INTS), constant(16, INTS)), FLOATS)
-    return builder.fpext(raw, FLOATS) if element == types.uint16 else raw
+    if element == types.uint16:
+        return builder.fpext(builder.bitcast(raw, _HALVES), FLOATS)
+    if element != types.float32:
+        raise TypeError(f"no floats are stored as {element}")
+    return raw
+
+
+def load(builder: Any, pointer: Any, element: Any) -> Any:
+    """Read 16 values and widen them: int16 holds BF16 bits and uint16 holds FP16 bits."""
+    return _widen(builder, read(builder, pointer, _stored(element)), element)
+
+
+def first_lanes(builder: Any, count: Any) -> Any:
+    """A mask of the lanes below `count`, which may be negative."""
+    bound = splat(builder, builder.trunc(count, I32))
+    return builder.icmp_signed("<", ir.Constant(INTS, list(range(LANES))), bound)
+
+
+def load_masked(builder: Any, pointer: Any, element: Any, mask: Any) -> Any:
+    """Like `load`, with 0 in the lanes outside `mask`. Their memory is not touched."""
+    kind = _stored(element)
+    name = f"llvm.masked.load.v{LANES}{'f32' if kind == FLOATS else 'i16'}.p0"
+    args = builder.bitcast(pointer, kind.as_pointer()), I32(1), mask, ir.Constant(kind, None)
+    return _widen(builder, call(builder, name, *args, result=kind), element)
 
 
 def narrow(builder: Any, value: Any, element: Any) -> Any:
@@ -75,12 +120,16 @@ def store(builder: Any, pointer: Any, value: Any) -> None:
     builder.store(value, builder.bitcast(pointer, value.type.as_pointer()), align=1)
 
 
-def prefetch(builder: Any, pointer: Any) -> None:
-    """Ask for one line in the second-level cache. Any address is safe."""
-    byte = ir.IntType(8).as_pointer()
-    signature = ir.FunctionType(ir.VoidType(), [byte, I32, I32, I32])
-    hint = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
-    builder.call(hint, [builder.bitcast(pointer, byte), I32(0), I32(2), I32(1)])
+def store_masked(builder: Any, pointer: Any, value: Any, mask: Any) -> None:
+    name = f"llvm.masked.store.v{LANES}{'f32' if value.type == FLOATS else 'i16'}.p0"
+    target = builder.bitcast(pointer, value.type.as_pointer())
+    call(builder, name, value, target, I32(1), mask, result=ir.VoidType())
+
+
+def prefetch(builder: Any, pointer: Any, level: int = 2) -> None:
+    """Ask for one line in the cache of that level. Any address is safe."""
+    args = builder.bitcast(pointer, cgutils.voidptr_t), I32(0), I32(4 - level), I32(1)
+    call(builder, "llvm.prefetch.p0", *args, result=ir.VoidType())
 
 
 def fold(builder: Any, value: Any, combine: Any) -> Any:
@@ -99,16 +148,13 @@ def run_maximum(builder: Any, pointer: Any, element: Any, count: int) -> Any:
     """
     word = ir.IntType(element.bitwidth)
     kind, suffix = ir.VectorType(word, LANES), f"v{LANES}i{word.width}"
-    vectors = builder.bitcast(pointer, kind.as_pointer())
     extremes: dict[str, Any] = {}
     for index in range(count // LANES):
-        bits = builder.load(builder.gep(vectors, [I64(index)]), align=1, typ=kind)
+        bits = read(builder, builder.gep(pointer, [I64(index * LANES)]), kind)
         for name in ("smax", "umin", "umax"):
             extremes[name] = call(builder, f"llvm.{name}.{suffix}", extremes.get(name, bits), bits)
     for name, vector in extremes.items():
-        signature, title = ir.FunctionType(word, [kind]), f"llvm.vector.reduce.{name}.{suffix}"
-        reduce = cgutils.get_or_insert_function(builder.module, signature, title)
-        extremes[name] = builder.call(reduce, [vector])
+        extremes[name] = call(builder, f"llvm.vector.reduce.{name}.{suffix}", vector, result=word)
     signed, low, high = extremes.values()
     minus_inf = {types.float32: 0xFF800000, types.int16: 0xFF80, types.uint16: 0xFC00}[element]
     bits = builder.select(builder.icmp_signed(">=", signed, word(0)), signed, low)
@@ -139,6 +185,8 @@ def exp(builder: Any, x: Any) -> Any:
 
 def look_up(builder: Any, table: Any, indices: Any) -> Any:
     """table[indices] for a table of 16 floats."""
+    if has_feature("avx512f"):
+        return call(builder, "llvm.x86.avx512.permvar.sf.512", table, indices)
     if not has_feature("avx2"):
         result = constant(0.0)
         for lane in map(I32, range(LANES)):
