@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from ecusum_fast.kernels.support.openmp import shorten_spin
+
 if TYPE_CHECKING:
     from ecusum_fast.decoder import Decoder
     from ecusum_fast.errors import UsageError
@@ -22,6 +24,8 @@ _HOMES = {
     "read_traces": "traces.store",
     "replay": "monitor.replaying",
 }
+
+shorten_spin()
 
 
 def __getattr__(name: str) -> Any:

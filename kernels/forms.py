@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from ecusum_fast.kernels.attention.paging import LayerCache
+from ecusum_fast.kernels.embedding import reference as embedding
 from ecusum_fast.kernels.linear.weights import Linear
 
 OPERATIONS = ("decode_step", "attention", "rotary", "norm", "activation")
@@ -25,6 +26,7 @@ class Kernels:
     activation: Callable[..., torch.Tensor]
     prepare_linear: Callable[..., Linear]
     allocate_cache: Callable[..., LayerCache]
+    embed: Callable[..., Any] = embedding.embed
 
     def activation_dtype(self, storage: torch.dtype) -> torch.dtype:
         """CPUs keep activations in float32 whatever the weights and the cache are stored in."""
@@ -42,5 +44,6 @@ def load_kernels(name: str) -> Kernels:
         name=name,
         prepare_linear=_find("linear.cpu" if on_cpu else "linear.reference", "prepare_linear"),
         allocate_cache=_find("attention.cpu" if on_cpu else "attention.paging", "allocate_cache"),
+        embed=_find("embedding.cpu" if on_cpu else "embedding.reference", "embed"),
         **{operation: _find(f"{operation}.{name}", operation) for operation in OPERATIONS},
     )

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
-from torch.nn.functional import embedding
 
 from ecusum_fast.kernels.attention.paging import LayerCache, PagedBatch
+from ecusum_fast.kernels.embedding.reference import Tables
 from ecusum_fast.kernels.forms import Kernels
 from ecusum_fast.kernels.linear.weights import Linear
-from ecusum_fast.kernels.rotary.inputs import Angles, HeadNorm
+from ecusum_fast.kernels.rotary.inputs import HeadNorm
 
 
 @dataclass(frozen=True)
@@ -74,26 +74,19 @@ class Network:
     def forward(self, tokens: PackedTokens, caches: Sequence[LayerCache]) -> torch.Tensor:
         """Write the tokens to the caches, and return logits [sampled tokens, shape.logits]."""
         k = self.kernels
-        dtype = k.activation_dtype(self.dtype)
-        x = embedding(tokens.token_ids, self.embeddings).to(dtype)
-        if self.position_embeddings is None:
-            residual = torch.zeros_like(x)
-        else:
-            residual = embedding(tokens.positions, self.position_embeddings).to(dtype)
-        angles = None
-        if self.frequencies is not None:
-            turn = tokens.positions[:, None] * self.frequencies
-            angles = Angles(turn.cos() * self.amplitude, turn.sin() * self.amplitude)
-
+        tables = Tables(self.embeddings, self.position_embeddings, self.frequencies, self.amplitude)
+        # Between here and the logits, activations are whatever this form's kernels pass on.
+        x, residual, angles = k.embed(tokens.token_ids, tokens.positions, tables)
         for layer, cache in zip(self.layers, caches, strict=True):
             x, residual = k.norm(x, residual, *layer.attention_norm)
             query = k.rotary(layer.qkv(x), angles, layer.head_norm, cache, tokens.cells)
-            x = k.attention(query, cache, tokens.paging, layer.scale).flatten(1)
+            x = k.attention(query, cache, tokens.paging, layer.scale).reshape(query.shape[0], -1)
             if tokens.sampled is not None and layer is self.layers[-1]:
                 # The caches are complete, so the other tokens have no further use.
                 if not len(tokens.sampled):
-                    return x.new_empty((0, self.shape.logits))
-                x, residual = x[tokens.sampled], residual[tokens.sampled]
+                    return torch.as_tensor(x).new_empty((0, self.shape.logits))
+                wanted = tokens.sampled if torch.is_tensor(x) else tokens.sampled.numpy()
+                x, residual = x[wanted], residual[wanted]
             x, residual = k.norm(layer.output(x), residual, *layer.mlp_norm)
             x = layer.down(k.activation(layer.up(x), self.gated))
-        return self.head(k.norm(x, residual, *self.final_norm)[0])
+        return torch.as_tensor(self.head(k.norm(x, residual, *self.final_norm)[0]))

@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import numba
 import numpy as np
-import torch
 
 from ecusum_fast.kernels.support import simd
-from ecusum_fast.kernels.support.host import threads
+from ecusum_fast.kernels.support.host import floats, like, team
 from ecusum_fast.kernels.support.jit import helper, kernel
+from ecusum_fast.kernels.support.tasks import count_shares, run_tasks
 from ecusum_fast.kernels.support.vector_ir import LANES
 
 
@@ -26,18 +25,23 @@ def _activate_row(x: Any, width: int, gated: bool, out: Any) -> None:
         simd.store_first(simd.at(out, offset), 1, left, result)
 
 
-@kernel(parallel=True)
-def _activation(x: Any, gated: bool, out: Any, shares: int) -> None:
+@helper
+def _activate_share(arguments: Any, share: int, _thread: int) -> None:
+    x, gated, out, shares = arguments
     tokens, width = out.shape
-    for share in numba.prange(shares):
-        start = np.int64(share) * tokens
-        for token in range(start // shares, (start + tokens) // shares):
-            _activate_row(simd.at(x, token * x.shape[1]), width, gated, simd.at(out, token * width))
+    for token in range(share * tokens // shares, (share + 1) * tokens // shares):
+        _activate_row(simd.at(x, token * x.shape[1]), width, gated, simd.at(out, token * width))
 
 
-def activation(x: torch.Tensor, gated: bool) -> torch.Tensor:
+@kernel()
+def _activation(x: Any, gated: bool, out: Any, crew: Any) -> None:
+    shares = count_shares(crew, len(x), x.size)
+    run_tasks(crew, shares, _activate_share, (x, gated, out, shares))
+
+
+def activation(x: Any, gated: bool) -> Any:
     """See `reference.activation`. Everything is float32."""
     tokens, width = x.shape
-    out = x.new_empty((tokens, width // 2 if gated else width))
-    _activation(x.contiguous().numpy(), gated, out.numpy(), threads())
-    return out
+    out = np.empty((tokens, width // 2 if gated else width), np.float32)
+    _activation(floats(x), gated, out, team())
+    return like(x, out)

@@ -3,16 +3,19 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 
 from ecusum_fast.kernels.attention.paging import PAGE, LayerCache, PagedBatch
 from ecusum_fast.kernels.support import simd
-from ecusum_fast.kernels.support.host import as_array, threads
+from ecusum_fast.kernels.support.host import allocate, as_array, floats, like, team
 from ecusum_fast.kernels.support.jit import helper, kernel
-from ecusum_fast.kernels.support.microkernel import TILE_ROWS, multiply_tile
+from ecusum_fast.kernels.support.microkernel import ATTENTION_VECTORS, TILE_ROWS, multiply_tile
+from ecusum_fast.kernels.support.tasks import run_tasks, team_size
 from ecusum_fast.kernels.support.vector_ir import LANES
+
+WIDE = ATTENTION_VECTORS  # pages of keys, or vectors of a value, in one tile
+AHEAD = 4  # pages between the one that is read and the one that is prefetched
 
 
 @dataclass(frozen=True)
@@ -27,8 +30,8 @@ def allocate_cache(
     pages: int, kv_heads: int, head_dim: int, dtype: torch.dtype, device: torch.device
 ) -> CpuCache:
     """The memory is left untouched, so the system commits only the pages that get written."""
-    keys = torch.empty(pages, kv_heads, head_dim, PAGE, dtype=dtype, device=device)
-    values = keys.new_empty(pages, kv_heads, PAGE, head_dim + -head_dim % LANES)
+    keys = allocate((pages, kv_heads, head_dim, PAGE), dtype)
+    values = allocate((pages, kv_heads, PAGE, head_dim + -head_dim % LANES), dtype)
     return CpuCache(keys.transpose(2, 3), values[..., :head_dim], as_array(keys), as_array(values))
 
 
@@ -51,88 +54,104 @@ def _softmax(scores: Any, visible: int, width: int, scale: Any) -> Any:
 
 
 @helper
-def _attend(
-    query: Any, cache: Any, pages: Any, tile: Any, head: int, scale: Any, scratch: Any, out: Any
-) -> None:
+def _list_reads(cache: Any, tiles: Any, pages: Any, task: int, reads: Any) -> None:
+    """Where each page starts, in the order of reading: keys, values, then the next task's keys.
+
+    Offsets count from the keys. Pages lie scattered, so only this list lets prefetches run ahead.
+    """
     keys, values = cache
-    queries, scores, sums, masses = scratch
-    first, count, position = tile[0], tile[1], tile[2]
+    kv_heads, key_size, value_size = keys.shape[1], keys.shape[2] * PAGE, values.shape[3] * PAGE
+    tile, head = tiles[task // kv_heads], task % kv_heads
+    used, gap = (tile[2] + tile[1] + PAGE - 1) // PAGE, simd.distance(keys, values)
+    for index in range(used):
+        block = np.int64(pages[tile[3] + index]) * kv_heads + head
+        reads[index], reads[used + index] = block * key_size, gap + block * value_size
+    task = min(task + 1, len(tiles) * kv_heads - 1)
+    tile, head = tiles[task // kv_heads], task % kv_heads
+    for index in range(AHEAD + WIDE):
+        page = np.int64(pages[tile[3] + index]) if index * PAGE < tile[2] + tile[1] else 0
+        reads[2 * used + index] = (page * kv_heads + head) * key_size
+
+
+@helper
+def _attend(arguments: Any, task: int, thread: int) -> None:
+    """One tile's queries of one head group."""
+    query, (keys, values), tiles, pages, scale, out, scratch, lists = arguments
     heads, dim = query.shape[1], query.shape[2]
     kv_heads, padded = keys.shape[1], values.shape[3]
+    tile, head = tiles[task // kv_heads], task % kv_heads
+    first, count, position = np.int64(tile[0]), np.int64(tile[1]), np.int64(tile[2])
     group, context = heads // kv_heads, position + count
     rows, used = count * group, (context + PAGE - 1) // PAGE
-    width = used * PAGE
+    width, cache = (used + WIDE - 1) // WIDE * WIDE * PAGE, simd.at(keys, 0)
+    reads, queries = lists[thread], simd.aligned(scratch[thread])
+    sums = simd.at(queries, rows * padded)
+    scores = simd.at(sums, rows * padded)
+    masses = simd.at(scores, rows * width)
+    if not count:
+        return
+    _list_reads((keys, values), tiles, pages, task, reads)
     for row in range(rows):
         source = simd.at(query, ((first + row // group) * heads + head * group + row % group) * dim)
-        for column in range(dim):
-            queries[row * dim + column] = source[column]
+        for column in range(0, dim, LANES):
+            value = simd.load_first(source, column, dim - column, 0.0)
+            simd.store(queries, row * padded + column, value)
 
-    for index in range(used):
-        block = np.int64(pages[index]) * kv_heads + head
-        upcoming = np.int64(pages[min(index + 1, used - 1)]) * kv_heads + head
-        ahead = simd.at(keys, upcoming * dim * PAGE)
-        page = simd.at(keys, block * dim * PAGE)
+    for index in range(0, used, WIDE):
+        # Past the last page, that page is read again. Like unwritten cells, it gets no weight.
+        b = simd.gather(cache, simd.at(reads, index), used - index, WIDE)
+        ahead = simd.gather(cache, simd.at(reads, index + AHEAD), WIDE, WIDE)
         for row in range(0, rows, TILE_ROWS):
-            a, c = simd.at(queries, row * dim), simd.at(scores, row * width + index * PAGE)
-            multiply_tile(rows - row, dim, a, dim, page, PAGE, c, width, False, ahead, PAGE)
+            a, c = simd.at(queries, row * padded), simd.at(scores, row * width + index * PAGE)
+            multiply_tile(rows - row, dim, a, padded, b, PAGE, c, width, False, ahead, PAGE)
 
-    # Unwritten key cells only reach score columns that are overwritten here.
     for row in range(rows):
-        masses[row] = _softmax(
-            simd.at(scores, row * width), position + row // group + 1, width, scale
-        )
+        visible = position + row // group + 1
+        masses[row] = _softmax(simd.at(scores, row * width), visible, used * PAGE, scale)
 
+    whole = padded // (WIDE * LANES) * (WIDE * LANES)
     for index in range(used):
-        block = np.int64(pages[index]) * kv_heads + head
-        upcoming = np.int64(pages[min(index + 1, used - 1)]) * kv_heads + head
-        written = min(PAGE, context - index * PAGE)
+        page = simd.at(cache, reads[used + index])
+        upcoming = simd.at(cache, reads[used + index + AHEAD])
+        written, more = min(PAGE, context - index * PAGE), index > 0
         for row in range(0, rows, TILE_ROWS):
-            a = simd.at(scores, row * width + index * PAGE)
-            for column in range(0, padded, LANES):
-                b = simd.at(values, block * PAGE * padded + column)
-                c = simd.at(sums, row * padded + column)
-                ahead = simd.at(values, (upcoming * padded + column) * PAGE)
-                multiply_tile(
-                    rows - row, written, a, width, b, padded, c, padded, index > 0, ahead, LANES
-                )
+            a, left = simd.at(scores, row * width + index * PAGE), rows - row
+            for column in range(0, whole, WIDE * LANES):
+                b = simd.spread(simd.at(page, column), LANES, WIDE)
+                ahead = simd.spread(simd.at(upcoming, column * PAGE), LANES, WIDE)
+                c, pace = simd.at(sums, row * padded + column), WIDE * LANES
+                multiply_tile(left, written, a, width, b, padded, c, padded, more, ahead, pace)
+            for column in range(whole, padded, LANES):
+                one, c = simd.at(page, column), simd.at(sums, row * padded + column)
+                line = simd.at(upcoming, column * PAGE)
+                multiply_tile(left, written, a, width, one, padded, c, padded, more, line, LANES)
 
     for row in range(rows):
         target = simd.at(out, ((first + row // group) * heads + head * group + row % group) * dim)
         for column in range(0, dim, LANES):
-            value = simd.load(simd.at(sums, 0), row * padded + column) / masses[row]
+            value = simd.load(sums, row * padded + column) / masses[row]
             value = value if context else simd.splat(0.0)
             simd.store_first(simd.at(target, column), 1, dim - column, value)
 
 
-@kernel(parallel=True)
+@kernel()
 def _attention(
-    query: Any, keys: Any, values: Any, tiles: Any, pages: Any, scale: float, out: Any, shares: int
+    query: Any, keys: Any, values: Any, tiles: Any, pages: Any, scale: float, out: Any, crew: Any
 ) -> None:
     kv_heads, padded = keys.shape[1], values.shape[3]
-    rows, area = 0, 0
+    area, longest = 0, 0
     for index in range(len(tiles)):
-        tile_rows = tiles[index, 1] * (query.shape[1] // kv_heads)
-        rows = max(rows, tile_rows)
-        area = max(area, tile_rows * (tiles[index, 2] + tiles[index, 1] + PAGE))
-    queries = np.empty((shares, rows * padded), np.float32)
-    sums = np.empty((shares, rows * padded), np.float32)
-    scores = np.empty((shares, area), np.float32)
-    masses = np.empty((shares, rows + LANES), np.float32)
-    for share in numba.prange(shares):
-        scratch = queries[share], scores[share], sums[share], masses[share]
-        for task in range(np.int64(share), len(tiles) * kv_heads, shares):
-            tile, head = tiles[task // kv_heads], task % kv_heads
-            _attend(query, (keys, values), pages[tile[3] :], tile, head, scale, scratch, out)
+        rows = tiles[index, 1] * (query.shape[1] // kv_heads)
+        context = tiles[index, 2] + tiles[index, 1] + WIDE * PAGE
+        area, longest = max(area, rows * (2 * padded + context + 1)), max(longest, context)
+    scratch = np.empty((team_size(crew), area + 2 * LANES), np.float32)
+    lists = np.empty((team_size(crew), 2 * longest // PAGE + AHEAD + WIDE + LANES), np.int64)
+    job = query, (keys, values), tiles, pages, scale, out, scratch, lists
+    run_tasks(crew, len(tiles) * kv_heads, _attend, job)
 
 
-def attention(
-    query: torch.Tensor, cache: CpuCache, batch: PagedBatch, scale: float
-) -> torch.Tensor:
+def attention(query: Any, cache: CpuCache, batch: PagedBatch, scale: float) -> Any:
     """See `reference.attention`. The query and the result are float32."""
-    query = query.contiguous()
-    out = torch.empty_like(query)
-    where = batch.tiles.numpy(), batch.pages.numpy()
-    _attention(
-        query.numpy(), cache.key_array, cache.value_array, *where, scale, out.numpy(), threads()
-    )
-    return out
+    out, where = np.empty(query.shape, np.float32), (batch.tiles.numpy(), batch.pages.numpy())
+    _attention(floats(query), cache.key_array, cache.value_array, *where, scale, out, team())
+    return like(query, out)

@@ -32,12 +32,15 @@ class PagedBatch:
 
     A row of `tiles` is (index of the first token in the batch, number of tokens, position of the
     first token in its sequence, start of the sequence's page list in `pages`). A padding tile is
-    one token at position -1: it reads no page, and its output is 0.
+    one token at position -1: it reads no page, and its output is 0. A row of zeros is no tile, and
+    the output of a token in no tile is undefined.
     """
 
     tiles: torch.Tensor  # int32 [tiles, 4]
     pages: torch.Tensor  # int32, the page lists back to back
     decoding: bool  # every tile is a single token
+    singles: int = 0  # otherwise, how many of the first tiles are
+    memo: dict | None = None  # where a form may keep what it derives, for the step's other layers
 
 
 def tile_tokens(group: int) -> int:

@@ -1,8 +1,7 @@
-"""The decode step in Numba. Threads take the rows in turn."""
+"""The decode step in Numba. Each row is a task."""
 
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 
@@ -11,8 +10,9 @@ from ecusum_fast.kernels.decode_step import layout
 from ecusum_fast.kernels.decode_step.cpu_sampler import draw, philox, scan
 from ecusum_fast.kernels.decode_step.state import DecodeState
 from ecusum_fast.kernels.support import simd
-from ecusum_fast.kernels.support.host import as_array, threads
+from ecusum_fast.kernels.support.host import as_array, team
 from ecusum_fast.kernels.support.jit import helper, kernel
+from ecusum_fast.kernels.support.tasks import run_tasks, team_size
 from ecusum_fast.kernels.support.vector_ir import LANES
 
 
@@ -86,10 +86,14 @@ def _monitor(ints: Any, floats: Any, entropy: Any, scratch: Any, out: Any) -> No
 
 
 @helper
-def _step_row(
-    logits: Any, vocab: int, ints: Any, floats: Any, marked: Any, scratch: Any, out: Any
-) -> None:
-    maxima, edited, tokens, entropies, counts = scratch
+def _step_row(arguments: Any, row: int, thread: int) -> None:
+    batch, vocab, slots, all_ints, all_floats, marked, record, scratch = arguments
+    if slots[row] < 0:
+        return
+    logits, out = simd.at(batch, row * batch.shape[1]), record[row]
+    ints, floats = all_ints[slots[row]], all_floats[slots[row]]
+    maxima, edited, tokens = scratch[0][thread], scratch[1][thread], scratch[2][thread]
+    entropies, counts = scratch[3][thread], scratch[4][thread]
     token, entropy, logprob = _sample(logits, vocab, ints, floats, marked, (maxima, edited, tokens))
     for column in range(layout.RECORD_WIDTH):
         out[column] = 0
@@ -105,22 +109,18 @@ def _step_row(
     ints[layout.LENGTH] += 1
 
 
-@kernel(parallel=True)
+@kernel()
 def _decode_step(
-    logits: Any, vocab: int, slots: Any, ints: Any, floats: Any, marked: Any, out: Any, shares: int
+    logits: Any, vocab: int, slots: Any, ints: Any, floats: Any, marked: Any, out: Any, crew: Any
 ) -> None:
-    ring = ints.shape[1] - layout.TOKENS
-    maxima = np.empty((shares, len(marked) // layout.TILE), np.float32)
-    edited = np.empty((shares, len(marked)), np.float32)
-    tokens, entropies = np.empty((shares, ring), np.int32), np.empty((shares, ring), np.float32)
-    counts = np.empty((shares, monitor.SCRATCH_ROWS, ring), np.int32)
-    for share in numba.prange(shares):
-        scratch = maxima[share], edited[share], tokens[share], entropies[share], counts[share]
-        for row in range(np.int64(share), len(slots), shares):
-            slot = slots[row]
-            if slot >= 0:
-                source = simd.at(logits, row * logits.shape[1])
-                _step_row(source, vocab, ints[slot], floats[slot], marked, scratch, out[row])
+    ring, threads = ints.shape[1] - layout.TOKENS, team_size(crew)
+    maxima = np.empty((threads, len(marked) // layout.TILE), np.float32)
+    edited = np.empty((threads, len(marked)), np.float32)
+    tokens, entropies = np.empty((threads, ring), np.int32), np.empty((threads, ring), np.float32)
+    counts = np.empty((threads, monitor.SCRATCH_ROWS, ring), np.int32)
+    scratch = maxima, edited, tokens, entropies, counts
+    job = logits, vocab, slots, ints, floats, marked, out, scratch
+    run_tasks(crew, len(slots), _step_row, job)
 
 
 def decode_step(
@@ -130,4 +130,4 @@ def decode_step(
     state.check(logits)
     tables = state.ints.numpy(), state.floats.numpy(), state.marked.numpy()
     rows = as_array(logits.contiguous())
-    _decode_step(rows, state.vocab, slots.numpy(), *tables, record.numpy(), threads())
+    _decode_step(rows, state.vocab, slots.numpy(), *tables, record.numpy(), team())

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 
 from ecusum_fast.kernels.support import simd
-from ecusum_fast.kernels.support.host import threads
+from ecusum_fast.kernels.support.host import floats, like, team
 from ecusum_fast.kernels.support.jit import helper, kernel
+from ecusum_fast.kernels.support.tasks import count_shares, run_tasks
 from ecusum_fast.kernels.support.vector_ir import LANES
 
 
@@ -37,7 +37,18 @@ def normalise(
         simd.store_first(simd.at(out, offset), 1, left, value)
 
 
-@kernel(parallel=True)
+@helper
+def _norm_share(arguments: Any, share: int, _thread: int) -> None:
+    x, residual, weight, bias, centred, eps, hidden, out, shares = arguments
+    tokens, width = x.shape
+    for token in range(share * tokens // shares, (share + 1) * tokens // shares):
+        for column in range(width):
+            hidden[token, column] = x[token, column] + residual[token, column]
+        source, target = simd.at(hidden, token * width), simd.at(out, token * width)
+        normalise(source, width, simd.at(weight, 0), simd.at(bias, 0), centred, eps, target)
+
+
+@kernel()
 def _norm(
     x: Any,
     residual: Any,
@@ -47,28 +58,22 @@ def _norm(
     eps: float,
     hidden: Any,
     out: Any,
-    shares: int,
+    crew: Any,
 ) -> None:
-    tokens, width = x.shape
-    for share in numba.prange(shares):
-        start = np.int64(share) * tokens
-        for token in range(start // shares, (start + tokens) // shares):
-            for column in range(width):
-                hidden[token, column] = x[token, column] + residual[token, column]
-            source, target = simd.at(hidden, token * width), simd.at(out, token * width)
-            normalise(source, width, simd.at(weight, 0), simd.at(bias, 0), centred, eps, target)
+    shares = count_shares(crew, len(x), x.size)
+    job = x, residual, weight, bias, centred, eps, hidden, out, shares
+    run_tasks(crew, shares, _norm_share, job)
 
 
 def norm(
-    x: torch.Tensor,
-    residual: torch.Tensor,
-    weight: torch.Tensor,
-    bias: torch.Tensor | None,
-    eps: float,
-) -> tuple[torch.Tensor, torch.Tensor]:
+    x: Any, residual: Any, weight: torch.Tensor, bias: torch.Tensor | None, eps: float
+) -> tuple[Any, Any]:
     """See `reference.norm`. Everything is float32."""
-    out, hidden = x.new_empty(x.shape), x.new_empty(x.shape)
-    inputs = x.contiguous().numpy(), residual.contiguous().numpy()
-    affine = weight.numpy(), (weight if bias is None else bias).numpy()
-    _norm(*inputs, *affine, bias is not None, eps, hidden.numpy(), out.numpy(), threads())
-    return out, hidden
+    out, hidden, scale = (
+        np.empty(x.shape, np.float32),
+        np.empty(x.shape, np.float32),
+        floats(weight),
+    )
+    shift = scale if bias is None else floats(bias)
+    _norm(floats(x), floats(residual), scale, shift, bias is not None, eps, hidden, out, team())
+    return like(x, out), like(x, hidden)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 
@@ -11,8 +10,9 @@ from ecusum_fast.kernels.attention.paging import PAGE
 from ecusum_fast.kernels.norm.cpu import normalise
 from ecusum_fast.kernels.rotary.inputs import Angles, HeadNorm
 from ecusum_fast.kernels.support import simd
-from ecusum_fast.kernels.support.host import threads
+from ecusum_fast.kernels.support.host import floats, like, team
 from ecusum_fast.kernels.support.jit import helper, kernel
+from ecusum_fast.kernels.support.tasks import count_shares, run_tasks
 from ecusum_fast.kernels.support.vector_ir import LANES
 
 _NO_ANGLES = np.empty((0, 0), np.float32), np.empty((0, 0), np.float32)
@@ -62,7 +62,14 @@ def _rotary_token(
                 simd.store(target, offset, simd.load_first(value, offset, dim - offset, 0.0))
 
 
-@kernel(parallel=True)
+@helper
+def _rotary_share(arguments: Any, share: int, _thread: int) -> None:
+    qkv, angles, norm, cache, cells, out, spare = arguments
+    for token in range(share * len(qkv) // len(spare), (share + 1) * len(qkv) // len(spare)):
+        _rotary_token(token, qkv, angles, norm, cache, np.int64(cells[token]), out, spare[share])
+
+
+@kernel()
 def _rotary(
     qkv: Any,
     cos: Any,
@@ -74,35 +81,27 @@ def _rotary(
     values: Any,
     cells: Any,
     out: Any,
-    shares: int,
+    crew: Any,
 ) -> None:
-    spare = np.empty((shares, out.shape[2] + LANES), np.float32)
-    for share in numba.prange(shares):
-        angles, norm, cache = (cos, sin), (query_weight, key_weight, eps), (keys, values)
-        start = np.int64(share) * len(qkv)
-        for token in range(start // shares, (start + len(qkv)) // shares):
-            cell = np.int64(cells[token])
-            _rotary_token(token, qkv, angles, norm, cache, cell, out, spare[share])
+    spare = np.empty((count_shares(crew, len(qkv), qkv.size), out.shape[2] + LANES), np.float32)
+    angles, norm, cache = (cos, sin), (query_weight, key_weight, eps), (keys, values)
+    run_tasks(crew, len(spare), _rotary_share, (qkv, angles, norm, cache, cells, out, spare))
 
 
 def rotary(
-    qkv: torch.Tensor,
-    angles: Angles | None,
-    norm: HeadNorm | None,
-    cache: CpuCache,
-    cells: torch.Tensor,
-) -> torch.Tensor:
+    qkv: Any, angles: Angles | None, norm: HeadNorm | None, cache: CpuCache, cells: torch.Tensor
+) -> Any:
     """See `reference.rotary`. Everything but the cache is float32."""
     _, kv_heads, dim, _ = cache.key_array.shape
-    out = qkv.new_empty((qkv.shape[0], qkv.shape[1] // dim - 2 * kv_heads, dim))
+    out = np.empty((qkv.shape[0], qkv.shape[1] // dim - 2 * kv_heads, dim), np.float32)
     _rotary(
-        qkv.contiguous().numpy(),
-        *(_NO_ANGLES if angles is None else (angles.cos.numpy(), angles.sin.numpy())),
-        *(_NO_NORM if norm is None else (norm.query.numpy(), norm.key.numpy(), norm.eps)),
+        floats(qkv),
+        *(_NO_ANGLES if angles is None else (floats(angles.cos), floats(angles.sin))),
+        *(_NO_NORM if norm is None else (floats(norm.query), floats(norm.key), norm.eps)),
         cache.key_array,
         cache.value_array,
         cells.numpy(),
-        out.numpy(),
-        threads(),
+        out,
+        team(),
     )
-    return out
+    return like(qkv, out)

@@ -1,14 +1,16 @@
-"""Hand PyTorch's CPU tensors and thread count to Numba."""
+"""Hand PyTorch's CPU tensors and a team of threads to Numba."""
 
-import threading
+from typing import Any
 
-import numba
 import numpy as np
 import torch
 
+from ecusum_fast.kernels.support.team import team, threads
+
+__all__ = ["allocate", "as_array", "floats", "like", "team", "threads"]
+
 # NumPy and Numba lack 16-bit floats. The integer type tells `simd.load` how to widen the bits.
 _BIT_PATTERNS = {torch.bfloat16: torch.int16, torch.float16: torch.uint16}
-_synchronised = threading.local()  # Numba keeps a thread count for each calling thread.
 
 
 def as_array(tensor: torch.Tensor) -> np.ndarray:
@@ -17,13 +19,22 @@ def as_array(tensor: torch.Tensor) -> np.ndarray:
     return (tensor if pattern is None else tensor.view(pattern)).numpy()
 
 
-def threads() -> int:
-    """How many shares a kernel splits its work into. It follows `torch.set_num_threads`."""
-    wanted = torch.get_num_threads()
-    count = min(wanted, numba.config.NUMBA_NUM_THREADS)
-    if getattr(_synchronised, "count", None) != count:
-        # The two share an OpenMP runtime, and starting Numba's pool resets it to every core.
-        numba.set_num_threads(count)
-        torch.set_num_threads(wanted)
-        _synchronised.count = count
-    return count
+def floats(x: Any) -> np.ndarray:
+    """Activations as a contiguous array.
+
+    A CPU kernel takes a tensor or an array, and answers in kind. The forward pass hands arrays on,
+    since wrapping them in tensors costs more than the smaller kernels do.
+    """
+    return np.ascontiguousarray(x if isinstance(x, np.ndarray) else x.numpy())
+
+
+def like(x: Any, result: np.ndarray) -> Any:
+    return result if isinstance(x, np.ndarray) else torch.from_numpy(result)
+
+
+def allocate(shape: tuple[int, ...], dtype: torch.dtype) -> torch.Tensor:
+    """Like `torch.empty`. NumPy asks Linux for huge pages, which spare a stream its TLB misses."""
+    size = int(np.prod(shape)) * dtype.itemsize
+    memory = np.empty(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return torch.from_numpy(memory[start : start + size]).view(dtype).view(shape)

@@ -1,0 +1,1 @@
+"""From token ids and positions to the first activations and the rotary angles."""

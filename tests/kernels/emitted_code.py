@@ -1,0 +1,125 @@
+"""Compile every CPU kernel for another processor, run none, and audit the output.
+
+emitted_code.py CPU. A script, since Numba settles its target once.
+"""
+
+import json
+import os
+import re
+import sys
+import tempfile
+
+AVX2 = "+sse2,+avx,+avx2,+fma,+f16c"
+AVX512 = f"{AVX2},+avx512f,+avx512bw,+avx512dq,+avx512vl"
+FEATURES = {"skylake-avx512": AVX512, "znver4": f"{AVX512},+avx512bf16"}
+ARM = "neoverse-n1"
+_NAME = r'%(?:"[^"]*"|[-\w.$]+)'
+
+
+def overaligned_accesses(llvm):
+    """Loads and stores that claim more alignment than the stack slot which they touch has."""
+    found = []
+    for function in llvm.split("\ndefine "):
+        slots = {n: int(a) for n, a in re.findall(rf"({_NAME}) = alloca .*align (\d+)", function)}
+        for name, base in re.findall(rf"({_NAME}) = getelementptr .*?, ptr ({_NAME})", function):
+            if base in slots:
+                slots[name] = slots[base]
+        access = rf"(?:load|store) .*ptr ({_NAME}), align (\d+)"
+        found += [n for n, a in re.findall(access, function) if int(a) > slots.get(n, int(a))]
+    return found
+
+
+def aligned_moves(assembly):
+    """How many x86 moves need an aligned stack address, and those whose address is not."""
+    count, wrong = 0, []
+    for function in assembly.split(".cfi_startproc"):
+        frame = max([16, *map(int, re.findall(r"andq\s+\$-(\d+), %rsp", function))])
+        for line in re.findall(r"vmov(?:aps|apd|dqa\d*)\s.*\(%r[sb]p\).*", function):
+            width = {"x": 16, "y": 32, "z": 64}[re.search(r"%([xyz])mm", line)[1]]
+            offset, base = re.search(r"(-?\d*)\(%(r[sb]p)\)", line).groups()
+            if base == "rsp":  # Elsewhere, %rbp may be any pointer.
+                count += 1
+                if int(offset or 0) % width or frame < width:
+                    wrong.append(line)
+    return count, wrong
+
+
+def tile_loops(assembly):
+    """(multiply-adds, vector reloads from the stack) of each loop that is one block."""
+    for block in re.split(r"\n(?=\.LBB)", assembly):
+        label = block.partition(":")[0]
+        if label.startswith(".LBB") and f"\t{label}\n" in block:
+            body = block[: block.index(f"\t{label}\n")]
+            yield len(re.findall(r"vfmadd|fmla", body)), len(re.findall(r"Spill|Reload", body))
+
+
+def for_arm(llvm):
+    from llvmlite import binding
+
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    target = binding.Target.from_triple("aarch64-unknown-linux-gnu")
+    machine = target.create_target_machine(ARM, opt=3)
+    machine.set_asm_verbosity(True)
+    module = binding.parse_assembly(llvm)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    return machine.emit_assembly(module)
+
+
+def compile_without_running():
+    import numba
+    import torch
+
+    from ecusum_fast.engine.probes import PROBES
+    from ecusum_fast.kernels.linear.cpu import PanelLinear
+    from tests.kernels import every_cpu_kernel as every
+
+    subjects, kernels = list(every.subjects()), every.kernels()
+    for module, name, kernel in kernels:
+        setattr(module, name, lambda *args, k=kernel: k.compile(tuple(map(numba.typeof, args))))
+    torch.set_num_threads(1)
+    for subject in subjects:
+        for probe in PROBES.values():
+            list(probe(subject))
+    for weight, dense in every.weights():
+        PanelLinear(weight, None)(dense.float())
+    return [(name, kernel, types) for _, name, kernel in kernels for types in kernel.signatures]
+
+
+def audit(cpu):
+    from llvmlite import ir
+    from numba.core.registry import cpu_target
+
+    from ecusum_fast.kernels.support import atomics, vector_ir
+
+    cpu_target.target_context.codegen()._tm.set_asm_verbosity(True)
+    report = {"kernels": [], "overaligned": [], "misaligned": [], "aligned_moves": 0, "loops": []}
+    if cpu == ARM:  # Numba compiles for this machine alone, so the IR goes to ARM's back end.
+        function = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), []), "spin")
+        builder = ir.IRBuilder(function.append_basic_block())
+        atomics.emit_pause(builder, "aarch64")
+        builder.ret_void()
+        assert "isb" in for_arm(str(function.module))
+        vector_ir.has_feature, atomics.emit_pause = "neon".__eq__, lambda *_: None
+    for name, kernel, types in compile_without_running():
+        llvm = kernel.inspect_llvm(types)
+        assembly = for_arm(llvm) if cpu == ARM else kernel.inspect_asm(types)
+        count, wrong = aligned_moves(assembly)
+        report["kernels"].append(name)
+        report["overaligned"] += overaligned_accesses(llvm)
+        report["misaligned"] += wrong
+        report["aligned_moves"] += count
+        if name == "_multiply":
+            report["loops"] += tile_loops(assembly)
+
+            report["register"] = re.search(r"(?:vfmadd\w+ps.*%|fmla\s+)([a-z]+)", assembly)[1]
+    return report
+
+
+if __name__ == "__main__":
+    (target,) = sys.argv[1:]
+    if target != ARM:
+        os.environ |= {"NUMBA_CPU_NAME": target, "NUMBA_CPU_FEATURES": FEATURES[target]}
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["NUMBA_CACHE_DIR"] = cache
+        print(json.dumps(audit(target)))

@@ -1,0 +1,89 @@
+"""Compare each CPU kernel with the reference, in each storage type and at ragged sizes.
+
+As a script it prints how many kernels came from the cache, and how many were compiled.
+"""
+
+import json
+import sys
+
+import torch
+from numba.core.dispatcher import Dispatcher
+
+from ecusum_fast.engine.self_check import Subject, check_kernels
+from ecusum_fast.kernels.forms import load_kernels
+from ecusum_fast.kernels.linear.cpu import PanelLinear
+from ecusum_fast.kernels.linear.weights import Nf4Weight
+from ecusum_fast.models.network import Shape
+
+DTYPES = torch.float32, torch.bfloat16, torch.float16
+HEAD_SIZES = 6, 16, 24, 80, 130
+
+
+def subjects():
+    for dtype in DTYPES:
+        for dim in HEAD_SIZES:
+            shape = Shape(3 * dim + 1, 75, 6, 2, dim, logits=1003, max_positions=512)
+            variants = {"gated": dim != 24, "head_norm": dim == 80}
+            yield Subject(load_kernels("cpu"), torch.device("cpu"), dtype, shape, 999, **variants)
+
+
+def weights():
+    """Each with the float64 matrix that it stands for."""
+    torch.manual_seed(0)
+    for dtype in DTYPES:
+        weight = torch.randn(101, 333).to(dtype)
+        yield weight, weight.double()
+    codes, scales, table = torch.randint(16, (101, 320)), torch.rand(101, 5), torch.randn(16)
+    packed = (codes[:, ::2] * 16 + codes[:, 1::2]).to(torch.uint8)
+    dense = table[codes] * scales.repeat_interleave(64, dim=1)
+    yield Nf4Weight(packed, scales, table, torch.float32), dense.double()
+
+
+def sixteen_bit_logits():
+    """The engine's own are float32, but the decode step takes these too."""
+    from ecusum_fast.kernels.decode_step.layout import RECORD_WIDTH
+    from ecusum_fast.kernels.decode_step.state import DecodeState, RowSettings
+
+    for dtype in DTYPES[1:]:
+        logits, records = torch.randn(2, 1003).to(dtype), []
+        for form in ("cpu", "reference"):
+            state, record = DecodeState(2, 999, "cpu"), torch.zeros(2, RECORD_WIDTH)
+            for slot in range(2):
+                state.load(slot, RowSettings(key=slot, penalty=float(slot)))
+            load_kernels(form).decode_step(logits, torch.arange(2).int(), state, record)
+            records.append(record)
+        yield records
+
+
+def check_all():
+    for subject in subjects():
+        problems = [check for check in check_kernels(subject) if check.problem]
+        assert not problems, (subject.dtype, subject.shape, problems)
+    for actual, expected in sixteen_bit_logits():
+        torch.testing.assert_close(actual, expected, atol=1e-4, rtol=0)
+    for weight, dense in weights():
+        linear = PanelLinear(weight, None)
+        for rows in [*range(1, 19), 203]:
+            x = torch.randn(rows, dense.shape[1])
+            torch.testing.assert_close(linear(x).double(), x.double() @ dense.T, atol=3e-4, rtol=0)
+
+
+def kernels():
+    """Those that Python calls, as (module, name, dispatcher)."""
+    return [
+        (module, name, value)
+        for title, module in list(sys.modules.items())
+        if title.startswith("ecusum_fast.kernels")
+        for name, value in vars(module).items()
+        if isinstance(value, Dispatcher) and value.stats.cache_path
+    ]
+
+
+if __name__ == "__main__":
+    check_all()
+    stats = [kernel.stats for _, _, kernel in kernels()]
+    loaded, compiled = (
+        sum(len(s.cache_hits) for s in stats),
+        sum(len(s.cache_misses) for s in stats),
+    )
+    print(json.dumps({"loaded": loaded, "compiled": compiled}))
