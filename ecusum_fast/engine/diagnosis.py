@@ -54,7 +54,7 @@ def _check_engine(subject: Subject, precision: Precision, found: list[Check]) ->
     backend: Any = subject.kernels.name
     common: dict[str, Any] = {"precision": precision, "kv_tokens": 256, "max_batch": 4}
     decoder = Decoder(model, tokenizer, backend=backend, device=subject.device, **common)
-    found += [check for check in decoder.engine.checks if check.name == "cuda_graph"]
+    found += [check for check in decoder.engine.checks if check.name.startswith("cuda_graph")]
     if precision == "nf4":
         functional = import_bitsandbytes().functional
         for weight in (p for p in model.model.layers.parameters() if p.ndim == 2):

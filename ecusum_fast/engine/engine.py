@@ -31,12 +31,13 @@ class Engine:
         network = model.network
         tuned_gpu = network.device.type == "cuda" and network.kernels.name == "triton"
         with torch.no_grad(), on_device(network.device):
+            if tuned_gpu:
+                logger.info("Compiling the Triton kernels, unless they are cached, and warming up")
             if tuned_gpu and settings.self_check:
                 self.verify_kernels()
             capacity = plan_capacity(self.model.network, settings)
             self.runner = Runner(self.model.network, model.vocabulary.size, capacity)
-            # The reference form synchronises, which a graph cannot hold.
-            self._graphs = tuned_gpu and settings.cuda_graphs and not self.fallbacks
+            self._graphs = tuned_gpu and settings.cuda_graphs
             self._prepare()
 
     @property
@@ -56,11 +57,21 @@ class Engine:
         self._record(checks, "its slow reference form")
 
     def use_graphs(self, capture: Capture) -> None:
-        """Capture the decode step, or go on eagerly if that fails or replays wrongly."""
-        check = self_check.capture_and_check(self.runner, capture, self.settings.self_check)
-        if check.problem:
-            self._graphs, self.runner.graphs = False, {}
-        self._record([check], "eager steps")
+        """Capture decode steps, then mixed ones. What fails or replays wrongly goes on eagerly."""
+        # Of the reference forms, only these two wait for the device, which a graph cannot hold.
+        if "attention" in self.fallbacks:
+            return
+        if "decode_step" in self.fallbacks:
+            self.runner.sample_outside_graphs()
+        runner, verify = self.runner, self.settings.self_check
+        checks = [self_check.capture_and_check(runner, capture, verify)]
+        if checks[0].problem:
+            self._graphs, runner.graphs = False, {}
+        else:
+            checks.append(self_check.capture_and_check(runner, capture, verify, mixed=True))
+        if checks[-1].problem:
+            runner.mixed_graphs = {}
+        self._record(checks, "eager steps")
 
     def start(self, recipe: Recipe) -> Generation:
         window = max(recipe.score.window, recipe.score.spike_window)

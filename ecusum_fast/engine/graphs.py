@@ -1,8 +1,11 @@
-"""CUDA graphs of decode steps, one for each bucket of batch sizes."""
+"""CUDA graphs: of decode steps by their rows, and of mixed steps by their tokens."""
 
 from collections.abc import Callable
 
 import torch
+
+from ecusum_fast.engine.capacity import Capacity
+from ecusum_fast.engine.packing import StepLayout
 
 Replay = Callable[[], None]
 Capture = Callable[[Callable[[], None]], Replay]
@@ -14,6 +17,20 @@ def bucket_sizes(max_batch: int) -> list[int]:
     sizes = {2**power for power in range(max_batch.bit_length())}
     sizes |= {size * 3 // 2 for size in sizes if size >= 16}
     return sorted({size for size in sizes if size < max_batch} | {max_batch})
+
+
+def mixed_layouts(capacity: Capacity, tile_tokens: int) -> list[StepLayout]:
+    """Ascending, up to a full batch beside 512 prompt tokens.
+
+    Past that, a step's launches matter little beside its products, and padding would cost more.
+    """
+    most = capacity.max_batch + min(capacity.prefill_tokens, 512)
+    layouts = []
+    for tokens in (*(size for size in (16, 32, *range(64, most, 64)) if size < most), most):
+        rows = min(tokens, capacity.max_batch)
+        ragged = min(tokens // 2, 16)  # Each longer chunk may end in a tile that is not full.
+        layouts.append(StepLayout(tokens, rows + tokens // tile_tokens + ragged, rows, rows))
+    return layouts
 
 
 def cuda_capture() -> Capture:

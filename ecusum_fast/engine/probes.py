@@ -75,12 +75,13 @@ def _attention(s: Subject) -> Iterator[torch.Tensor]:
     cache.keys[0, :, 5:], cache.values[0, :, 5:] = math.nan, math.nan
     last, size = 20 * PAGE + 4, min(64, tile_tokens(shape.heads // shape.kv_heads))
     decoding = [[0, 1, last, 0], [1, 1, 0, 3], [2, 1, -1, 0]]
-    # Enough tiles for the Triton form not to split them.
-    unsplit = [[token, 1, token % 40, 1] for token in range(128 // shape.kv_heads + 1)]
-    prefill = [[0, size, last + 1 - size, 0], [size, 1, PAGE, 2]]
-    for tiles in (decoding, unsplit, prefill):
+    # Most of these stay whole in the Triton form, which splits the one long context among them.
+    many = [[token, 1, token % 40, 1] for token in range(20)]
+    many.append([len(many), 1, last, 0])
+    mixed = [[0, 1, last, 0], [0, 0, 0, 0], [1, size, last + 1 - size, 0], [size + 1, 1, PAGE, 2]]
+    for tiles in (decoding, many, mixed):
         query = s.random(tiles[-1][0] + 1, shape.heads, shape.head_dim)
-        batch = PagedBatch(s.ints(tiles), pages, decoding=tiles is not prefill)
+        batch = PagedBatch(s.ints(tiles), pages, decoding=tiles is not mixed, singles=2)
         yield s.kernels.attention(query, cache, batch, shape.head_dim**-0.5)
 
 

@@ -64,8 +64,8 @@ def check_kernels(subject: Subject) -> list[Check]:
     return [attempt(name, partial(_check_kernel, name, subject)) for name in PROBES]
 
 
-def _check_replay(runner: Runner) -> None:
-    """Decode one step of a padded bucket from a graph, eagerly, and on the reference kernels."""
+def _check_replay(runner: Runner, mixed: bool) -> None:
+    """Run one padded step from a graph, eagerly, and without padding on the reference kernels."""
     capacity, network = runner.capacity, runner.network
     scheduler = Scheduler(capacity.pages, capacity.max_batch, capacity.prefill_tokens)
     for index in range(min(3, capacity.max_batch, (capacity.pages + 1) // 2)):
@@ -78,26 +78,28 @@ def _check_replay(runner: Runner) -> None:
             runner.run(chunks)
         scheduler.advance(chunks)
 
+    if mixed:
+        scheduler.running[0].inject([1, 2, 3][: capacity.prefill_tokens - 1])
     chunks = scheduler.schedule()
     replayed = torch.tensor(runner.run(chunks))
     for chunk in chunks:
         chunk.sequence.stale = True
-    layout = runner.stage(chunks, runner.bucket_for(chunks))
+    layout = runner.stage(chunks, runner.graph_for(chunks)[0])
     logits = runner.compute(layout)[: len(chunks)].float()
     _compare(replayed, runner.record[: len(chunks)], _TOLERANCE[network.dtype])
 
     plain = replace(network, kernels=load_kernels("reference"))
-    expected = plain.forward(layout.view(runner.inputs)[0], runner.caches)[: len(chunks)].float()
+    expected = plain.forward(runner.stage(chunks).view(runner.inputs)[0], runner.caches).float()
     error = float((logits - expected).norm() / expected.norm())
     # Rounding builds up over the layers. Logits that overflow are the model's fault, not ours.
     if expected.isfinite().all() and not error <= 4 * _TOLERANCE[network.dtype]:
         raise MismatchError(f"the logits differ from the reference's by {error:.1%}")
 
 
-def capture_and_check(runner: Runner, capture: Capture, verify: bool) -> Check:
+def capture_and_check(runner: Runner, capture: Capture, verify: bool, mixed: bool = False) -> Check:
     def check() -> None:
-        runner.capture(capture)
+        (runner.capture_mixed if mixed else runner.capture)(capture)
         if verify:
-            _check_replay(runner)
+            _check_replay(runner, mixed)
 
-    return attempt("cuda_graph", check)
+    return attempt("cuda_graph_mixed" if mixed else "cuda_graph", check)

@@ -15,6 +15,8 @@ def attention(
     out = torch.zeros_like(query)
     kv_heads = cache.keys.shape[1]
     for first, count, position, start in batch.tiles.tolist():
+        if not count:
+            continue
         context = torch.arange(position + count, device=query.device)
         cells = batch.pages[start + context // PAGE].long(), slice(None), context % PAGE
         keys, values = cache.keys[cells].float(), cache.values[cells].float()

@@ -8,15 +8,14 @@ import triton.language as tl
 
 from ecusum_fast.kernels.attention import paging
 from ecusum_fast.kernels.attention.paging import LayerCache, PagedBatch, tile_tokens
-from ecusum_fast.kernels.support.triton_launch import launch
+from ecusum_fast.kernels.attention.triton_splits import MAX_SPLITS, merge_kernel, plan_pieces
+from ecusum_fast.kernels.support.triton_launch import has_mma, launch
 
 PAGE = tl.constexpr(paging.PAGE)
 INF = tl.constexpr(float("inf"))
-MAX_SPLITS = 32
-BUSY_PROGRAMS = 256  # about two for each multiprocessor of a large GPU
 
 
-@triton.jit(do_not_specialize=["splits"])
+@triton.jit
 def attention_kernel(
     query_ptr: tl.tensor,
     keys_ptr: tl.tensor,
@@ -24,9 +23,10 @@ def attention_kernel(
     tiles_ptr: tl.tensor,
     pages_ptr: tl.tensor,
     out_ptr: tl.tensor,
-    log_mass_ptr: tl.tensor,
     scale: tl.tensor,
-    splits: tl.tensor,
+    pieces_ptr: tl.tensor,
+    parts_ptr: tl.tensor,
+    log_mass_ptr: tl.tensor,
     KV_HEADS: tl.constexpr,
     GROUP: tl.constexpr,
     DIM: tl.constexpr,
@@ -35,14 +35,26 @@ def attention_kernel(
     BLOCK_D: tl.constexpr,
     WIDEN: tl.constexpr,
 ) -> None:
-    """One tile's queries of one head group, against one split of their context.
+    """One tile's queries of one head group, against their context or one piece of it.
 
-    out: [tokens, heads, splits, DIM]. `scale` includes log2(e). `log_mass_ptr`, None when there is
-    one split, receives the base-2 log of each softmax denominator.
+    out: [tokens, heads, DIM]. `scale` includes log2(e). Without `pieces_ptr`, a program takes a
+    whole tile. A piece of a split context goes to parts [pieces, heads, DIM] instead of `out`,
+    with the base-2 log of its softmax denominator in log_mass [pieces, heads].
     """
-    tile, kv_head, split = tiles_ptr + tl.program_id(0) * 4, tl.program_id(1), tl.program_id(2)
+    piece, kv_head = tl.program_id(0), tl.program_id(1)
+    index = piece
+    if pieces_ptr is not None:
+        index = tl.load(pieces_ptr + piece * 4) - 1
+    if index < 0:
+        return
+    tile = tiles_ptr + index * 4
     first, count = tl.load(tile).to(tl.int64), tl.load(tile + 1)
+    if count == 0:
+        return
     position, pages_ptr = tl.load(tile + 2), pages_ptr + tl.load(tile + 3)
+    begin, stop = 0, position + count
+    if pieces_ptr is not None:
+        begin, stop = tl.load(pieces_ptr + piece * 4 + 1), tl.load(pieces_ptr + piece * 4 + 2)
     rows, dims = tl.arange(0, BLOCK_M), tl.arange(0, BLOCK_D)
     token = rows // GROUP
     heads = ((first + token) * KV_HEADS + kv_head) * GROUP + rows % GROUP
@@ -51,12 +63,10 @@ def attention_kernel(
     if WIDEN:
         query = query.to(tl.float32)
 
-    span = tl.cdiv(tl.cdiv(position + count, splits), BLOCK_N) * BLOCK_N
-    stop = tl.minimum(position + count, (split + 1) * span)
     top = tl.full([BLOCK_M], -INF, tl.float32)
     mass = tl.zeros([BLOCK_M], tl.float32)
     total = tl.zeros([BLOCK_M, BLOCK_D], tl.float32)
-    for start in range(split * span, stop, BLOCK_N):
+    for start in range(begin, stop, BLOCK_N):
         columns = start + tl.arange(0, BLOCK_N)
         # A large pool passes 2^31 elements.
         page = tl.load(pages_ptr + columns // PAGE, mask=columns < stop, other=0).to(tl.int64)
@@ -77,42 +87,29 @@ def attention_kernel(
         top = new_top
 
     mass = tl.where(mass == 0, 1.0, mass)
-    targets = heads * splits + split
-    result = (total / mass[:, None]).to(out_ptr.dtype.element_ty)
-    tl.store(out_ptr + targets[:, None] * DIM + dims[None, :], result, mask=real)
-    if log_mass_ptr is not None:
-        tl.store(log_mass_ptr + targets, top + tl.log2(mass), mask=token < count)
+    result = total / mass[:, None]
+    whole = real
+    if pieces_ptr is not None:
+        split = tl.load(pieces_ptr + piece * 4 + 3) != 0
+        whole = real & ~split
+        parts = (piece * KV_HEADS + kv_head) * GROUP + rows
+        tl.store(parts_ptr + parts[:, None] * DIM + dims[None, :], result, mask=real & split)
+        tl.store(log_mass_ptr + parts, top + tl.log2(mass), mask=(token < count) & split)
+    targets = out_ptr + heads[:, None] * DIM + dims[None, :]
+    tl.store(targets, result.to(out_ptr.dtype.element_ty), mask=whole)
 
 
-@triton.jit(do_not_specialize=["splits"])
-def merge_kernel(
-    parts_ptr: tl.tensor,
-    log_mass_ptr: tl.tensor,
-    out_ptr: tl.tensor,
-    splits: tl.tensor,
-    DIM: tl.constexpr,
-    BLOCK_S: tl.constexpr,
-    BLOCK_D: tl.constexpr,
-) -> None:
-    """out = sum(mass_s * part_s) / sum(mass_s) over the splits of one token's head."""
-    head = tl.program_id(0).to(tl.int64)
-    split, dims = tl.arange(0, BLOCK_S), tl.arange(0, BLOCK_D)
-    sources = head * splits + split
-    log_mass = tl.load(log_mass_ptr + sources, mask=split < splits, other=-INF)
-    top = tl.max(log_mass, axis=0)
-    weights = tl.exp2(log_mass - tl.where(top > -INF, top, 0.0))
-    real = (split < splits)[:, None] & (dims < DIM)[None, :]
-    parts = tl.load(parts_ptr + sources[:, None] * DIM + dims[None, :], mask=real, other=0.0)
-    mass = tl.sum(weights, axis=0)
-    result = tl.sum(parts * weights[:, None], axis=0) / tl.where(mass == 0, 1.0, mass)
-    tl.store(out_ptr + head * DIM + dims, result.to(out_ptr.dtype.element_ty), mask=dims < DIM)
-
-
-def _count_splits(query: torch.Tensor, programs: int) -> int:
-    """Enough to occupy the GPU. It depends on shapes alone, so a CUDA graph may hold it."""
-    # The interpreter runs programs one after another, and gains nothing from more of them.
-    wanted = 4 if query.device.type == "cpu" else BUSY_PROGRAMS
-    return max(1, min(MAX_SPLITS, wanted // programs))
+def _tuning(query: torch.Tensor, rows: int, block_d: int) -> dict[str, int]:
+    """Block sizes for `rows` rows of queries."""
+    block_m = triton.next_power_of_2(rows)
+    # 8 KB of keys at a time, so that the 64 KB of sm_75 and gfx942 hold every variant.
+    block_n = max(16, min(64, 8192 // (block_d * query.element_size())))
+    if has_mma(query.device):
+        return {"BLOCK_M": max(16, block_m), "BLOCK_N": block_n, "num_warps": 4}
+    # Scalar products pay for every padded row, and hold their operands in registers.
+    if block_m <= 8:
+        return {"BLOCK_M": block_m, "BLOCK_N": block_n, "num_warps": 4}
+    return {"BLOCK_M": block_m, "BLOCK_N": 16, "num_warps": 8}
 
 
 def attention(
@@ -122,45 +119,48 @@ def attention(
     scale: float,
     splits: int | None = None,
 ) -> torch.Tensor:
-    """See `reference.attention`. Small decoding batches split each context across programs."""
+    """See `reference.attention`. Single tokens and longer tiles each get their own variant.
+
+    A single token's context is split by its length; `splits` asks for up to that many pieces.
+    """
     query = query.contiguous()
-    tokens, heads, dim = query.shape
-    kv_heads = cache.keys.shape[1]
-    group = heads // kv_heads
-    if splits is None:
-        splits = _count_splits(query, len(batch.tiles) * kv_heads) if batch.decoding else 1
-    out = parts = torch.empty_like(query)
-    log_mass = None
-    if splits > 1:
-        parts = query.new_empty((tokens, heads, splits, dim), dtype=torch.float32)
-        log_mass = query.new_empty((tokens, heads, splits), dtype=torch.float32)
-    rows = group if batch.decoding else group * tile_tokens(group)
-    block_d = max(16, triton.next_power_of_2(dim))
-    launch(
-        attention_kernel,
-        (len(batch.tiles), kv_heads, splits),
-        query,
-        cache.keys,
-        cache.values,
-        batch.tiles,
-        batch.pages,
-        parts,
-        log_mass,
-        scale * math.log2(math.e),
-        splits,
-        KV_HEADS=kv_heads,
-        GROUP=group,
-        DIM=dim,
-        BLOCK_M=max(16, triton.next_power_of_2(rows)),
-        # 8 KB of keys at a time, so that the 64 KB of sm_75 and gfx942 hold every variant.
-        BLOCK_N=max(16, min(64, 8192 // (block_d * query.element_size()))),
-        BLOCK_D=block_d,
-        # The interpreter holds BF16 as integers, and would multiply them as such.
-        WIDEN=query.device.type == "cpu" and query.dtype == torch.bfloat16,
-        num_warps=4,
-        num_stages=2,
-    )
-    if splits > 1:
-        sizes = {"DIM": dim, "BLOCK_S": MAX_SPLITS, "BLOCK_D": block_d}
-        launch(merge_kernel, (tokens * heads,), parts, log_mass, out, splits, **sizes)
+    _, heads, dim = query.shape
+    kv_heads, block_d = cache.keys.shape[1], max(16, triton.next_power_of_2(dim))
+    group, out = heads // kv_heads, torch.empty_like(query)
+
+    def attend(programs: int, tiles: torch.Tensor, rows: int, *pieces: torch.Tensor | None) -> None:
+        launch(
+            attention_kernel,
+            (programs, kv_heads),
+            query,
+            cache.keys,
+            cache.values,
+            tiles,
+            batch.pages,
+            out,
+            scale * math.log2(math.e),
+            *pieces,
+            KV_HEADS=kv_heads,
+            GROUP=group,
+            DIM=dim,
+            BLOCK_D=block_d,
+            # The interpreter holds BF16 as integers, and would multiply them as such.
+            WIDEN=query.device.type == "cpu" and query.dtype == torch.bfloat16,
+            num_stages=2,
+            **_tuning(query, rows, block_d),
+        )
+
+    singles = len(batch.tiles) if batch.decoding else batch.singles
+    if singles:
+        memo = {} if batch.memo is None else batch.memo
+        if (key := (kv_heads, splits)) not in memo:
+            memo[key] = plan_pieces(batch.tiles[:singles], kv_heads, splits)
+        pieces = memo[key]
+        parts = query.new_empty((len(pieces), heads, dim), dtype=torch.float32)
+        log_mass = query.new_empty((len(pieces), heads), dtype=torch.float32)
+        attend(len(pieces), batch.tiles, group, pieces, parts, log_mass)
+        sizes = {"HEADS": heads, "DIM": dim, "BLOCK_S": MAX_SPLITS, "BLOCK_D": block_d}
+        launch(merge_kernel, (singles, heads), parts, log_mass, pieces, batch.tiles, out, **sizes)
+    if longer := len(batch.tiles) - singles:
+        attend(longer, batch.tiles[singles:], group * tile_tokens(group), None, None, None)
     return out

@@ -31,8 +31,13 @@ def rotary(
         key = torch.rms_norm(key, [dim], norm.key.float(), norm.eps)
     if angles is not None:
         query, key = _rotate(query, angles), _rotate(key, angles)
-    real = cells >= 0
-    targets = cells[real].long() // PAGE, slice(None), cells[real].long() % PAGE
-    cache.keys[targets] = key[real].to(cache.keys.dtype)
-    cache.values[targets] = value[real].to(cache.values.dtype)
+    # Picking the real tokens out would wait for the device, which a CUDA graph cannot. So padding
+    # repeats a real token's write or, if there is none, writes cell 0 back as it is.
+    tokens = torch.arange(len(cells), device=cells.device)
+    source = torch.where(cells >= 0, tokens, cells.argmax())
+    cells = cells[source].long()
+    targets = cells.clamp(min=0) // PAGE, slice(None), cells.clamp(min=0) % PAGE
+    for stored, new in (cache.keys, key), (cache.values, value):
+        written = new[source].to(stored.dtype)
+        stored[targets] = torch.where(cells[:, None, None] >= 0, written, stored[targets])
     return query.to(qkv.dtype).contiguous()

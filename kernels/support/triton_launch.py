@@ -8,6 +8,8 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
+import torch
+import triton
 from triton.runtime.jit import JITFunction
 
 
@@ -33,9 +35,23 @@ class Launch:
 
 @cache
 def _interpreted(function: Callable[..., Any]) -> Any:
-    from triton.runtime.interpreter import InterpretedFunction
+    return _interpreter().InterpretedFunction(function)
 
-    return InterpretedFunction(function)
+
+@cache
+def _interpreter() -> Any:
+    from triton.runtime import interpreter
+
+    if triton.__version__.startswith("3.6."):
+        # It turns an array of one element into a loop's bound in a way that NumPy 2.4 refuses.
+        patch = interpreter._patch_lang_tensor
+
+        def mended(tensor: Any, scope: Any) -> None:
+            patch(tensor, scope)
+            scope.set_attr(tensor, "__index__", lambda self: int(self.handle.data.item()))
+
+        interpreter._patch_lang_tensor = mended
+    return interpreter
 
 
 def _call_interpreted(function: Any, *args: Any, **kwargs: Any) -> Any:
@@ -58,3 +74,29 @@ def intercept(handler: Callable[[Launch], None]) -> Iterator[None]:
         yield
     finally:
         _handlers.pop()
+
+
+_assumed: list[int] = []
+
+
+@cache
+def _capability(device: torch.device) -> int:
+    if device.type != "cuda" or torch.version.hip:
+        return 80
+    major, minor = torch.cuda.get_device_capability(device)
+    return 10 * major + minor
+
+
+def has_mma(device: torch.device) -> bool:
+    """Whether `tl.dot` gets matrix instructions. Before sm_80, Triton emits scalar products."""
+    return (_assumed[-1] if _assumed else _capability(device)) >= 80
+
+
+@contextmanager
+def assume_capability(capability: int) -> Iterator[None]:
+    """Choose kernel variants as for that GPU, such as 75, to compile or interpret them."""
+    _assumed.append(capability)
+    try:
+        yield
+    finally:
+        _assumed.pop()

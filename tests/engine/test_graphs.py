@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from torch.overrides import TorchFunctionMode
@@ -14,8 +15,11 @@ from ecusum_fast.engine.capacity import Capacity
 from ecusum_fast.engine.graphs import bucket_sizes
 from ecusum_fast.engine.packing import StepLayout
 from ecusum_fast.engine.runner import Runner
-from ecusum_fast.engine.sequence import Request
-from ecusum_fast.kernels.forms import load_kernels
+from ecusum_fast.engine.scheduler import Scheduler
+from ecusum_fast.engine.self_check import Check
+from ecusum_fast.engine.sequence import Request, Sequence
+from ecusum_fast.kernels.decode_step.state import RowSettings
+from ecusum_fast.kernels.forms import OPERATIONS, load_kernels
 from ecusum_fast.models.architectures import build_network
 from ecusum_fast.models.placement import Placement
 from ecusum_fast.recipe import Recipe
@@ -33,7 +37,12 @@ class Tape(TorchDispatchMode):
         self.steps = []
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        if {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(operation.tags):
+        waits = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & {
+            *operation.tags
+        }
+        if operation is torch.ops.aten.index.Tensor:  # Only a mask makes its shape depend on data.
+            waits = any(index is not None and index.dtype == torch.bool for index in args[1])
+        if waits:
             raise RuntimeError(f"{operation} waits for the device")
         call = partial(operation, *args, **kwargs or {})
         result = call()
@@ -68,8 +77,10 @@ def test_the_captured_function_never_reads_the_device(kind):
     runner, launches = Runner(network, 257, Capacity(8, 32, 10)), []
     with intercept(launches.append):
         runner.capture(lambda function: function() or function)
+        runner.capture_mixed(lambda function: function() or function)
     assert list(runner.graphs) == [1, 2, 4, 8]
-    assert sum(launch.kernel.__name__ == "decode_step_kernel" for launch in launches) == 4
+    names = [launch.kernel.__name__ for launch in launches]
+    assert names.count("decode_step_kernel") == names.count("plan_kernel") == 4 + 3
     runner.network = replace(network, kernels=load_kernels("reference"))
     with pytest.raises((RuntimeError, NotImplementedError)):
         runner.compute(StepLayout(8, 8, 8))
@@ -79,21 +90,79 @@ def test_replayed_graphs_give_the_eager_run(interpreted, tokenizer):
     engine = interpreted.engine
     engine.use_graphs(tape_capture)
     assert not engine.fallbacks
-    replays = []
-    for size, graph in engine.runner.graphs.items():
-        engine.runner.graphs[size] = lambda size=size, graph=graph: (replays.append(size), graph())
+    replays, runner = [], engine.runner
+    for graphs in runner.graphs, runner.mixed_graphs:
+        for size, graph in graphs.items():
+            graphs[size] = lambda size=size, graph=graph: (replays.append(size), graph())
+    runner.compute = lambda layout: pytest.fail("a step ran eagerly")
     settings = {
         "mu0": 0,
         "tau": 0.01,
         "backtrack": 3,
-        "budget": 1,
+        "budget": 2,
+        "marker": "Hm",
         "spike_warmup": 2,
         "max_new_tokens": 9,
     }
     prompts = random_prompts(14, 3, 30)
     expected = Decoder(tiny_model(num_hidden_layers=1), tokenizer).generate(prompts, **settings)
     assert_same_traces(interpreted.generate(prompts, **settings), expected, 1e-3)
-    assert 4 in replays and any(trace.interventions for trace in expected)
+    assert 4 in replays and any(trace.forced.any() for trace in expected)
+    assert {size.tokens for size in replays if isinstance(size, StepLayout)} == {16, 64}
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_graphs_stay_where_a_fallback_allows_them(interpreted, tokenizer, name):
+    engine = interpreted.engine
+    network = engine.model.network
+    kernels = replace(network.kernels, **{name: getattr(load_kernels("reference"), name)})
+    engine.runner.network = replace(network, kernels=kernels)
+    engine.checks.append(Check(name, "it failed"))
+    engine.use_graphs(tape_capture)
+    assert list(engine.fallbacks) == [name]
+    assert bool(engine.runner.graphs) == bool(engine.runner.mixed_graphs) == (name != "attention")
+    runs = (
+        decoder.generate(random_prompts(9, 2), max_new_tokens=3)
+        for decoder in (interpreted, Decoder(tiny_model(num_hidden_layers=1), tokenizer))
+    )
+    assert_same_traces(*runs, 1e-3)
+
+
+def test_a_mixed_graph_that_replays_wrongly_leaves_the_decode_graphs(interpreted):
+    def capture(function):
+        return (lambda: None) if function.args[0].singles else tape_capture(function)
+
+    engine = interpreted.engine
+    engine.use_graphs(capture)
+    assert list(engine.fallbacks) == ["cuda_graph_mixed"]
+    assert engine.runner.graphs and not engine.runner.mixed_graphs
+
+
+def test_any_step_that_a_graph_takes_fits_its_layout_and_the_buffer():
+    place = Placement(load_kernels("reference"), torch.device("cpu"), torch.float32)
+    network, random = build_network(tiny_model(), place), np.random.default_rng(0)
+    for rows, prefill in (1, 1), (3, 11), (40, 5), (40, 700):
+        runner, taken = Runner(network, 257, Capacity(rows, prefill, 900)), 0
+        runner.capture_mixed(lambda function: function)
+        scheduler = Scheduler(900, rows, prefill)
+        for index, prompt in enumerate(random_prompts(*random.geometric(0.1, size=50))):
+            scheduler.add(Sequence(Request(index, "", 0, prompt), RowSettings(), 8))
+        while chunks := scheduler.schedule():
+            layout, graph = runner.graph_for(chunks)
+            if graph:
+                taken += 1
+                tokens, slots = runner.stage(chunks, layout).view(runner.inputs)
+                padded = network.forward(tokens, runner.caches)[slots >= 0]
+                assert (tokens.paging.tiles[: layout.singles, 1] <= 1).all()
+            plain = network.forward(runner.stage(chunks).view(runner.inputs)[0], runner.caches)
+            if graph:
+                torch.testing.assert_close(padded, plain, atol=1e-4, rtol=0)
+            scheduler.advance(chunks)
+            for sequence in (chunk.sequence for chunk in chunks if chunk.draws):
+                sequence.inject([1] * random.choice([1, 1, 3]))
+                if random.random() < 0.5:
+                    scheduler.remove(sequence)
+        assert taken
 
 
 def test_a_replaced_buffer_fails_the_self_check_and_the_engine_goes_on(interpreted, caplog):
@@ -121,6 +190,7 @@ def test_padding_rows_touch_no_page_and_no_slot(interpreted):
     buffers = [runner.state.ints, runner.state.floats, *vars(runner.caches[0]).values()]
     before = [buffer.clone() for buffer in buffers]
     assert runner.compute(runner.stage([], pad_to=4)).isfinite().all()
+    runner.compute(runner.stage([], pad_to=StepLayout(8, 6, 4, 4)))
     assert all(map(torch.equal, buffers, before))
 
 
@@ -168,12 +238,13 @@ def test_real_graphs_pass_their_check_and_never_synchronise(tokenizer, precision
     decoder = Decoder(tiny_model(), tokenizer, **sizes)
     assert decoder.describe()["cuda_graphs"] and not decoder.describe()["fallbacks"]
     runner = decoder.engine.runner
-    layout = runner.stage([], 8)
-    torch.cuda.set_sync_debug_mode("error")
-    try:
-        runner.compute(layout)
-    finally:
-        torch.cuda.set_sync_debug_mode("default")
+    for size in 8, next(iter(runner.mixed_graphs)):
+        layout = runner.stage([], size)
+        torch.cuda.set_sync_debug_mode("error")
+        try:
+            runner.compute(layout)
+        finally:
+            torch.cuda.set_sync_debug_mode("default")
     if precision == "fp32":
         eager = Decoder(tiny_model(), tokenizer, cuda_graphs=False, **sizes)
         runs = [

@@ -20,21 +20,23 @@ from ecusum_fast.engine.capacity import Capacity
 from ecusum_fast.engine.packing import StepLayout
 from ecusum_fast.engine.runner import Runner
 from ecusum_fast.kernels.forms import load_kernels
-from ecusum_fast.kernels.support.triton_launch import intercept
+from ecusum_fast.kernels.support.triton_launch import assume_capability, intercept
 from ecusum_fast.models.architectures import build_network
 from ecusum_fast.models.hardware import DTYPES
 from ecusum_fast.models.placement import Placement
 
 R1 = {"hidden_size": 1536, "intermediate_size": 8960, "num_attention_heads": 12}
-MODELS = {  # DeepSeek-R1-Distill-Qwen-1.5B, Qwen3-0.6B and GPT-2, with their tokenizers' sizes
+# DeepSeek-R1-Distill-Qwen-1.5B, Qwen3-0.6B, SmolLM2's heads and GPT-2, with vocab sizes
+MODELS = {
     "qwen2": ({**R1, "num_key_value_heads": 2, "vocab_size": 151_936}, 151_665),
     "qwen3": ({"hidden_size": 1024, "num_attention_heads": 16, "num_key_value_heads": 8}, 151_669),
+    "llama": ({"hidden_size": 576, "num_attention_heads": 9, "num_key_value_heads": 3}, 32_000),
     "gpt2": ({}, 50_257),
 }
-STEPS = [StepLayout(1, 1, 1), StepLayout(256, 256, 256), StepLayout(700, 90, 12)]
+STEPS = [StepLayout(1, 1, 1), StepLayout(256, 256, 256), StepLayout(700, 90, 12, 10)]
 
 
-def launches(kind, dtype):
+def launches(kind, dtype, capability=80):
     from transformers import AutoConfig, AutoModelForCausalLM
 
     sizes, vocab = MODELS[kind]
@@ -44,7 +46,7 @@ def launches(kind, dtype):
         )
     network = build_network(model, Placement(load_kernels("triton"), torch.device("meta"), dtype))
     runner, seen = Runner(network, vocab, Capacity(256, 2048, 20_000)), []
-    with intercept(seen.append):
+    with intercept(seen.append), assume_capability(capability):
         for layout in STEPS:
             runner.compute(layout)
     return seen
@@ -61,7 +63,7 @@ def compile_launch(launch, target):
 
 def describe(compiled, launch):
     facts = {"kernel": compiled.name, "shared": compiled.metadata.shared}
-    facts["decoding"] = launch.options.get("BLOCK_M", 16) == 16
+    facts |= {"triton": triton.__version__, "rows": launch.options.get("BLOCK_M")}
     if "cubin" in compiled.asm:
         with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
             file.write(compiled.asm["cubin"])
@@ -85,7 +87,7 @@ if __name__ == "__main__":
     results = {}
     for case in cases:
         kind, dtype = case.split(":")
-        for launch in launches(kind, DTYPES[dtype]):
+        for launch in launches(kind, DTYPES[dtype], target.arch if "sm_" in name else 80):
             compiled = compile_launch(launch, target)
             results.setdefault(compiled.hash, {"case": case, **describe(compiled, launch)})
     print(json.dumps(list(results.values())))

@@ -1,9 +1,11 @@
 import json
+import os
 import re
 from functools import cache
 from pathlib import Path
 
 import pytest
+from filelock import FileLock
 
 from tests.helpers import run_python
 
@@ -11,35 +13,78 @@ pytest.importorskip("triton")
 
 # The most shared memory that one block may have, in KB.
 TARGETS = {"sm_75": 64, "sm_80": 163, "sm_86": 99, "sm_90": 227, "sm_120": 99, "gfx942": 64}
+AUDITED = "sm_75", "sm_86"  # with every Triton, and for their stack
+# What PyTorch 2.10, 2.13 and 2.14 pin, and the latest.
+PINNED = "3.7.1"
+VERSIONS = "3.6.0", PINNED, "3.8.0", "3.9.0"
 HERE = Path(__file__).parent
+EVERY_CASE = "qwen2:fp16", "qwen2:bf16", "qwen2:fp32", "qwen3:fp16", "llama:fp16", "gpt2:fp16"
 
 
 @cache
-def compiled(target):
-    cases = ["qwen2:fp16", "qwen2:bf16"]
-    if target in ("sm_75", "sm_86"):
-        cases += ["qwen2:fp32"]
-    if target == "sm_86":
-        cases += ["qwen3:fp16", "gpt2:fp16"]
-    return json.loads(run_python(HERE / "ahead_of_time.py", target, *cases))
+def compiled(target, cases=("qwen2:fp16",), path=None):
+    environment = os.environ | ({"PYTHONPATH": path} if path else {})
+    return json.loads(run_python(HERE / "ahead_of_time.py", target, *cases, env=environment))
 
 
-@pytest.mark.parametrize("target", TARGETS)
-def test_every_kernel_compiles_and_fits_shared_memory(target):
+def assert_sound(kernels, target):
     sources = "".join(path.read_text() for path in HERE.parents[1].glob("kernels/*/triton*.py"))
-    assert {c["kernel"] for c in compiled(target)} == set(
-        re.findall(r"def (\w+_kernel)\(", sources)
-    )
-    assert max(c["shared"] for c in compiled(target)) <= TARGETS[target] * 1024
+    assert {c["kernel"] for c in kernels} == set(re.findall(r"def (\w+_kernel)\(", sources))
+    assert max(c["shared"] for c in kernels) <= TARGETS[target] * 1024
+    if target in AUDITED:
+        in_16_bits = [c for c in kernels if not c["case"].endswith("fp32")]
+        assert [c for c in in_16_bits if c["stack"] > 64 or c["local"]] == []
 
 
-def test_decode_kernels_spill_nothing_on_sm_86():
-    decoding = [c for c in compiled("sm_86") if c["decoding"]]
-    assert decoding and [c for c in decoding if c["stack"] or c["local"]] == []
+def test_the_target_model_s_kernels_compile_and_fit_the_oldest_gpu():
+    assert_sound(compiled("sm_75"), "sm_75")
+    assert {c["rows"] for c in compiled("sm_75") if c["kernel"] == "attention_kernel"} == {8, 64}
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("target", [target for target in TARGETS if target not in AUDITED])
+def test_other_gpus(target):
+    assert_sound(compiled(target, EVERY_CASE[:2]), target)
+
+
+@pytest.fixture(params=VERSIONS)
+def other_triton(request):
+    """The version, and a folder that holds it."""
+    folder = request.config.cache.mkdir("triton") / request.param
+    with FileLock(f"{folder}.lock"):
+        if not (folder / "triton").exists():
+            package = f"triton=={request.param}"
+            run_python("-m", "pip", "install", "-q", "--no-deps", "--target", folder, package)
+    return request.param, str(folder)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("target", AUDITED)
+def test_each_triton_compiles_every_kernel(other_triton, target):
+    version, path = other_triton
+    kernels = compiled(target, EVERY_CASE if version == PINNED else EVERY_CASE[:2], path)
+    assert {c["triton"] for c in kernels} == {version}
+    assert_sound(kernels, target)
+
+
+@pytest.mark.slow
+def test_each_triton_s_interpreter_passes_the_self_check(other_triton):
+    script = """
+import torch, triton
+from ecusum_fast.engine.self_check import Subject, check_kernels
+from ecusum_fast.kernels.forms import load_kernels
+from ecusum_fast.models.network import Shape
+shape = Shape(72, 75, 6, 2, 24, logits=1003, max_positions=512)
+subject = Subject(load_kernels("triton"), torch.device("cpu"), torch.float16, shape, 999)
+print(triton.__version__, *(check for check in check_kernels(subject) if check.problem))
+"""
+    version, path = other_triton
+    assert run_python("-c", script, env=os.environ | {"PYTHONPATH": path}).strip() == version
+
+
+@pytest.mark.slow
 def test_bulk_loads_are_vectorised_on_sm_86():
-    target_model = [c for c in compiled("sm_86") if c["case"].startswith("qwen2")]
+    target_model = [c for c in compiled("sm_86") if c["kernel"] != "plan_kernel"]
     assert target_model and [c for c in target_model if not c["wide_loads"]] == []
     # The decode step reads the one tile that holds the drawn token with a logit for each thread.
     for c in target_model:

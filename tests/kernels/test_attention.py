@@ -1,7 +1,9 @@
 import math
 from dataclasses import replace
 from functools import partial
+from itertools import takewhile
 
+import numpy as np
 import pytest
 import torch
 from torch.nn.functional import scaled_dot_product_attention
@@ -41,7 +43,8 @@ def compare(form, spans, heads, kv_heads, dim, dtype, *, size=1.0, pool=80, firs
     expected.append(torch.zeros(1, heads, dim))
 
     tables = (torch.tensor(x, dtype=torch.int32, device=device) for x in (tiles, pages))
-    batch = PagedBatch(*tables, decoding=all(new == 1 for _, new in spans))
+    singles = len(list(takewhile(lambda tile: tile[1] == 1, tiles)))
+    batch = PagedBatch(*tables, decoding=singles == len(tiles), singles=singles)
     query = torch.cat(queries).to(device, kernels.activation_dtype(dtype))
     actual = kernels.attention(query, cache, batch, dim**-0.5).cpu().double()
     torch.testing.assert_close(actual, torch.cat(expected), atol=TOLERANCE[dtype], rtol=0)
@@ -51,7 +54,7 @@ def compare(form, spans, heads, kv_heads, dim, dtype, *, size=1.0, pool=80, firs
 @pytest.mark.parametrize(("heads", "kv_heads", "dim"), [(12, 2, 128), (2, 2, 64), (3, 1, 24)])
 def test_decode_steps_and_chunks_match_dense_attention(form, heads, kv_heads, dim, dtype):
     compare(form, [(0, 1), (15, 1), (16, 1), (150, 1)], heads, kv_heads, dim, dtype)
-    compare(form, [(0, 17), (37, 70), (31, 1), (16, 16)], heads, kv_heads, dim, dtype)
+    compare(form, [(140, 1), (0, 17), (37, 70), (31, 1), (16, 16)], heads, kv_heads, dim, dtype)
 
 
 @pytest.mark.parametrize("splits", [2, 7, 32])
@@ -61,6 +64,54 @@ def test_splitting_a_context_changes_nothing(form, splits):
         pytest.skip("only the Triton form splits")
     split = replace(kernels, attention=partial(kernels.attention, splits=splits))
     compare((split, device), [(700, 1), (3, 1)], 6, 1, 32, torch.float32)
+
+
+@pytest.mark.parametrize(("heads", "kv_heads"), [(6, 1), (2, 2), (12, 1)])
+def test_the_variants_for_gpus_without_matrix_instructions(form, heads, kv_heads):
+    if form[0].name != "triton":
+        pytest.skip("only the Triton form has them")
+    from ecusum_fast.kernels.support.triton_launch import assume_capability
+
+    with assume_capability(75):
+        compare(form, [(150, 1), (0, 1), (20, 13)], heads, kv_heads, 32, torch.float16)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow_to_interpret
+def test_pieces_cover_each_context_once_and_a_long_one_sets_no_pace(form, seed):
+    kernels, device = form
+    if kernels.name != "triton":
+        pytest.skip("only the Triton form splits")
+    from ecusum_fast.kernels.attention.triton_splits import plan_pieces
+
+    random = np.random.default_rng(seed)
+    contexts = random.integers(0, 2000, size=[1, 5, 70, 260][seed])
+    contexts[random.integers(len(contexts))] = 30_000
+    tiles = [(row, 1, context - 1, 0) for row, context in enumerate(contexts)]
+    tiles = torch.tensor(tiles, dtype=torch.int32, device=device)
+    pieces = plan_pieces(tiles, 2, splits=32 if seed < 2 else 1 + seed * 4).tolist()
+    for row, context in enumerate(contexts):
+        mine = [index for index, piece in enumerate(pieces) if piece[0] == row + 1]
+        starts, stops = ([pieces[index][column] for index in mine] for column in (1, 2))
+        assert [*starts, context] == [0, *stops]
+        second = pieces[row][3]
+        assert mine == [row, *range(second, second + len(mine) - 1)]
+        assert bool(second) == (len(mine) > 1)
+    assert max(stop - start for _, start, stop, _ in pieces) < 3500
+
+
+def test_a_large_batch_still_splits_its_one_long_context():
+    launches = []
+    intercept = pytest.importorskip("ecusum_fast.kernels.support.triton_launch").intercept
+    from ecusum_fast.kernels.attention.triton_splits import plan_pieces
+
+    with intercept(launches.append):  # On a meta tensor, the sizes are those for a GPU.
+        pieces = plan_pieces(torch.empty(100, 4, dtype=torch.int32, device="meta"), 2)
+    tiles = [[row, 1, 499 if row else 15_999, 0] for row in range(100)]
+    tiles, pieces = torch.tensor(tiles).int(), torch.zeros_like(pieces, device="cpu")
+    replace(launches[0], args=(tiles, pieces, *launches[0].args[2:])).run()
+    assert (pieces[:, 2] - pieces[:, 1]).max() == 512
+    assert pieces[:, 0].bincount()[1:].tolist() == [32] + [1] * 99
 
 
 def test_scores_that_overflow_fp16_are_sound(form):

@@ -191,6 +191,7 @@ def test_forms_agree_on_every_output(form, width, vocab, dtype):
         np.testing.assert_allclose(actual[name], expected[name], rtol=0, atol=2e-5, err_msg=name)
 
 
+@pytest.mark.slow_to_interpret
 def test_draws_follow_the_distribution_that_transformers_keeps(form):
     from transformers import MinPLogitsWarper, TemperatureLogitsWarper
 
