@@ -100,6 +100,8 @@ class Decoder:
         model, runner = self.engine.model, self.engine.runner
         return {
             "precision": model.precision,
+            "quantization": model.quantization,
+            "device": str(model.network.device),
             "backend": model.network.kernels.name,
             "hardware": describe_device(model.network.device),
             "max_batch": runner.capacity.max_batch,

@@ -132,7 +132,7 @@ class ModelSettings(Settings):
     path: str = Field(default=DEFAULT_MODEL, min_length=1)
     revision: str | None = None
     trust_remote_code: bool = False
-    dequantize: bool = False  # expand NF4 weights once, at load
+    dequantize: bool | None = None  # expand NF4 weights at load; None: on a GPU that has room
 
 
 class DecoderSettings(Settings):

@@ -26,7 +26,7 @@ model:
   path: ???
   revision: null
   trust_remote_code: false
-  dequantize: false  # under nf4, expand the weights once at load
+  dequantize: null  # under nf4, expand the weights once at load; null: on a GPU that has room
 data:
   name: file
   path: null

@@ -9,7 +9,7 @@ from typing import Any
 
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation import folder
-from ecusum_fast.evaluation.job import flatten
+from ecusum_fast.evaluation.job import comparable, flatten
 from ecusum_fast.formats import read_document
 from ecusum_fast.traces.schema import Outcome
 from ecusum_fast.traces.store import open_store
@@ -31,7 +31,7 @@ class Run:
     @cached_property
     def settings(self) -> dict[str, Any]:
         """Flat, and without what two repeats of one experiment may differ in."""
-        flat = flatten(self.config) | {"precision": self.summary["precision"]}
+        flat = flatten(comparable(self.config)) | {"precision": self.summary["precision"]}
         return {k: v for k, v in flat.items() if k not in _NO_SETTING and "_target_" not in k}
 
 

@@ -9,7 +9,7 @@ from filelock import FileLock
 
 from ecusum_fast.analysis.runs import Run, differing_settings
 from ecusum_fast.evaluation import folder
-from ecusum_fast.evaluation.job import Job, digest
+from ecusum_fast.evaluation.job import Job, comparable, digest
 from ecusum_fast.evaluation.summary import METRICS
 from ecusum_fast.files import write_text
 
@@ -19,7 +19,7 @@ _FIGURES = "generated_tokens", "decode_seconds", "tokens_per_second", "timing_re
 
 def vanilla_folder(sweep: Path, job: Job) -> Path:
     """Named after all that can affect a vanilla token, down to a model folder's files."""
-    config = job.uncontrolled().record(job.items())
+    config = comparable(job.uncontrolled().record(job.items()))
     del config["executor"]
     files = (path for path in Path(job.model.path).expanduser().glob("*") if path.is_file())
     stamps = sorted((path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files)
@@ -42,7 +42,7 @@ def write_cells(sweep: Path) -> None:
         runs = [Run(path) for path in paths if (path / "traces").is_dir()]
         always = "policy.name", "detector.mu0", "detector.lambda"
         keys = list(dict.fromkeys([*always, *differing_settings([run.settings for run in runs])]))
-        figures = "seed", "n", *METRICS, *_FIGURES
+        figures = "seed", "n", *METRICS, *_FIGURES, "wall_seconds"
         text = io.StringIO()
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
         writer.writerow(["job", *keys, *figures])

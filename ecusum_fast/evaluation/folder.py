@@ -10,7 +10,7 @@ from filelock import FileLock, Timeout
 
 from ecusum_fast.data.text import read_text
 from ecusum_fast.errors import UsageError, first_line
-from ecusum_fast.evaluation.job import flatten
+from ecusum_fast.evaluation.job import comparable, flatten
 from ecusum_fast.files import write_text
 from ecusum_fast.formats import FORMAT_VERSION, check_version, read_document
 from ecusum_fast.traces.store import TraceStore
@@ -62,7 +62,7 @@ def write_config(folder: Path, config: dict[str, Any]) -> None:
 
 def require_same(folder: Path, config: dict[str, Any]) -> None:
     """Keys that the saved config lacks are newer than it, and are not compared."""
-    old, new = flatten(read_config(folder)), flatten(config)
+    old, new = flatten(comparable(read_config(folder))), flatten(comparable(config))
     changed = [k for k in old if k in new and old[k] != new[k] and not k.startswith(_FREE)]
     if changed:
         lines = "".join(f"\n  {key}: {old[key]!r} there, {new[key]!r} now" for key in changed)

@@ -57,6 +57,15 @@ class Job(DecoderSettings, Recipe):
         return {**self.model_dump(mode="json"), "items_digest": digest([astuple(i) for i in items])}
 
 
+def comparable(config: dict[str, Any]) -> dict[str, Any]:
+    """A record in the form in which runs are matched.
+
+    Leaving `model.dequantize` to the engine counts as false, which is the default in stored runs.
+    """
+    model = config.get("model", {})
+    return config | {"model": model | {"dequantize": bool(model.get("dequantize"))}}
+
+
 def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """{"a": {"b": 1}} to {"a.b": 1}."""
     flat: dict[str, Any] = {}

@@ -7,6 +7,7 @@ import torch
 
 from ecusum_fast.errors import UsageError
 from ecusum_fast.kernels.rotary.inputs import HeadNorm
+from ecusum_fast.models.checkpoint import page_releaser
 from ecusum_fast.models.network import Layer, Network, Shape
 from ecusum_fast.models.placement import Placement
 
@@ -109,17 +110,26 @@ def build_network(model: Any, place: Placement, consume: bool = False) -> Networ
         raise UsageError("this model has no language-model head: load it with AutoModelForCausalLM")
     gpt2 = model.config.model_type == "gpt2"
     read: Callable[[Any, Placement], Layer] = _gpt2_layer if gpt2 else _llama_layer
+    release = page_releaser() if consume else lambda tensors: None
+
+    # The two largest weights go first, while there is room for their passing copies.
+    source = model.get_input_embeddings().weight
+    embeddings = place.dense(source)
+    if consume and embeddings.data_ptr() == source.data_ptr():
+        embeddings = embeddings.clone()  # It would keep the whole checkpoint file mapped.
+    release([source])
+    if head.weight is source and head.bias is None:
+        logits = place.kernels.prepare_linear(embeddings, None)
+    else:
+        logits = place.linear(head, head=True)
+    release(head.parameters())
+
     blocks, layers = body.h if gpt2 else body.layers, []
     for index in range(len(blocks)):
         layers.append(read(blocks[index], place))
+        release(blocks[index].parameters())
         if consume:
             blocks[index] = torch.nn.Identity()
-
-    source = model.get_input_embeddings().weight
-    embeddings = place.dense(source)
-    if consume and embeddings.device.type == "cpu":
-        embeddings = embeddings.clone()  # It would keep the whole checkpoint file mapped.
-    tied = head.weight is source and head.bias is None
     return Network(
         kernels=place.kernels,
         shape=shape_of(model.config),
@@ -131,7 +141,5 @@ def build_network(model: Any, place: Placement, consume: bool = False) -> Networ
         gated=not gpt2,
         layers=layers,
         final_norm=place.norm(body.ln_f if gpt2 else body.norm),
-        head=place.kernels.prepare_linear(embeddings, None)
-        if tied
-        else place.linear(head, head=True),
+        head=logits,
     )

@@ -9,6 +9,8 @@ import psutil
 import torch
 
 from ecusum_fast.errors import UsageError, first_line
+from ecusum_fast.models.gpu_setup import require_triton_tools, why_no_gpu
+from ecusum_fast.models.quota import respect_cpu_quota
 from ecusum_fast.settings import Backend, Precision
 
 logger = logging.getLogger(__name__)
@@ -17,12 +19,17 @@ DTYPES = {"fp16": torch.float16, "bf16": torch.bfloat16, "fp32": torch.float32}
 
 
 def choose_device(name: str, backend: Backend) -> torch.device:
+    respect_cpu_quota()
     if name == "auto":
-        name = "cuda" if torch.cuda.is_available() and backend != "cpu" else "cpu"
+        name = "cuda" if backend != "cpu" and torch.cuda.is_available() else "cpu"
+        if name == "cpu" and backend != "cpu" and (reason := why_no_gpu()):
+            logger.warning("running on the CPU: %s", reason)
     try:
         device = torch.empty(0, device=name).device
     except (RuntimeError, AssertionError, ImportError) as error:
-        raise UsageError(f"device={name} is not available: {first_line(error)}") from None
+        unseen = name.startswith("cuda") and not torch.cuda.is_available()
+        reason = (unseen and why_no_gpu()) or first_line(error)
+        raise UsageError(f"device={name} is not available: {reason}") from None
     if backend == "cpu" and device.type != "cpu":
         raise UsageError(f"backend=cpu cannot run on device={name}")
     return device
@@ -34,12 +41,13 @@ def choose_backend(backend: Backend, device: torch.device) -> str:
         raise UsageError("backend=triton needs Triton, whose wheels are for Linux only")
     if backend == "triton" and device.type == "cpu":
         logger.warning("backend=triton without a GPU runs in Triton's interpreter, which is slow")
+    if backend in ("auto", "triton") and device.type == "cuda" and has_triton:
+        require_triton_tools(device)
+        return "triton"
     if backend != "auto":
         return backend
     if device.type == "cpu":
         return "cpu"
-    if device.type == "cuda" and has_triton:
-        return "triton"
     logger.warning("no tuned kernels run on %s here: using the slow reference form", device)
     return "reference"
 

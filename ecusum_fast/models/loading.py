@@ -1,7 +1,8 @@
 """Load a model by name, or adopt one that the caller has loaded."""
 
+import copy
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -10,7 +11,8 @@ from ecusum_fast.errors import UsageError
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.kernels.support.bnb import import_bitsandbytes
 from ecusum_fast.models import hardware, hub
-from ecusum_fast.models.architectures import build_network, check_supported
+from ecusum_fast.models.architectures import build_network, check_supported, shape_of
+from ecusum_fast.models.checkpoint import stored_dtype
 from ecusum_fast.models.network import Network
 from ecusum_fast.models.placement import Placement
 from ecusum_fast.models.vocabulary import Vocabulary
@@ -24,18 +26,40 @@ class LoadedModel:
     network: Network
     vocabulary: Vocabulary
     precision: str  # never "auto"
+    quantization: dict[str, Any] | None = None
 
 
 def _is_quantized(config: Any) -> bool:
     return getattr(config, "quantization_config", None) is not None
 
 
-def _check_memory(config: Any, place: Placement) -> None:
+def _count_weights(config: Any) -> tuple[int, int]:
+    """All of them, and those that NF4 leaves dense."""
     from transformers import AutoModelForCausalLM
 
     with torch.device("meta"):
-        skeleton = AutoModelForCausalLM.from_config(config)
-    total, dense = skeleton.num_parameters(), skeleton.get_input_embeddings().weight.numel()
+        skeleton = AutoModelForCausalLM.from_config(copy.deepcopy(config))
+    ends = {skeleton.get_input_embeddings().weight, skeleton.get_output_embeddings().weight}
+    return skeleton.num_parameters(), sum(weight.numel() for weight in ends)
+
+
+def _expand_if_room(config: Any, place: Placement, kv_tokens: int | None) -> Placement:
+    """Past a few rows, bitsandbytes expands NF4 weights again at every step. So do it once.
+
+    The 16-bit weights may take half of the memory that is free beside a pool of a set size.
+    """
+    shape = shape_of(config)
+    cached = 2 * config.num_hidden_layers * shape.kv_heads * shape.head_dim * (kv_tokens or 0)
+    needed = (2 * _count_weights(config)[0] + cached) * place.dtype.itemsize
+    if needed > hardware.free_memory(place.device):
+        logger.info("Too little memory to expand the NF4 weights: large batches will be slower")
+        return place
+    logger.info("Expanding the NF4 weights, for speed. model.dequantize=false keeps them packed.")
+    return replace(place, dequantize=True)
+
+
+def _check_memory(config: Any, place: Placement) -> None:
+    total, dense = _count_weights(config)
     needed = total * place.dtype.itemsize
     if (place.quantize or _is_quantized(config)) and not place.dequantize:
         needed = dense * place.dtype.itemsize + (total - dense) * 9 // 16
@@ -47,15 +71,17 @@ def _check_memory(config: Any, place: Placement) -> None:
 
 
 def _read_weights(settings: DecoderSettings, config: Any, place: Placement) -> Any:
-    """Onto the CPU: `build_network` moves and quantizes a layer at a time."""
+    """Mapped as they are stored: `build_network` converts and moves a layer at a time."""
     from transformers import AutoModelForCausalLM
 
     _check_memory(config, place)
     if _is_quantized(config):
         import_bitsandbytes()
     with hub.reading(settings.model, "weights") as arguments:
+        source = hub.locate(settings.model), settings.model.revision
+        stored = None if _is_quantized(config) else stored_dtype(*source)
         model, report = AutoModelForCausalLM.from_pretrained(
-            **arguments, dtype=place.dtype, output_loading_info=True
+            **arguments, dtype=stored or place.dtype, output_loading_info=True
         )
     if missing := sorted(report["missing_keys"]):
         raise UsageError(
@@ -83,13 +109,26 @@ def load_model(settings: DecoderSettings, model: Any = None, tokenizer: Any = No
     if adopted and settings.precision not in hardware.DTYPES:
         dtype = model.dtype if model.dtype in hardware.DTYPES.values() else torch.float32
     quantize = settings.precision == "nf4"
-    place = Placement(load_kernels(backend), device, dtype, quantize, settings.model.dequantize)
+    names = {dtype: name for name, dtype in hardware.DTYPES.items()}
+    precision = "nf4" if quantize or _is_quantized(config) else names[dtype]
+    logger.info(
+        "Loading %s on %s (%s), with the %s back end, in %s",
+        settings.model.path,
+        device,
+        hardware.describe_device(device),
+        backend,
+        precision,
+    )
+    expand = settings.model.dequantize
+    place = Placement(load_kernels(backend), device, dtype, quantize, bool(expand))
+    if precision == "nf4" and expand is None and device.type == "cuda":
+        place = _expand_if_room(config, place, settings.engine.kv_tokens)
 
     model = model if adopted else _read_weights(settings, config, place)
     configs = config, getattr(model, "generation_config", None)
-    names = {dtype: name for name, dtype in hardware.DTYPES.items()}
     return LoadedModel(
         network=build_network(model, place, consume=not adopted),
         vocabulary=Vocabulary(tokenizer, config.vocab_size, configs),
-        precision="nf4" if quantize or _is_quantized(config) else names[dtype],
+        precision=precision,
+        quantization=place.quantization,
     )

@@ -1,6 +1,6 @@
 """Turn transformers' modules into the tensors and products that the kernels take."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -21,6 +21,16 @@ class Placement:
     dtype: torch.dtype
     quantize: bool = False  # to NF4, as transformers would: every projection but the head
     dequantize: bool = False
+    # The block size of each 4-bit weight that has been placed, and whether it was expanded.
+    _placed: list[tuple[int, bool]] = field(default_factory=list, compare=False)
+
+    @property
+    def quantization(self) -> dict[str, Any] | None:
+        """What the placed weights were stored as."""
+        if not self._placed:
+            return None
+        sizes, expanded = zip(*self._placed, strict=True)
+        return {"format": "nf4", "bits": 4, "group_size": max(sizes), "expanded": all(expanded)}
 
     def dense(self, tensor: torch.Tensor) -> torch.Tensor:
         return tensor.detach().to(self.device, self.dtype)
@@ -70,7 +80,9 @@ class Placement:
         if state.quant_type != "nf4":
             raise UsageError(f"4-bit weights of type {state.quant_type} are not supported: use nf4")
         # Blocks that straddle two rows, as in toy models, cannot be merged or put in panels.
-        if self.dequantize or state.blocksize != NF4_BLOCK or inputs % NF4_BLOCK:
+        expand = self.dequantize or state.blocksize != NF4_BLOCK or inputs % NF4_BLOCK > 0
+        self._placed.append((state.blocksize, expand))
+        if expand:
             return self.dense(functional.dequantize_4bit(codes, state).view(outputs, inputs))
         scales = state.absmax
         if state.nested:

@@ -1,0 +1,69 @@
+"""Keep a checkpoint out of memory: transformers maps its files, and we read each weight once."""
+
+import ctypes
+import json
+import mmap
+import sys
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+from safetensors import safe_open
+
+_FLOATS = {"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16}
+
+
+def stored_dtype(source: str, revision: str | None) -> torch.dtype | None:
+    """The one type of all the weights in a safetensors checkpoint, or None.
+
+    In any other type, transformers would convert the whole model before we had placed any of it.
+    The config's `dtype` is not asked, since it need not be true.
+    """
+    from transformers.utils import cached_file
+
+    def find(name: str) -> Any:
+        with suppress(OSError):
+            return cached_file(source, name, revision=revision)
+
+    if whole := find("model.safetensors"):
+        files = [whole]
+    elif index := find("model.safetensors.index.json"):
+        files = list(map(find, set(json.loads(Path(index).read_bytes())["weight_map"].values())))
+    else:
+        return None
+    if None in files:  # transformers names the missing file.
+        return None
+    kinds = set()
+    for path in files:
+        with safe_open(path, framework="pt") as file:
+            kinds |= {file.get_slice(name).get_dtype() for name in file.keys()}  # noqa: SIM118
+    kinds -= {"BOOL", "U8", "I32", "I64"}
+    return _FLOATS.get(kinds.pop()) if len(kinds) == 1 else None
+
+
+def page_releaser() -> Callable[[Iterable[torch.Tensor]], None]:
+    """Return a function that takes tensors' pages out of this process's resident memory.
+
+    It touches only files that are mapped and unchanged now, so a later read finds the same values.
+    """
+    if sys.platform != "linux":
+        return lambda tensors: None
+    ranges = [
+        [int(address, 16) for address in mapping.addr.split("-")]
+        for mapping in psutil.Process().memory_maps(grouped=False)
+        if mapping.path.startswith("/") and not mapping.anonymous and not mapping.swap
+    ]
+    madvise = ctypes.CDLL(None).madvise
+    madvise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
+
+    def release(tensors: Iterable[torch.Tensor]) -> None:
+        for tensor in tensors:
+            start, end = tensor.data_ptr(), tensor.data_ptr() + tensor.nbytes
+            if any(low <= start and end <= high for low, high in ranges):
+                start -= start % mmap.PAGESIZE
+                madvise(start, end - start, mmap.MADV_DONTNEED)
+
+    return release
