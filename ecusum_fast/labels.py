@@ -10,6 +10,7 @@ _FIGURES = {
     "severe_loop_rate": ("Severe loops", ".1%"),
     "alarm_rate": ("Alarmed", ".1%"),
     "decode_seconds": ("Seconds", ",.1f"),
+    "wall_seconds": ("Wall seconds", ",.1f"),
     "tokens_per_second": ("Tokens/s", ",.0f"),
     "token_overhead": ("Token overhead", "+.1%"),
     "time_overhead": ("Time overhead", "+.1%"),

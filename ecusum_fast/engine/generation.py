@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import torch
 
+from ecusum_fast.engine.activity import Activity
 from ecusum_fast.engine.controller import Controller
 from ecusum_fast.engine.runner import Runner, on_device
 from ecusum_fast.engine.scheduler import Scheduler
@@ -24,10 +25,16 @@ class Generation:
         self.scheduler = Scheduler(capacity.pages, capacity.max_batch, capacity.prefill_tokens)
         self._finished: list[Sequence] = []
         self._warned = False
+        self._drawn = self._finished_alarms = 0
 
     @property
     def in_flight(self) -> int:
         return len(self.scheduler.running) + len(self.scheduler.waiting) + len(self._finished)
+
+    def activity(self) -> Activity:
+        running, waiting = self.scheduler.running, self.scheduler.waiting
+        alarms = sum(len(sequence.alarms) for sequence in (*running, *waiting, *self._finished))
+        return Activity(self._drawn, len(running), self._finished_alarms + alarms)
 
     def check(self, prompt_lengths: Iterable[int]) -> None:
         """Refuse a pool that cannot hold one whole sequence, and warn once of cut budgets."""
@@ -62,6 +69,7 @@ class Generation:
             with torch.no_grad(), on_device(self.runner.network.device):
                 records = self.runner.run(chunks)
             self.scheduler.advance(chunks)
+            self._drawn += len(records)
             drawing = (chunk.sequence for chunk in chunks if chunk.draws)
             for sequence, record in zip(drawing, records, strict=True):
                 if self.controller.accept(sequence, record):
@@ -70,6 +78,7 @@ class Generation:
                     self.scheduler.remove(sequence)
                     self._finished.append(sequence)
         finished, self._finished = self._finished, []
+        self._finished_alarms += sum(len(sequence.alarms) for sequence in finished)
         return [self.controller.finish(sequence) for sequence in finished]
 
     def stream(self, requests: Iterable[Request]) -> Iterator[list[Trace]]:

@@ -1,9 +1,10 @@
 """Where a run's sequences are decoded. One executor stays loaded from one job to the next."""
 
 import gc
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, Protocol
 
+from ecusum_fast.engine.activity import Activity
 from ecusum_fast.engine.sequence import Request
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.evaluation.ray_executor import RayExecutor
@@ -28,6 +29,9 @@ class Executor(Protocol):
     ) -> Iterator[list[Trace]]:
         """Yield the finished traces, or an empty list, about once a step."""
 
+    def activity(self) -> Activity:
+        """Of the latest `stream`."""
+
     def close(self) -> None: ...
 
 
@@ -37,8 +41,10 @@ class LocalExecutor:
 
         self.decoder = Decoder.from_settings(settings)
         self.vocabulary = self.decoder.vocabulary
+        self._activity: Callable[[], Activity] = Activity
 
     def configure(self, engine: EngineSettings) -> None:
+        self._activity = Activity  # It holds the old pool.
         self.decoder.configure(engine)
 
     def describe(self) -> dict[str, Any]:
@@ -49,10 +55,14 @@ class LocalExecutor:
     ) -> Iterator[list[Trace]]:
         generation = self.decoder.engine.start(recipe)
         generation.check(prompt_lengths)
+        self._activity = generation.activity
         return generation.stream(requests)
 
+    def activity(self) -> Activity:
+        return self._activity()
+
     def close(self) -> None:
-        del self.decoder
+        del self.decoder, self._activity
 
 
 _loaded: dict[Any, Executor] = {}

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+from ecusum_fast.engine.activity import Activity
 from ecusum_fast.engine.sequence import Request
 from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.evaluation.job import ExecutorSettings
@@ -61,6 +62,10 @@ class _Handle:
     actor: Any
     call: Any = None  # at most one is outstanding
     held: dict[int, Request] = field(default_factory=dict)
+    activity: Activity = field(default_factory=Activity)
+
+    def send(self, method: str, *arguments: Any) -> None:
+        self.call = self.actor.call.remote(method, *arguments)
 
 
 class RayExecutor:
@@ -68,6 +73,8 @@ class RayExecutor:
         self._ray = _connect(settings.address)
         self._decoder, self._restarts = decoder, settings.restarts
         self._engine: EngineSettings | None = None
+        self._dead: list[Activity] = []
+        self._logged: set[tuple[int, str]] = set()  # Like workers say the same things.
         try:
             device = "cpu" if decoder.backend == "cpu" else decoder.device
             count, self._cpus, gpus = plan_workers(self._ray.cluster_resources(), device, settings)
@@ -82,8 +89,9 @@ class RayExecutor:
         if engine == self._engine:
             return
         self._decoder, runtimes = self._decoder.changed(engine=engine), []
+        logger.info("Loading %s on %d Ray workers", self._decoder.model.path, len(self._workers))
         for worker in self._workers:
-            worker.call = worker.actor.load.remote(self._decoder)
+            worker.send("load", self._decoder)
         for worker in list(self._workers):
             if (reply := self._collect(worker)) is not None:
                 self.vocabulary, runtime = reply
@@ -106,12 +114,13 @@ class RayExecutor:
         self, recipe: Recipe, requests: Iterable[Request], prompt_lengths: set[int]
     ) -> Iterator[list[Trace]]:
         source, queue, started = iter(requests), deque[Request](), set()
+        self._dead = []
         while True:
             for worker in self._workers:
                 if worker not in started:
                     started.add(worker)
-                    worker.held = {}
-                    worker.call = worker.actor.start.remote(self._decoder, recipe, prompt_lengths)
+                    worker.held, worker.activity = {}, Activity()
+                    worker.send("start", self._decoder, recipe, prompt_lengths)
             self._deal(source, queue)
             if not queue and not any(worker.held for worker in self._workers):
                 return
@@ -128,6 +137,10 @@ class RayExecutor:
                     del worker.held[trace.index]
                     finished.append(trace)
             yield finished
+
+    def activity(self) -> Activity:
+        each = [*self._dead, *(worker.activity for worker in self._workers)]
+        return Activity(*map(sum, zip(*each, strict=True)))
 
     def close(self) -> None:
         self._ray.shutdown()
@@ -150,14 +163,14 @@ class RayExecutor:
             fresh[worker].append(request)
         for worker, batch in fresh.items():
             if worker.held:
-                worker.call = worker.actor.work.remote(batch)
+                worker.send("work", batch)
 
     def _collect(self, worker: _Handle) -> Any:
         """The reply to the worker's call. If it has died: None, and another takes its place."""
         call, worker.call = worker.call, None
         errors = self._ray.exceptions
         try:
-            return self._ray.get(call)
+            result, worker.activity, lines = self._ray.get(call)
         except errors.RayTaskError as error:
             raise error.cause from None
         except errors.RayError as error:
@@ -166,6 +179,12 @@ class RayExecutor:
                 len(worker.held),
                 first_line(error),
             )
+            self._dead.append(worker.activity._replace(in_flight=0))
+        else:
+            for level, line in (entry for entry in lines if entry not in self._logged):
+                logger.log(level, "on a worker: %s", line)
+            self._logged.update(lines)
+            return result
         self._ray.kill(worker.actor)
         self._workers.remove(worker)
         if self._restarts:

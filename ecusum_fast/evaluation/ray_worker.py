@@ -1,8 +1,11 @@
 """One Ray actor: an engine of its own, which takes requests and hands back traces."""
 
+import logging
 import time
+from logging.handlers import BufferingHandler
 from typing import Any
 
+from ecusum_fast.engine.activity import Activity
 from ecusum_fast.engine.sequence import Request
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.settings import DecoderSettings
@@ -18,6 +21,17 @@ class Worker:
         torch.set_num_threads(threads)
         self._decoder: Any = None
         self._generation: Any = None
+        self._log = BufferingHandler(capacity=1000)
+        logger = logging.getLogger("ecusum_fast")
+        logger.addHandler(self._log)
+        logger.setLevel(logging.INFO)
+
+    def call(self, method: str, *arguments: Any) -> tuple[Any, Activity, list[tuple[int, str]]]:
+        """A method's result, with what the driver shows: the activity, and the new log lines."""
+        result = getattr(self, method)(*arguments)
+        lines = [(record.levelno, record.getMessage()) for record in self._log.buffer]
+        self._log.flush()
+        return result, self._generation.activity() if self._generation else Activity(), lines
 
     def load(self, settings: DecoderSettings) -> tuple[Any, dict[str, Any]]:
         """Return the vocabulary too, so that the driver needs none of the model's files."""

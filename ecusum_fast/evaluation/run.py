@@ -3,7 +3,7 @@
 import logging
 import time
 from array import array
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from ecusum_fast.evaluation.executors import Executor, executor_for
 from ecusum_fast.evaluation.interrupts import held_signals
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.evaluation.progress import progress_bar
+from ecusum_fast.evaluation.saving import Saver
 from ecusum_fast.evaluation.summary import summarise
 from ecusum_fast.formats import read_document, write_document
 from ecusum_fast.grading.grader import judge
@@ -53,33 +54,15 @@ def _complete(trace: Trace, item: Item) -> Trace:
     return trace
 
 
-def _save_all(
-    steps: Iterator[list[Trace]], job: Job, items: list[Item], store: TraceStore, done: int
-) -> None:
-    """The clock runs only inside `steps`, so grading and saving count in no timing."""
-    unsaved: list[Trace] = []
-    seconds, saved_at, samples = 0.0, time.monotonic(), job.sampling.n
-    with (
-        progress_bar(job.policy.name, done, len(items) * samples) as advance,
-        held_signals() as stopping,
-    ):
-        try:
-            while not stopping():
-                start = time.perf_counter()
-                if (finished := next(steps, None)) is None:
-                    break
-                seconds += time.perf_counter() - start
-                for trace in finished:
-                    unsaved.append(_complete(trace, items[trace.index // samples]))
-                advance(len(finished))
-                due = time.monotonic() - saved_at >= SAVE_SECONDS
-                if len(unsaved) >= (1 if due else SAVE_TRACES):
-                    batch, unsaved = unsaved, []
-                    store.append(batch, seconds)
-                    seconds, saved_at = 0.0, time.monotonic()
-        finally:
-            if unsaved:
-                store.append(unsaved, seconds)
+def _decode_all(steps: Iterator[list[Trace]], saver: Saver, advance: Callable[[int], None]) -> None:
+    """The clock of `decode_seconds` runs only inside `steps`."""
+    with held_signals() as stopping, saver:
+        while not stopping():
+            start = time.perf_counter()
+            if (finished := next(steps, None)) is None:
+                break
+            saver.submit(finished, time.perf_counter() - start)
+            advance(len(finished))
 
 
 def _requests(
@@ -111,7 +94,7 @@ def run_job(job: Job, out: Path, vanilla: Path | None = None, wait: bool = False
     `vanilla` is the folder of `job.uncontrolled()`. Each of its sequences is taken up to the first
     intervention, and only the rest is decoded. `wait` queues behind another writer of `out`.
     """
-    items = job.items()
+    began, items = time.monotonic(), job.items()
     total = len(items) * job.sampling.n
     with folder.open_run(out, job.record(items), wait) as store:
         done = {outcome.index for outcome in store.outcomes()}
@@ -126,7 +109,12 @@ def run_job(job: Job, out: Path, vanilla: Path | None = None, wait: bool = False
             ]
             requests = _requests(job, items, prompts, done, shared)
             steps = executor.stream(job.recipe, requests, set(map(len, prompts)))
-            _save_all(steps, job, items, store, len(done))
+
+            def grade(trace: Trace) -> Trace:
+                return _complete(trace, items[trace.index // job.sampling.n])
+
+            with progress_bar(job.policy.name, len(done), total, executor.activity) as advance:
+                _decode_all(steps, Saver(store, grade, began, SAVE_SECONDS, SAVE_TRACES), advance)
         store.merge(total)
         starts = read_document(out / folder.VERSIONS)["starts"]
         fallbacks = {k: v for start in starts for k, v in start["runtime"]["fallbacks"].items()}
@@ -137,6 +125,7 @@ def run_job(job: Job, out: Path, vanilla: Path | None = None, wait: bool = False
             "policy": job.policy.name,
             "seed": job.seed,
             **summarise(store.outcomes(), store.seconds()),
+            "wall_seconds": store.wall_seconds(),
             **starts[-1]["runtime"],
             "fallbacks": fallbacks,
         }

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 from pyarrow import dataset, parquet
@@ -31,9 +32,12 @@ def _opened(path: Path) -> Iterator[parquet.ParquetFile]:
         raise UsageError(f"{path} is not a readable trace file: {first_line(error)}") from error
 
 
-def _schema(seconds: float) -> pa.Schema:
+def _schema(seconds: float, wall_seconds: float | None) -> pa.Schema:
     """A file carries the time that its traces took, so the two are saved or lost together."""
-    return SCHEMA.with_metadata({"format_version": str(FORMAT_VERSION), "seconds": repr(seconds)})
+    wall = {} if wall_seconds is None else {"wall_seconds": repr(wall_seconds)}
+    return SCHEMA.with_metadata(
+        {"format_version": str(FORMAT_VERSION), "seconds": repr(seconds), **wall}
+    )
 
 
 class TraceStore:
@@ -62,17 +66,30 @@ class TraceStore:
                 found += [Outcome(**row) for row in file.read(names).to_pylist()]
         return sorted(found, key=lambda outcome: outcome.index)
 
-    def seconds(self) -> float:
-        total = 0.0
+    def _stamps(self, key: bytes) -> list[Any]:
+        stamps = []
         for path in self.files:
             with _opened(path) as file:
-                total += float(file.schema_arrow.metadata[b"seconds"])
-        return total
+                stamps.append(file.schema_arrow.metadata.get(key))
+        return stamps
 
-    def append(self, traces: Sequence[Trace], seconds: float) -> None:
+    def seconds(self) -> float:
+        """The time spent decoding."""
+        return sum(map(float, self._stamps(b"seconds")), 0.0)
+
+    def wall_seconds(self) -> float | None:
+        """From each start of the run to its last save. None if a file does not record it."""
+        stamps = self._stamps(b"wall_seconds")
+        return None if None in stamps else sum(map(float, stamps), 0.0)
+
+    def append(
+        self, traces: Sequence[Trace], seconds: float, wall_seconds: float | None = None
+    ) -> None:
         # An index is saved once, so it makes a name that no other part has.
         with atomic_write(self.folder / f"part-{traces[0].index:09d}.parquet") as file:
-            table = to_table(traces).replace_schema_metadata(_schema(seconds).metadata)
+            table = to_table(traces).replace_schema_metadata(
+                _schema(seconds, wall_seconds).metadata
+            )
             parquet.write_table(table, file, compression="zstd")
 
     def recover(self) -> None:
@@ -89,9 +106,10 @@ class TraceStore:
         if (files := self.files) == [self.folder / _MERGED]:
             return
         parts, index = dataset.dataset(files, SCHEMA), dataset.field("index")
+        schema = _schema(self.seconds(), self.wall_seconds())
         with (
             atomic_write(self._merged / _MERGED) as file,
-            parquet.ParquetWriter(file, _schema(self.seconds()), compression="zstd") as writer,
+            parquet.ParquetWriter(file, schema, compression="zstd") as writer,
         ):
             for low in range(0, count, _ROW_GROUP):
                 rows = parts.to_table(filter=(index >= low) & (index < low + _ROW_GROUP))

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -23,6 +24,7 @@ LOOPBACK_ONLY = [
 ]
 
 
+@pytest.mark.slow
 def test_two_workers_give_the_local_tokens_also_when_one_is_killed(cli, tiny_run):
     pytest.importorskip("ray")
     if (
@@ -41,6 +43,8 @@ def test_two_workers_give_the_local_tokens_also_when_one_is_killed(cli, tiny_run
     )
     assert result.returncode == 0, result.stderr
     assert "a worker died" in result.stderr and "its 0 items" not in result.stderr
+    assert "on a worker: Loading" in result.stderr.partition("Saved in")[0]
+    assert re.search(r"of 120 sequences, [1-8] in flight, [1-9][\d,]* tokens", result.stderr)
     for name in ("whole", "killed"):
         assert_same_traces(read_traces(name), read_traces("local"))
         assert json.loads(Path(name, "summary.json").read_text())["workers"] == 2

@@ -45,3 +45,22 @@ def test_the_commands_open_the_run_and_the_calibration(cli, stored):
     assert "ecusum" in cli("compare", "runs=[old/run,old/run]").out
     cli("report", "runs=old/run", "calibration=old/calibration.json", "out=page")
     assert "old/calibration.json: conformal" in Path("page/report.html").read_text()
+
+
+def test_an_unfinished_run_resumes(cli, stored, tiny_folder):
+    shutil.copytree(tiny_folder, "tiny")
+    shutil.copytree(
+        stored / "run", "run", ignore=shutil.ignore_patterns("summary.json", "*.parquet")
+    )
+    written = parquet.read_table(stored / "run" / "traces" / "traces.parquet")
+    parquet.write_table(written.slice(0, 2), "run/traces/part-000000000.parquet")
+    settings = "model.path=tiny precision=fp32 data=demo data.limit=3 sampling.max_new_tokens=80"
+    settings += " detector.mu0=0.02 detector.tau=0.15 policy.backtrack=8 out=run"
+    assert "holds 2 of 3" in cli("eval", *settings.split()).err
+    assert parquet.read_table("run/traces").slice(0, 2).to_pylist() == written.to_pylist()[:2]
+    summary = json.loads(Path("run/summary.json").read_text())
+    assert summary["n"] == 3
+    if b"wall_seconds" not in written.schema.metadata:
+        assert summary["wall_seconds"] is None
+    assert "dequantize" in cli("eval", *settings.split(), "model.dequantize=true", status=2).err
+    assert "dequantize" not in cli("compare", f"runs=[{stored}/run,run]").out

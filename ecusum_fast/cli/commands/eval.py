@@ -18,7 +18,8 @@ def run(config: dict[str, Any], out: Path) -> float:
         raise unknown("objective", objective, _OBJECTIVES)
     summary = run_from_config("eval", config, out)
     result = summary[objective]
-    keys = "policy", "precision", "n", *HEADLINE, "decode_seconds", "tokens_per_second"
+    timing = "decode_seconds", "tokens_per_second", "wall_seconds"
+    keys = "policy", "precision", "n", *HEADLINE, *timing
     if summary["reused_tokens"] == summary["generated_tokens"]:
         summary |= {"decode_seconds": None, "tokens_per_second": None}  # It decoded nothing.
     print_table([{key: summary[key] for key in keys}])

@@ -1,0 +1,9 @@
+"""How far an engine has come with a job."""
+
+from typing import NamedTuple
+
+
+class Activity(NamedTuple):
+    tokens: int = 0  # drawn so far
+    in_flight: int = 0  # sequences in the batch now
+    alarms: int = 0  # raised so far
