@@ -1,15 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# The release that CI tests. Override it for another build, as in: make test TORCH=torch
-TORCH ?= torch==2.13.0
+# The release that CI tests, with the Triton that its CUDA build pins. Override it for another
+# build, as in: make test TORCH=torch
+TORCH ?= torch==2.13.0 $(if $(filter Linux,$(shell uname)),triton==3.7.1)
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: install demo test lint
+.PHONY: install demo style lint test test-all
 
 install: .venv/installed
 
 .venv/installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet "$(TORCH)" --editable ".[dev,ray,launchers,optuna]"
+	$(BIN)/pip install --quiet $(foreach package,$(TORCH),"$(package)") --editable ".[dev,ray,launchers,optuna]"
 	touch $@
 
 demo: install
@@ -18,10 +20,15 @@ demo: install
 	$(BIN)/ecusum-fast compare runs=runs/demo out=runs/demo/comparison
 	$(BIN)/ecusum-fast report runs=runs/demo out=runs/demo
 
-lint: install
+style: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+
+lint: style
 	$(BIN)/mypy
 
-test: lint
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+test: style
+	$(PYTEST) -m "not slow"
+
+test-all: lint test
+	$(PYTEST) -m slow

@@ -1,3 +1,4 @@
+import gc
 import subprocess
 import sys
 from pathlib import Path
@@ -21,16 +22,32 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 GPU = pytest.param(("triton", "cuda"), id="gpu", marks=pytest.mark.gpu)
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+        pytest.skip("needs a GPU")
+
+
 @pytest.fixture(autouse=True)
 def only_marked_tests_see_a_gpu(request, monkeypatch):
     if not request.node.get_closest_marker("gpu"):
         monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    elif not torch.cuda.is_available():
-        pytest.skip("needs a GPU")
+        monkeypatch.setattr("ecusum_fast.models.hardware.why_no_gpu", lambda: None)
 
 
+@pytest.fixture(autouse=True)
+def quick_collections():
+    """Each load of a model collects garbage, and walking the libraries' objects takes 0.5 s."""
+    gc.collect()
+    gc.freeze()
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Triton's interpreter patches the language for good, so real launches must come first."""
+    for item in items:
+        form = item.callspec.params.get("form") if hasattr(item, "callspec") else None
+        if form == ("triton", "cpu") and item.get_closest_marker("slow_to_interpret"):
+            item.add_marker("slow")
     items.sort(key=lambda item: item.get_closest_marker("gpu") is None)
 
 

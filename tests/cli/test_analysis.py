@@ -137,6 +137,7 @@ def test_synthetic_writes_its_summary_and_figure(cli):
     assert Path("s/synthetic.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_paper_s_preset(cli, tiny_folder):
     cli(
         "study",
@@ -156,6 +157,7 @@ def test_the_paper_s_preset(cli, tiny_folder):
     assert Run(Path(rows[3]["paths"][0])).config["detector"]["mu0"] == 0.41
 
 
+@pytest.mark.slow
 def test_the_full_study_calibrates_apart_reuses_vanilla_and_resumes(cli, tiny_folder):
     arguments = ["study", "preset=full", f"model.path={tiny_folder}", "precision=fp32", "data=demo"]
     arguments += [

@@ -9,6 +9,7 @@ import sysconfig
 import zipfile
 from pathlib import Path
 
+import pytest
 import torch
 
 from ecusum_fast import read_traces
@@ -19,6 +20,7 @@ ROOT = Path(__file__).parents[2]
 STORED = ROOT / "tests" / "stored" / "v1"
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_everything_and_runs_from_another_folder(tmp_path, tiny_run):
     source, environment = tmp_path / "source", tmp_path / "environment"
     shutil.copytree(
@@ -56,6 +58,7 @@ def test_the_wheel_holds_everything_and_runs_from_another_folder(tmp_path, tiny_
     assert list(packages.glob("ecusum_fast/monitor/__pycache__/*.nbi"))
 
 
+@pytest.mark.slow
 def test_help_and_the_offline_commands_import_no_model_code(tmp_path):
     run = STORED / "run"
     (tmp_path / "t.jsonl").write_text('{"token_ids": [1, 2], "correct": true, "truncated": false}')

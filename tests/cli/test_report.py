@@ -20,6 +20,7 @@ def page():
         yield driver.chromium.launch(executable_path=browser, args=options).new_page()
 
 
+@pytest.mark.slow
 def test_the_report_is_self_contained_and_model_text_stays_text(cli, tiny_run, tmp_path, page):
     (tmp_path / "d.jsonl").write_text(json.dumps({"question": HOSTILE, "answer": HOSTILE}))
     data = "data=file", "data.path=d.jsonl", "detector.tau=0.1", "policy.backtrack=9"

@@ -32,6 +32,7 @@ def after_traces(monkeypatch, count, action):
     monkeypatch.setattr(run, "_complete", counted)
 
 
+@pytest.mark.slow
 def test_twenty_kills_lose_nothing_and_repeat_nothing(cli, tiny_run):
     command = "eval", *tiny_run, "sampling.n=12"
     cli(*command, "out=whole")
@@ -41,7 +42,9 @@ def test_twenty_kills_lose_nothing_and_repeat_nothing(cli, tiny_run):
     assert_whole("killed")
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize(
+    "number", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.slow)]
+)
 def test_a_signal_saves_and_stops_a_sweep_which_then_resumes(cli, tiny_run, monkeypatch, number):
     command = "eval", "-m", *tiny_run, "engine.max_batch=2", "seed=0,1"
     cli(*command, "out=whole")
@@ -80,6 +83,7 @@ def test_a_failure_at_any_rename_is_survived(cli, tiny_run, monkeypatch, failing
     assert_whole("r")
 
 
+@pytest.mark.slow
 def test_a_disk_that_really_fills(cli, tiny_run, tmp_path):
     (tmp_path / "disk").mkdir()
     isolated = ["unshare", "--map-root-user", "--mount", "sh", "-ec"]
@@ -115,6 +119,7 @@ def test_other_settings_other_data_and_a_second_writer_are_refused(cli, tiny_run
     assert "items_digest" in cli(*command, status=2).err
 
 
+@pytest.mark.slow
 def test_ten_thousand_sequences_are_not_held_in_memory(cli, tiny_run, monkeypatch):
     held = []
     after_traces(

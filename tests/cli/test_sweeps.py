@@ -35,16 +35,36 @@ def cells(sweep):
         return list(csv.DictReader(file))
 
 
+AXES = {
+    "detector": ["detector.mu0=0.02,0.06,0.9", "detector.lambda=0.25,0.75"],
+    "penalty": [
+        "policy=marker_penalty",
+        "policy.words=[a,b,c,d,e]",
+        "policy.from_start=false,true",
+    ],
+    "policies": [f"policy={','.join(BUILT_IN)}", "policy.backtrack=20"],
+    "scores": [
+        "policy.fallback=true",
+        "score=entropy_only,repetition_only",
+        "detector=ecusum,e_process",
+    ],
+    "sampling": [
+        "detector.mu0=0.02,0.06",
+        "seed=0,1",
+        "sampling.temperature=0.3,0.9",
+        "sampling.n=2",
+    ],
+}
+
+
 @pytest.mark.parametrize(
     "axes",
     [
-        ["detector.mu0=0.02,0.06,0.9", "detector.lambda=0.25,0.75"],
-        [f"policy={','.join(BUILT_IN)}", "policy.backtrack=20"],
-        ["policy=marker_penalty", "policy.words=[a,b,c,d,e]", "policy.from_start=false,true"],
-        ["policy.fallback=true", "score=entropy_only,repetition_only", "detector=ecusum,e_process"],
-        ["detector.mu0=0.02,0.06", "seed=0,1", "sampling.temperature=0.3,0.9", "sampling.n=2"],
+        pytest.param(
+            axes, id=name, marks=() if name in ("detector", "penalty") else pytest.mark.slow
+        )
+        for name, axes in AXES.items()
     ],
-    ids=["detector", "policies", "penalty", "scores", "sampling"],
 )
 def test_reuse_changes_no_token_score_or_cost(cli, tiny_run, axes):
     common = "eval", "-m", *tiny_run, "data.limit=8", "sampling.max_new_tokens=90", *axes
@@ -73,6 +93,7 @@ def test_a_sweep_with_nothing_to_share_decodes_no_vanilla_run(cli, tiny_run):
     assert [row["seed"] for row in cells("s")] == ["0", "1"]
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_over_twenty_cells(cli, tiny_run, monkeypatch):
     sizes, configure = [], executors.LocalExecutor.configure
 
@@ -99,6 +120,7 @@ def test_the_table_of_cells_keeps_text_as_text(cli, tiny_run):
     )
 
 
+@pytest.mark.slow
 def test_optuna_receives_the_objective(tiny_run, tmp_path):
     pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
     import yaml
@@ -110,6 +132,7 @@ def test_optuna_receives_the_objective(tiny_run, tmp_path):
     assert best == min(float(row["mean_tokens"]) for row in cells(tmp_path))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_launchers_give_the_local_sweep(cli, tiny_run, tmp_path, launcher):
     pytest.importorskip(f"hydra_plugins.hydra_{launcher.split('_')[0]}_launcher")

@@ -106,6 +106,7 @@ def test_bad_arguments_are_named(decoder, arguments, message):
         decoder.generate(**{"prompts": ["a"], **arguments})
 
 
+@pytest.mark.slow
 def test_the_target_model_s_quirks(made_model):
     decoder = Decoder(made_model("r1-tiny"), precision="fp32")
     (trace,) = decoder.generate(["What is 2 + 2?"], max_new_tokens=30, min_p=0, temperature=5)
@@ -131,6 +132,7 @@ def test_a_tokenizer_class_that_loses_spaces_is_replaced(tiny_folder, monkeypatc
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="bitsandbytes' CPU kernels are for Linux")
+@pytest.mark.slow
 def test_importing_bitsandbytes_cannot_reach_the_hub_s_kernels():
     script = """
 import importlib, sys

@@ -33,6 +33,7 @@ def preemptions(monkeypatch):
 
 
 @pytest.mark.parametrize(("kind", "changes"), VARIANTS)
+@pytest.mark.slow_to_interpret
 def test_greedy_equals_generate_in_mixed_batches(form, tokenizer, preemptions, kind, changes):
     kernels, device = form
     interpreted = kernels.name == "triton" and device.type == "cpu"
@@ -49,6 +50,7 @@ def test_greedy_equals_generate_in_mixed_batches(form, tokenizer, preemptions, k
 
 
 @pytest.mark.parametrize("name", ["openai-community/gpt2", "smollm2"])
+@pytest.mark.slow
 def test_greedy_equals_generate_on_real_models(request, preemptions, name):
     name = request.getfixturevalue("made_model")(name) if name == "smollm2" else name
     decoder = Decoder(name, precision="fp32", kv_tokens=128, prefill_tokens=24)
@@ -107,6 +109,7 @@ def test_the_number_of_threads_changes_no_bit_and_is_respected(decoder):
 
 @pytest.mark.parametrize("precision", ["fp16", "bf16", "nf4"])
 @pytest.mark.parametrize("kind", ["qwen2", "gpt2"])
+@pytest.mark.slow_to_interpret
 def test_low_precisions_track_transformers(form, tokenizer, tmp_path, kind, precision):
     kernels, device = form
     tiny_model(kind).save_pretrained(tmp_path)

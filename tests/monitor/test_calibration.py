@@ -49,6 +49,7 @@ def test_too_few_healthy_traces_are_refused_with_the_number_needed():
         fit(healthy_traces(19), ECusum(), Fitting())
 
 
+@pytest.mark.slow
 def test_real_long_traces(shared, made_model, cli, tmp_path):
     from tokenizers import Tokenizer
 
