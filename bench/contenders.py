@@ -12,8 +12,6 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import torch
-
 TEMPERATURE, MIN_P = 0.6, 0.05
 Job = dict[str, Any]
 Decode = Callable[[list[list[int]], int], int]
@@ -24,7 +22,8 @@ def _decoder(job: Job) -> Any:
     from ecusum_fast import Decoder
 
     settings = {"precision": job["precision"], "device": job["device"], **job["engine"]}
-    return Decoder(job["model"], dequantize=job["contender"] == "dequantized", **settings)
+    dequantize = {"dequantized": True, "packed": False}.get(job["contender"])
+    return Decoder(job["model"], dequantize=dequantize, **settings)
 
 
 def engine(job: Job) -> Decode:
@@ -48,6 +47,8 @@ def engine(job: Job) -> Decode:
 
 def products(job: Job) -> Decode:
     """The engine's own products, at the sizes that its scheduler gives them, and nothing else."""
+    import torch
+
     from ecusum_fast.engine.sequence import Request
     from ecusum_fast.recipe import Recipe
 
@@ -84,6 +85,7 @@ def products(job: Job) -> Decode:
 
 
 def transformers(job: Job) -> Decode:
+    import torch
     from transformers import AutoModelForCausalLM, BitsAndBytesConfig
 
     from ecusum_fast.kernels.support.bnb import import_bitsandbytes
@@ -144,7 +146,7 @@ def vllm(job: Job) -> Decode:
 
 
 CONTENDERS = {
-    **dict.fromkeys(["monitor", "controller", "plain", "dequantized"], engine),
+    **dict.fromkeys(["monitor", "controller", "plain", "dequantized", "packed"], engine),
     **dict.fromkeys(["generate", "sequential"], transformers),
     **dict.fromkeys(["vllm", "vllm_eager"], vllm),
     "products": products,
@@ -152,6 +154,8 @@ CONTENDERS = {
 
 
 def _peak_gigabytes() -> float:
+    import torch
+
     if torch.cuda.is_initialized():
         return torch.cuda.max_memory_allocated() / 1e9
     unit = 1 if sys.platform == "darwin" else 1024
@@ -163,6 +167,8 @@ def serve() -> None:
     os.dup2(2, 1)  # Libraries print, and the replies must stay clean.
     job = json.loads(sys.stdin.readline())
     decode = CONTENDERS[job["contender"]](job)
+    import torch  # Only now, so that the engine comes first, as it does in its own commands.
+
     decode([prompt[-8:] for prompt in job["prompts"]], 3)
     print("{}", file=replies)
     for _ in sys.stdin:

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import select
 import subprocess
 import sys
@@ -12,6 +13,7 @@ from omegaconf import DictConfig
 
 from bench import contenders
 from bench.measure import Measurement, rounds
+from ecusum_fast.kernels.support.openmp import SHORT_SPIN
 
 logger = logging.getLogger(__name__)
 
@@ -49,13 +51,15 @@ def race(
 ) -> list[Measurement]:
     """A contender that is stopped is credited with all its tokens, so its time is a lower bound."""
     results = {name: Measurement(case, name, []) for name in jobs}
+    # The peers keep their own OpenMP defaults. The engine sets its own again.
+    environment = dict(item for item in os.environ.items() if item != SHORT_SPIN)
     with ExitStack() as stack:
         workers = {}
         for name, job in jobs.items():
             if not job["python"]:
                 raise ValueError(f"the contender '{name}' needs suite.vllm_python")
             command, pipe = [job["python"], contenders.__file__], subprocess.PIPE
-            process = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True)
+            process = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=environment)
             workers[name] = stack.enter_context(process)
             _ask(process, name, json.dumps(job))
         for name in rounds(list(jobs), repeats):

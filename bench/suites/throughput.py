@@ -17,7 +17,8 @@ def run(config: DictConfig) -> Iterator[Measurement]:
         for title in suite.contenders:
             name, _, own = title.partition("@")
             quantized = (own or precision) == "nf4"
-            applies = not name.startswith("vllm") if quantized else name != "dequantized"
+            nf4_only = name in ("dequantized", "packed")
+            applies = not name.startswith("vllm") if quantized else not nf4_only
             if applies:
                 share = prompts[: suite.sequential_prompts] if name == "sequential" else prompts
                 jobs[title] = make_job(config, name, own or precision, share)

@@ -4,7 +4,7 @@ prompts: 64
 new_tokens: 128
 # monitor: the engine with the monitor on. controller: with backtracks too. plain: with neither.
 # products: the matrix products alone. generate, sequential: transformers, batched and one by one.
-# vllm, vllm_eager: compiled and not. dequantized: the engine with model.dequantize, under nf4.
+# vllm, vllm_eager: compiled and not. dequantized, packed: model.dequantize on and off, under nf4.
 # NAME@fp32 runs one contender in another precision.
 contenders: [monitor, controller, products, generate]
 sequential_prompts: 2   # one sequence at a time has the same rate on fewer prompts
