@@ -61,6 +61,9 @@ def for_arm(llvm):
     target = binding.Target.from_triple("aarch64-unknown-linux-gnu")
     machine = target.create_target_machine(ARM, opt=3)
     machine.set_asm_verbosity(True)
+    # This machine's back end has already lowered some atomic updates to forms of its own.
+    llvm = llvm.replace("@llvm.x86.atomic.", "@atomic.")
+    llvm = re.sub(r"declare .*@atomic\..*", lambda line: line[0].replace(" immarg", ""), llvm)
     module = binding.parse_assembly(llvm)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     return machine.emit_assembly(module)
