@@ -90,11 +90,12 @@ def attention_kernel(
     result = total / mass[:, None]
     whole = real
     if pieces_ptr is not None:
-        split = tl.load(pieces_ptr + piece * 4 + 3) != 0
-        whole = real & ~split
-        parts = (piece * KV_HEADS + kv_head) * GROUP + rows
-        tl.store(parts_ptr + parts[:, None] * DIM + dims[None, :], result, mask=real & split)
-        tl.store(log_mass_ptr + parts, top + tl.log2(mass), mask=(token < count) & split)
+        split_tokens = count * tl.minimum(tl.load(pieces_ptr + piece * 4 + 3), 1)  # all, or none
+        whole = real & (token >= split_tokens)[:, None]
+        parts, partial = (piece * KV_HEADS + kv_head) * GROUP + rows, token < split_tokens
+        part = parts_ptr + parts[:, None] * DIM + dims[None, :]
+        tl.store(part, result, mask=real & partial[:, None])
+        tl.store(log_mass_ptr + parts, top + tl.log2(mass), mask=partial)
     targets = out_ptr + heads[:, None] * DIM + dims[None, :]
     tl.store(targets, result.to(out_ptr.dtype.element_ty), mask=whole)
 
