@@ -4,10 +4,12 @@ import importlib.util
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
 
 import torch
+import transformers
 from omegaconf import DictConfig
-from transformers import MinPLogitsWarper, TemperatureLogitsWarper
 
 from bench.contenders import MIN_P, TEMPERATURE
 from bench.measure import Measurement, interleave
@@ -15,6 +17,15 @@ from ecusum_fast.kernels.decode_step.layout import RECORD_WIDTH
 from ecusum_fast.kernels.decode_step.state import DecodeState, RowSettings
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.models.hardware import DTYPES, choose_backend
+
+_SHARED: dict[str, Any] = {"temperature": TEMPERATURE, "min_p": 0}
+SAMPLERS = {
+    "min_p": RowSettings(temperature=TEMPERATURE, min_p=MIN_P),
+    "top_p": RowSettings(**_SHARED, top_p=0.95),
+    "top_k": RowSettings(**_SHARED, top_p=0.95, top_k=20),
+    "presence": RowSettings(**_SHARED, top_p=0.95, top_k=20, presence_penalty=1.5),
+}
+_HISTORY = 128  # so the monitor starts with full windows
 
 
 def make_logits(batch: int, vocab: int, kind: str) -> torch.Tensor:
@@ -27,21 +38,24 @@ def make_logits(batch: int, vocab: int, kind: str) -> torch.Tensor:
     return (noise * 2).scatter(1, candidates, 18 + torch.randn(batch, 8, generator=generator))
 
 
-def _engine(logits: torch.Tensor) -> Callable[[], object]:
+def _engine(logits: torch.Tensor, row: RowSettings) -> Callable[[], object]:
     (batch, vocab), device = logits.shape, logits.device
     state = DecodeState(batch, vocab, device)
-    for slot in range(batch):  # The monitor starts with full windows.
-        settings = RowSettings(key=slot, temperature=TEMPERATURE, min_p=MIN_P)
-        state.load(slot, settings, range(128), [1.0] * 128)
+    for slot in range(batch):
+        state.load(slot, replace(row, key=slot), range(_HISTORY), [1.0] * _HISTORY)
     slots = torch.arange(batch, dtype=torch.int32, device=device)
     record = torch.empty(batch, RECORD_WIDTH, device=device)
     step = load_kernels(choose_backend("auto", device)).decode_step
     return lambda: step(logits, slots, state, record)
 
 
-def _transformers(logits: torch.Tensor) -> tuple[torch.Tensor, ...]:
-    scores = TemperatureLogitsWarper(TEMPERATURE)(None, logits.float())
-    p = MinPLogitsWarper(MIN_P)(None, scores).softmax(dim=-1)
+def _transformers(logits: torch.Tensor, row: RowSettings) -> tuple[torch.Tensor, ...]:
+    """It has no presence penalty, and is not charged for one."""
+    processors = [transformers.TemperatureLogitsWarper(row.temperature)]
+    processors += [transformers.TopKLogitsWarper(row.top_k)] if row.top_k else []
+    processors += [transformers.TopPLogitsWarper(row.top_p)] if row.top_p < 1 else []
+    processors += [transformers.MinPLogitsWarper(row.min_p)] if row.min_p else []
+    p = transformers.LogitsProcessorList(processors)(None, logits.float()).softmax(dim=-1)
     return torch.multinomial(p, 1), torch.special.entr(p).sum(dim=-1)
 
 
@@ -62,19 +76,21 @@ def _flashinfer(logits: torch.Tensor) -> torch.Tensor:
     return sampling.min_p_sampling_from_probs(sampling.softmax(logits.float(), TEMPERATURE), MIN_P)
 
 
-def _contenders(logits: torch.Tensor) -> dict[str, Callable[[], object]]:
-    torch.compiler.reset()
-    compiled = torch.compile(_direct, dynamic=False)
-    uniform = torch.rand(len(logits), 1, device=logits.device)
+def _contenders(logits: torch.Tensor, sampler: str) -> dict[str, Callable[[], object]]:
     # As float32 words, since PyTorch's 16-bit maximum on a CPU is far slower than the memory.
     flat = logits.flatten()
     words = flat[: len(flat) // 2 * 2].view(torch.float32)
     contenders = {
-        "engine": _engine(logits),
+        "engine": _engine(logits, SAMPLERS[sampler]),
         "read": words.amax,
-        "compiled": lambda: compiled(logits, uniform),
-        "transformers": lambda: _transformers(logits),
+        "transformers": lambda: _transformers(logits, SAMPLERS[sampler]),
     }
+    if sampler != "min_p":
+        return contenders | {"min_p": _engine(logits, SAMPLERS["min_p"])}
+    torch.compiler.reset()
+    compiled = torch.compile(_direct, dynamic=False)
+    uniform = torch.rand(len(logits), 1, device=logits.device)
+    contenders["compiled"] = lambda: compiled(logits, uniform)
     if logits.is_cuda and importlib.util.find_spec("flashinfer"):
         contenders["flashinfer"] = lambda: _flashinfer(logits)
     return contenders
@@ -82,7 +98,10 @@ def _contenders(logits: torch.Tensor) -> dict[str, Callable[[], object]]:
 
 def run(config: DictConfig) -> Iterator[Measurement]:
     s = config.suite
-    for batch, vocab, dtype, kind in itertools.product(s.batch, s.vocab, s.dtype, s.logits):
-        available = _contenders(make_logits(batch, vocab, kind).to(config.device, DTYPES[dtype]))
+    for batch, vocab, dtype, kind, sampler in itertools.product(
+        s.batch, s.vocab, s.dtype, s.logits, s.sampler
+    ):
+        logits = make_logits(batch, vocab, kind).to(config.device, DTYPES[dtype])
+        available = _contenders(logits, sampler)
         chosen = {name: available[name] for name in s.contenders if name in available}
-        yield from interleave(f"{batch} x {vocab:,} {dtype} {kind}", chosen, s.repeats)
+        yield from interleave(f"{batch} x {vocab:,} {dtype} {kind} {sampler}", chosen, s.repeats)

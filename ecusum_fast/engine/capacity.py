@@ -27,8 +27,8 @@ def plan_capacity(network: Network, settings: EngineSettings) -> Capacity:
     max_batch = settings.max_batch or (64 if on_cpu else 256)
     prefill_tokens = settings.prefill_tokens or (512 if on_cpu else 2048)
     token_bytes = 2 * len(network.layers) * shape.kv_heads * shape.head_dim * network.dtype.itemsize
-    # Logits, twice over for the graphs' own pool, and one layer's activations.
-    working = 9 * max_batch * shape.logits
+    # Logits, twice over for the graphs' own pool, their two flags, and one layer's activations.
+    working = 10 * max_batch * shape.logits
     working += 16 * (max_batch + prefill_tokens) * (shape.intermediate + 2 * shape.hidden)
     free = max(0, free_memory(network.device) - working)
 

@@ -55,9 +55,11 @@ def _decode_step(s: Subject) -> Iterator[torch.Tensor]:
         RowSettings(key=3, temperature=1.0, min_p=0.001, penalty=2.0, tau=0.1),
         RowSettings(key=4, block_until=999),
         RowSettings(key=5),
+        RowSettings(key=6, min_p=0, top_p=0.9, temperature=0.4),
+        RowSettings(key=7, min_p=0, top_k=20, top_p=0.95, presence_penalty=1.5),
     ]
     logits = s.random(len(rows) + 1, s.shape.logits) * 2
-    logits[:4, :3], logits[4, 0] = 9.0, math.nan
+    logits[:, :3], logits[4, 0] = 9.0, math.nan
     state = DecodeState(len(rows), s.vocab, s.device)
     state.mark([1])
     for slot, row in enumerate(rows):

@@ -7,6 +7,7 @@ import torch
 
 from ecusum_fast.kernels.decode_step import cpu_monitor as monitor
 from ecusum_fast.kernels.decode_step import layout
+from ecusum_fast.kernels.decode_step.cpu_cut import raise_cut
 from ecusum_fast.kernels.decode_step.cpu_sampler import draw, philox, scan
 from ecusum_fast.kernels.decode_step.state import DecodeState
 from ecusum_fast.kernels.support import simd
@@ -26,12 +27,13 @@ def _recent(ring: Any, length: int, count: int, out: Any) -> int:
 
 
 @helper
-def _penalise(logits: Any, vocab: int, penalty: Any, marked: Any, out: Any) -> None:
+def _penalise(logits: Any, vocab: int, floats: Any, flags: Any, out: Any) -> None:
+    marked, seen = flags
+    penalty, presence = floats[layout.PENALTY], floats[layout.PRESENCE_PENALTY]
     for offset in range(0, vocab, LANES):
-        simd.store(simd.at(out, 0), offset, simd.load_first(logits, offset, vocab - offset, 0.0))
-    if penalty != 0:
-        for token in range(vocab):
-            out[token] -= penalty * np.float32(marked[token])
+        vector = simd.load_first(logits, offset, vocab - offset, 0.0)
+        vector = vector - simd.load_flags(marked, offset) * penalty
+        simd.store(out, offset, vector - simd.load_flags(seen, offset) * presence)
 
 
 @helper
@@ -45,23 +47,30 @@ def _block(logits: Any, window: Any, n: int) -> None:
 
 
 @helper
-def _sample(logits: Any, vocab: int, ints: Any, floats: Any, marked: Any, scratch: Any) -> Any:
-    maxima, edited, tokens = scratch
-    uniform = philox(ints[layout.KEY_LOW], ints[layout.KEY_HIGH], ints[layout.DRAWS]) / 2.0**32
+def _choose(row: Any, ints: Any, floats: Any, band: Any) -> Any:
+    logits, vocab, maxima, top = row
     scale, cut = floats[layout.INVERSE_TEMPERATURE], floats[layout.CUT]
+    if np.isfinite(top):
+        cut = raise_cut(row, band, scale, cut, ints[layout.TOP_K], floats[layout.TOP_P])
+    uniform = philox(ints[layout.KEY_LOW], ints[layout.KEY_HIGH], ints[layout.DRAWS]) / 2.0**32
+    return draw(logits, vocab, maxima, (top, scale, cut), uniform)
+
+
+@helper
+def _sample(logits: Any, vocab: int, ints: Any, floats: Any, flags: Any, scratch: Any) -> Any:
+    maxima, edited, band, tokens = scratch
     blocking = ints[layout.LENGTH] < ints[layout.BLOCK_UNTIL]
-    if not blocking and floats[layout.PENALTY] == 0:
-        return draw(logits, vocab, maxima, (scan(logits, vocab, maxima), scale, cut), uniform)
-    copy = simd.at(edited, 0)
+    if not blocking and floats[layout.PENALTY] == 0 and floats[layout.PRESENCE_PENALTY] == 0:
+        return _choose((logits, vocab, maxima, scan(logits, vocab, maxima)), ints, floats, band)
     while True:
-        _penalise(logits, vocab, floats[layout.PENALTY], marked, edited)
+        _penalise(logits, vocab, floats, flags, edited)
         if blocking:
             ring = ints[layout.TOKENS :]
             window = tokens[: _recent(ring, ints[layout.LENGTH], ints[layout.WINDOW], tokens)]
             _block(edited, window, ints[layout.BLOCK_NGRAM])
-        top = scan(copy, vocab, maxima)
+        top = scan(edited, vocab, maxima)
         if top > -np.inf or not blocking:
-            return draw(copy, vocab, maxima, (top, scale, cut), uniform)
+            return _choose((edited, vocab, maxima, top), ints, floats, band)
         blocking = False
 
 
@@ -87,21 +96,23 @@ def _monitor(ints: Any, floats: Any, entropy: Any, scratch: Any, out: Any) -> No
 
 @helper
 def _step_row(arguments: Any, row: int, thread: int) -> None:
-    batch, vocab, slots, all_ints, all_floats, marked, record, scratch = arguments
+    batch, vocab, slots, (all_ints, all_floats, marked, all_seen), record, scratch = arguments
     if slots[row] < 0:
         return
     logits, out = simd.at(batch, row * batch.shape[1]), record[row]
-    ints, floats = all_ints[slots[row]], all_floats[slots[row]]
-    maxima, edited, tokens = scratch[0][thread], scratch[1][thread], scratch[2][thread]
+    ints, floats, seen = all_ints[slots[row]], all_floats[slots[row]], all_seen[slots[row]]
+    maxima, rows, tokens = scratch[0][thread], scratch[1][thread], scratch[2][thread]
     entropies, counts = scratch[3][thread], scratch[4][thread]
-    token, entropy, logprob = _sample(logits, vocab, ints, floats, marked, (maxima, edited, tokens))
+    flags = simd.at(marked, 0), simd.at(seen, 0)
+    space = maxima, simd.at(rows[0], 0), simd.at(rows[1], 0), tokens
+    token, entropy, logprob = _sample(logits, vocab, ints, floats, flags, space)
     for column in range(layout.RECORD_WIDTH):
         out[column] = 0
     out[0], out[1], out[2] = token, entropy, logprob
     if token == layout.FAILED:
         return
     place = ints[layout.LENGTH] % len(tokens)
-    ints[layout.TOKENS + place] = token
+    ints[layout.TOKENS + place], seen[token] = token, 1
     if ints[layout.MONITORED]:
         _monitor(ints, floats, out[1], (tokens, entropies, counts), out[3:])
     floats[layout.ENTROPIES + place] = out[1]
@@ -110,16 +121,15 @@ def _step_row(arguments: Any, row: int, thread: int) -> None:
 
 
 @kernel()
-def _decode_step(
-    logits: Any, vocab: int, slots: Any, ints: Any, floats: Any, marked: Any, out: Any, crew: Any
-) -> None:
+def _decode_step(logits: Any, vocab: int, slots: Any, tables: Any, out: Any, crew: Any) -> None:
+    ints, _, marked, _ = tables
     ring, threads = ints.shape[1] - layout.TOKENS, team_size(crew)
     maxima = np.empty((threads, len(marked) // layout.TILE), np.float32)
-    edited = np.empty((threads, len(marked)), np.float32)
+    rows = np.empty((threads, 2, len(marked) + LANES), np.float32)  # edited logits, and a band
     tokens, entropies = np.empty((threads, ring), np.int32), np.empty((threads, ring), np.float32)
     counts = np.empty((threads, monitor.SCRATCH_ROWS, ring), np.int32)
-    scratch = maxima, edited, tokens, entropies, counts
-    job = logits, vocab, slots, ints, floats, marked, out, scratch
+    scratch = maxima, rows, tokens, entropies, counts
+    job = logits, vocab, slots, tables, out, scratch
     run_tasks(crew, len(slots), _step_row, job)
 
 
@@ -128,6 +138,6 @@ def decode_step(
 ) -> None:
     """See `reference.decode_step`."""
     state.check(logits)
-    tables = state.ints.numpy(), state.floats.numpy(), state.marked.numpy()
+    tables = state.ints.numpy(), state.floats.numpy(), state.marked.numpy(), state.seen.numpy()
     rows = as_array(logits.contiguous())
-    _decode_step(rows, state.vocab, slots.numpy(), *tables, record.numpy(), team())
+    _decode_step(rows, state.vocab, slots.numpy(), tables, record.numpy(), team())

@@ -46,7 +46,7 @@ def scan(logits: Any, vocab: int, maxima: Any) -> Any:
 
 
 @helper
-def _weigh(logits: Any, start: int, vocab: int, shape: Any, weights: Any) -> Any:
+def weigh(logits: Any, start: int, vocab: int, shape: Any, weights: Any) -> Any:
     """Write a tile's weights e^z, 0 for dropped tokens. Return the sums of e^z and of z e^z."""
     top, inverse_temperature, cut = shape
     mass, moment = simd.splat(0.0), simd.splat(0.0)
@@ -75,7 +75,7 @@ def draw(logits: Any, vocab: int, maxima: Any, shape: Any, uniform: float) -> An
     for tile in range(len(maxima)):
         tile_mass, tile_moment = np.float32(0), np.float32(0)
         if maxima[tile] - top >= cut:
-            tile_mass, tile_moment = _weigh(logits, tile * TILE, vocab, shape, weights)
+            tile_mass, tile_moment = weigh(logits, tile * TILE, vocab, shape, weights)
         masses[tile] = tile_mass
         mass, moment = mass + float(tile_mass), moment + float(tile_moment)
 
@@ -86,7 +86,7 @@ def draw(logits: Any, vocab: int, maxima: Any, shape: Any, uniform: float) -> An
         if masses[tile] > 0 and reached <= target:
             start, below = tile * TILE, reached
             reached += masses[tile]
-    _weigh(logits, start, vocab, shape, weights)
+    weigh(logits, start, vocab, shape, weights)
     choice = 0
     for offset in range(min(TILE, vocab - start)):
         if weights[offset] > 0 and below <= target:

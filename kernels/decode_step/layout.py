@@ -12,11 +12,12 @@ SPIKE_WINDOW = 7
 SPIKE_WARMUP = 8
 BLOCK_UNTIL = 9
 BLOCK_NGRAM = 10
+TOP_K = 11  # 0 is off
 TOKENS = 16
 
 # DecodeState.floats. The ring of recent entropies follows, in the same way.
 INVERSE_TEMPERATURE = 0  # 0 stands for greedy
-CUT = 1  # a token is kept if logit - max logit >= CUT
+CUT = 1  # min-p keeps a token if its gap, logit - max logit, is at least CUT
 PENALTY = 2
 REPETITION_WEIGHT = 3
 SPIKE_WEIGHT = 4
@@ -28,6 +29,8 @@ TAU = 9
 LOG_E_LIMIT = 10
 CUSUM = 11
 LOG_E = 12
+TOP_P = 13  # 1 is off
+PRESENCE_PENALTY = 14
 ENTROPIES = 16
 
 # A row of the step's float32 record: the token, these scores, and the alarm bits.
@@ -39,3 +42,4 @@ E_PROCESS_ALARM = 2
 
 TILE = 256  # logits that share one maximum
 LOWEST_Z = -87.0  # e^z underflows float32 below this, so such a token could never be drawn
+BAND = 2.0  # the longest stride, in z, of the search for top-k's and top-p's cuts

@@ -38,6 +38,18 @@ def _block(logits: torch.Tensor, window: torch.Tensor, n: int) -> torch.Tensor:
     return blocked if blocked.max() > -torch.inf else logits
 
 
+def _truncate(logits: torch.Tensor, scale: float, top_k: int, top_p: float) -> torch.Tensor:
+    """Top-k, then top-p over what is left. Tokens that tie with the last kept one stay."""
+    if top_k:
+        logits = logits.masked_fill(logits < logits.topk(top_k).values[-1], -torch.inf)
+    if top_p < 1:
+        ranked = logits.sort(descending=True).values
+        cumulative = ((ranked - ranked[0]).cpu().double() * scale).exp().cumsum(dim=0)
+        last = int((cumulative < top_p * cumulative[-1]).sum())
+        logits = logits.masked_fill(logits < ranked[last], -torch.inf)
+    return logits
+
+
 def _sample(
     logits: torch.Tensor, inverse_temperature: float, cut: float, uniform: float
 ) -> tuple[int, float, float]:
@@ -92,13 +104,16 @@ def _step_row(logits: torch.Tensor, state: DecodeState, slot: int) -> list[float
     ints, floats = state.ints[slot], state.floats[slot]
     i, f = ints.tolist(), floats.tolist()
     logits = logits[: state.vocab].float() - f[layout.PENALTY] * state.marked[: state.vocab]
+    logits -= f[layout.PRESENCE_PENALTY] * state.seen[slot, : state.vocab]
     if not logits.max().isfinite():
         return [layout.FAILED] + [0.0] * (layout.RECORD_WIDTH - 1)
     if i[layout.LENGTH] < i[layout.BLOCK_UNTIL]:
         window = _recent(ints[layout.TOKENS :], i[layout.LENGTH], i[layout.WINDOW])
         logits = _block(logits, window, i[layout.BLOCK_NGRAM])
+    logits = _truncate(logits, f[layout.INVERSE_TEMPERATURE], i[layout.TOP_K], f[layout.TOP_P])
     uniform = philox(i[layout.KEY_LOW], i[layout.KEY_HIGH], i[layout.DRAWS]) / 2**32
     token, entropy, logprob = _sample(logits, f[layout.INVERSE_TEMPERATURE], f[layout.CUT], uniform)
+    state.seen[slot, token] = 1
     scores = _monitor(ints, floats, token, entropy)
     ints[[layout.DRAWS, layout.LENGTH]] += 1
     return [token, entropy, logprob, *scores]

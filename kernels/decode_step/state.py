@@ -18,6 +18,9 @@ class RowSettings:
     key: int = 0  # 64 bits for Philox
     temperature: float = 0.6
     min_p: float = 0.05
+    top_k: int = 0
+    top_p: float = 1.0
+    presence_penalty: float = 0.0  # subtracted from the logits of the row's own tokens
     penalty: float = 0.0  # subtracted from the logits of `DecodeState.marked`
     block_until: int = 0  # while the sequence is shorter, no token may repeat an n-gram
     block_ngram: int = 4
@@ -38,6 +41,10 @@ class RowSettings:
     def __post_init__(self) -> None:
         if not 0 <= self.min_p <= 1:
             raise ValueError(f"min_p must lie in [0, 1], not {self.min_p}")
+        if not 0 < self.top_p <= 1:
+            raise ValueError(f"top_p must lie in (0, 1], not {self.top_p}")
+        if self.top_k < 0:
+            raise ValueError(f"top_k must be at least 0, not {self.top_k}")
         if not 0 <= self.temperature < math.inf:
             raise ValueError(f"temperature must be finite and at least 0, not {self.temperature}")
 
@@ -63,6 +70,8 @@ class DecodeState:
             slots, layout.ENTROPIES + self.ring, dtype=torch.float32, device=device
         )
         self.marked = torch.zeros(self.tiles * layout.TILE, dtype=torch.int8, device=device)
+        # Which tokens a row has generated. Only rows with a presence penalty keep theirs current.
+        self.seen = self.marked.new_zeros(slots, len(self.marked))
 
     def check(self, logits: torch.Tensor) -> None:
         """The compiled forms read `vocab` logits from each row, and check no bounds."""
@@ -99,13 +108,16 @@ class DecodeState:
         ints[layout.BLOCK_UNTIL], ints[layout.BLOCK_NGRAM] = s.block_until, s.block_ngram
 
         floats = np.zeros(self.floats.shape[1], np.float32)
+        floats[layout.TOP_P] = 1
         if s.temperature > 0:
             # The cut is rounded once, here, so that every form keeps the very same tokens.
             temperature = min(max(s.temperature, 1e-30), 1e30)
             lowest = max(math.log(s.min_p), layout.LOWEST_Z) if s.min_p else layout.LOWEST_Z
             floats[layout.INVERSE_TEMPERATURE] = 1 / temperature
             floats[layout.CUT] = temperature * lowest
-        floats[layout.PENALTY] = s.penalty
+            floats[layout.TOP_P] = max(s.top_p, 1e-30)
+            ints[layout.TOP_K] = s.top_k if s.top_k < self.vocab else 0
+        floats[layout.PENALTY], floats[layout.PRESENCE_PENALTY] = s.penalty, s.presence_penalty
         floats[layout.REPETITION_WEIGHT], floats[layout.SPIKE_WEIGHT] = s.w_rep, s.w_ent
         floats[layout.SPIKE_SIGMAS], floats[layout.SPIKE_FLOOR] = s.spike_sigmas, s.spike_floor
         floats[layout.MU0], floats[layout.LAMBDA] = s.mu0, s.lambda_
@@ -116,13 +128,16 @@ class DecodeState:
         places = np.arange(first, len(tokens)) % self.ring
         ints[layout.TOKENS + places] = tokens[first:]
         floats[layout.ENTROPIES + places] = entropies[first:]
-        # CUDA stages pageable memory before the call returns, so neither copy waits for the GPU.
+        # CUDA stages pageable memory before the call returns, so no copy waits for the GPU.
         self.ints[slot].copy_(torch.from_numpy(ints), non_blocking=True)
         self.floats[slot].copy_(torch.from_numpy(floats), non_blocking=True)
+        if s.presence_penalty:
+            seen = np.zeros(self.seen.shape[1], np.int8)
+            seen[np.asarray(tokens, np.int64)] = 1
+            self.seen[slot].copy_(torch.from_numpy(seen), non_blocking=True)
 
     @cached_property
     def workspace(self) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         """The Triton form's scratch for each slot: tile values, tile numbers and banned ids."""
         shape = len(self.ints), _power_of_two(max(self.tiles, 32))
-        banned = self.marked.new_zeros(len(self.ints), len(self.marked))
-        return self.floats.new_zeros(shape), self.ints.new_zeros(shape), banned
+        return self.floats.new_zeros(shape), self.ints.new_zeros(shape), torch.zeros_like(self.seen)

@@ -6,6 +6,7 @@ import triton.language as tl
 
 from ecusum_fast.kernels.decode_step import layout
 from ecusum_fast.kernels.decode_step.state import DecodeState
+from ecusum_fast.kernels.decode_step.triton_cut import raise_cut
 from ecusum_fast.kernels.decode_step.triton_monitor import entropy_spike, flag_repeats, repetition
 from ecusum_fast.kernels.decode_step.triton_sampler import INF, draw, scan
 from ecusum_fast.kernels.support.triton_launch import launch
@@ -22,6 +23,7 @@ SPIKE_WINDOW = tl.constexpr(layout.SPIKE_WINDOW)
 SPIKE_WARMUP = tl.constexpr(layout.SPIKE_WARMUP)
 BLOCK_UNTIL = tl.constexpr(layout.BLOCK_UNTIL)
 BLOCK_NGRAM = tl.constexpr(layout.BLOCK_NGRAM)
+TOP_K = tl.constexpr(layout.TOP_K)
 TOKENS = tl.constexpr(layout.TOKENS)
 INVERSE_TEMPERATURE = tl.constexpr(layout.INVERSE_TEMPERATURE)
 CUT = tl.constexpr(layout.CUT)
@@ -36,6 +38,8 @@ TAU = tl.constexpr(layout.TAU)
 LOG_E_LIMIT = tl.constexpr(layout.LOG_E_LIMIT)
 CUSUM = tl.constexpr(layout.CUSUM)
 LOG_E = tl.constexpr(layout.LOG_E)
+TOP_P = tl.constexpr(layout.TOP_P)
+PRESENCE_PENALTY = tl.constexpr(layout.PRESENCE_PENALTY)
 ENTROPIES = tl.constexpr(layout.ENTROPIES)
 RECORD_WIDTH = tl.constexpr(layout.RECORD_WIDTH)
 FAILED = tl.constexpr(layout.FAILED)
@@ -97,13 +101,14 @@ def decode_step_kernel(
     values_ptr: tl.tensor,
     live_ptr: tl.tensor,
     banned_ptr: tl.tensor,
-    banned_stride: tl.tensor,
+    seen_ptr: tl.tensor,
+    flags_stride: tl.tensor,
     record_ptr: tl.tensor,
     RING: tl.constexpr,
     SPAN: tl.constexpr,
     TILES: tl.constexpr,
 ) -> None:
-    """w ~ p, where p is softmax(logits / T) over the tokens with p >= min_p * max p."""
+    """w ~ p, where p is softmax(logits / T) over the tokens that top-k, top-p and min-p keep."""
     index = tl.program_id(0).to(tl.int64)  # 14,135 rows of logits pass 2^31 elements.
     slot = tl.load(slots_ptr + index).to(tl.int64)
     if slot < 0:
@@ -111,9 +116,10 @@ def decode_step_kernel(
     ints = ints_ptr + slot * (TOKENS + RING)
     floats = floats_ptr + slot * (ENTROPIES + RING)
     values, live = values_ptr + slot * TILES, live_ptr + slot * TILES
-    banned = banned_ptr + slot * banned_stride
+    banned, seen = banned_ptr + slot * flags_stride, seen_ptr + slot * flags_stride
     out = record_ptr + index * RECORD_WIDTH
-    row = (logits_ptr + index * width, width, vocab, marked_ptr, tl.load(floats + PENALTY), banned)
+    penalty, presence = tl.load(floats + PENALTY), tl.load(floats + PRESENCE_PENALTY)
+    row = (logits_ptr + index * width, width, vocab, marked_ptr, penalty, seen, presence, banned)
     length, draws = tl.load(ints + LENGTH), tl.load(ints + DRAWS)
     block_ngram, window = tl.load(ints + BLOCK_NGRAM), tl.load(ints + WINDOW)
     monitored = tl.load(ints + MONITORED) != 0
@@ -134,12 +140,15 @@ def decode_step_kernel(
     entropy = tl.zeros([], tl.float32)
     logprob = tl.zeros([], tl.float32)
     if (top > -INF) & (top < INF):
+        scale, cut = tl.load(floats + INVERSE_TEMPERATURE), tl.load(floats + CUT)
+        top_k, top_p = tl.load(ints + TOP_K), tl.load(floats + TOP_P)
+        if (top_k > 0) | (top_p < 1):
+            cut = raise_cut((row, blocking, top, values, live), scale, cut, top_k, top_p, TILES)
         key_low = tl.load(ints + KEY_LOW).to(tl.uint32, bitcast=True).to(tl.uint64)
         key_high = tl.load(ints + KEY_HIGH).to(tl.uint32, bitcast=True).to(tl.uint64)
         zero = tl.zeros([], tl.int32)
         word, _, _, _ = tl.philox((key_high << 32) | key_low, draws, zero, zero, zero)
         uniform = word.to(tl.float64) * 2.3283064365386963e-10  # 2^-32
-        scale, cut = tl.load(floats + INVERSE_TEMPERATURE), tl.load(floats + CUT)
         token, entropy, logprob = draw(
             row, blocking, top, scale, cut, uniform, values, live, SPAN, TILES
         )
@@ -152,6 +161,7 @@ def decode_step_kernel(
             _monitor(ints, floats, token, entropy, out, RING)
         tl.store(ints + TOKENS + (length & (RING - 1)), token)
         tl.store(floats + ENTROPIES + (length & (RING - 1)), entropy)
+        tl.store(seen + token, 1)
         tl.store(ints + LENGTH, length + 1)
         tl.store(ints + DRAWS, draws + 1)
         tl.store(out, token.to(tl.float32))
@@ -178,6 +188,7 @@ def decode_step(
         values,
         live,
         banned,
+        state.seen,
         banned.stride(0),
         record,
         RING=state.ring,

@@ -14,9 +14,9 @@ INF = tl.constexpr(float("inf"))
 
 
 @triton.jit
-def _load(row: tl.tuple, tiles: tl.tensor, live: tl.tensor, blocking: tl.tensor) -> tl.tensor:
-    """Float32 logits [len(tiles), TILE] after the penalty and the block, with NaN as +inf."""
-    logits_ptr, width, vocab, marked_ptr, penalty, banned_ptr = row
+def load_tiles(row: tl.tuple, tiles: tl.tensor, live: tl.tensor, blocking: tl.tensor) -> tl.tensor:
+    """Float32 logits [len(tiles), TILE] after the penalties and the block, with NaN as +inf."""
+    logits_ptr, width, vocab, marked_ptr, penalty, seen_ptr, presence, banned_ptr = row
     ids = tiles[:, None] * TILE + tl.arange(0, TILE)[None, :]
     # The load is masked by the padded width, which is aligned and so keeps it vectorised.
     x = tl.load(logits_ptr + ids, mask=live[:, None] & (ids < width), other=0.0).to(tl.float32)
@@ -24,6 +24,8 @@ def _load(row: tl.tuple, tiles: tl.tensor, live: tl.tensor, blocking: tl.tensor)
     x = tl.where(live[:, None] & (ids < vocab), x, -INF)
     if penalty != 0:
         x -= penalty * tl.load(marked_ptr + ids, mask=live[:, None], other=0).to(tl.float32)
+    if presence != 0:
+        x -= presence * tl.load(seen_ptr + ids, mask=live[:, None], other=0).to(tl.float32)
     if blocking:
         banned = tl.load(banned_ptr + ids, mask=live[:, None], other=0) != 0
         x = tl.where(banned & (x < INF), -INF, x)
@@ -39,11 +41,30 @@ def scan(
     top = tl.full([SPAN], -INF, tl.float32)
     for first in range(0, count, SPAN):
         tiles = first + tl.arange(0, SPAN)
-        maxima = tl.max(_load(row, tiles, tiles < count, blocking), axis=1)
+        maxima = tl.max(load_tiles(row, tiles, tiles < count, blocking), axis=1)
         tl.store(maxima_ptr + tiles, maxima, mask=tiles < count)
         top = tl.maximum(top, maxima)
     tl.debug_barrier()
     return tl.max(top, axis=0)
+
+
+@triton.jit
+def list_live(
+    row: tl.tuple,
+    top: tl.tensor,
+    cut: tl.tensor,
+    maxima_ptr: tl.tensor,
+    live_ptr: tl.tensor,
+    TILES: tl.constexpr,
+) -> tl.tuple:
+    """List the tiles that reach the cut. Return their count, and the others' highest gaps."""
+    every = tl.arange(0, TILES)
+    gaps = tl.load(maxima_ptr + every, mask=every < tl.cdiv(row[2], TILE), other=-INF) - top
+    reaches = (gaps >= cut).to(tl.int32)
+    tl.store(live_ptr + tl.cumsum(reaches, axis=0) - 1, every, mask=reaches != 0)
+    count = tl.sum(reaches, axis=0)
+    tl.debug_barrier()
+    return count, tl.where(gaps >= cut, -INF, gaps)
 
 
 @triton.jit
@@ -81,22 +102,17 @@ def draw(
     `values_ptr` holds the maxima from `scan`, and then the masses of the live tiles. Sums across
     tiles are in float64: in float32 a flat row's tokens would drown in rounding.
     """
-    every = tl.arange(0, TILES)
-    maxima = tl.load(values_ptr + every, mask=every < tl.cdiv(row[2], TILE), other=-INF)
-    reaches = (maxima - top >= cut).to(tl.int32)
-    tl.store(live_ptr + tl.cumsum(reaches, axis=0) - 1, every, mask=reaches != 0)
-    count = tl.sum(reaches, axis=0)
-    tl.debug_barrier()
-
+    count, _ = list_live(row, top, cut, values_ptr, live_ptr, TILES)
     moments = tl.zeros([SPAN], tl.float32)
     for first in range(0, count, SPAN):
         places = first + tl.arange(0, SPAN)
         tiles = tl.load(live_ptr + places, mask=places < count, other=0)
-        zs, weights = _weigh(_load(row, tiles, places < count, blocking), top, scale, cut)
+        zs, weights = _weigh(load_tiles(row, tiles, places < count, blocking), top, scale, cut)
         tl.store(values_ptr + places, tl.sum(weights, axis=1), mask=places < count)
         moments += tl.sum(weights * zs, axis=1)
     tl.debug_barrier()
 
+    every = tl.arange(0, TILES)
     masses = tl.load(values_ptr + every, mask=every < count, other=0.0).to(tl.float64)
     mass = tl.sum(masses, axis=0)
     target = tl.where(scale == 0, 0.0, uniform * mass)
@@ -104,7 +120,7 @@ def draw(
     target -= tl.sum(tl.where(every < place, masses, 0.0), axis=0)
     tile = tl.load(live_ptr + place)
     one = tl.full([1], 1, tl.int32)
-    logits = tl.reshape(_load(row, tile * one, one > 0, blocking), [TILE])
+    logits = tl.reshape(load_tiles(row, tile * one, one > 0, blocking), [TILE])
     z, weight = _weigh(logits, top, scale, cut)
     choice = _invert(weight.to(tl.float64), target)
 

@@ -193,6 +193,29 @@ def store_first(_: Any, pointer: Any, stride: Any, count: Any, value: Any) -> An
 
 
 @intrinsic
+def store_between(_: Any, pointer: Any, value: Any, low: Any, high: Any) -> Any:
+    """Write the lanes in [low, high) side by side, and return their count. It needs room for 16."""
+
+    def body(builder: Any, base: Any, vector: Any, least: Any, bound: Any) -> Any:
+        above = builder.fcmp_ordered(">=", vector, vir.splat(builder, least))
+        below = builder.fcmp_ordered("<", vector, vir.splat(builder, bound))
+        return vir.store_packed(builder, base, vector, builder.and_(above, below))
+
+    return _emit(types.intp, (pointer, VECTOR, types.float32, types.float32), body)
+
+
+@intrinsic
+def load_flags(_: Any, pointer: Any, offset: Any) -> Any:
+    """16 bytes, as floats."""
+
+    def body(builder: Any, base: Any, index: Any) -> Any:
+        flags = vir.read(builder, builder.gep(base, [index]), ir.VectorType(ir.IntType(8), LANES))
+        return builder.sitofp(flags, vir.FLOATS)
+
+    return _emit(VECTOR, (pointer, types.intp), body)
+
+
+@intrinsic
 def load_codes(_: Any, pointer: Any, offset: Any, shift: Any, table: Any) -> Any:
     """table[(byte >> shift) & 15] for 16 bytes."""
 

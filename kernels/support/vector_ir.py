@@ -126,6 +126,21 @@ def store_masked(builder: Any, pointer: Any, value: Any, mask: Any) -> None:
     call(builder, name, value, target, I32(1), mask, result=ir.VoidType())
 
 
+def store_packed(builder: Any, pointer: Any, value: Any, mask: Any) -> Any:
+    """Write the lanes of `mask` side by side, and return their count. All 16 places may change."""
+    if has_feature("avx512f"):  # In registers: AMD's compressing store is microcoded.
+        name = "llvm.x86.avx512.mask.compress.v16f32"
+        store(builder, pointer, call(builder, name, value, constant(0.0), mask))
+        bits = builder.bitcast(mask, ir.IntType(LANES))
+        return builder.zext(call(builder, "llvm.ctpop.i16", bits), I64)
+    count, bits = I64(0), builder.zext(builder.bitcast(mask, ir.IntType(LANES)), I64)
+    for lane in range(LANES):
+        target = builder.gep(pointer, [count])
+        builder.store(builder.extract_element(value, I32(lane)), target, align=1)
+        count = builder.add(count, builder.and_(builder.lshr(bits, I64(lane)), I64(1)))
+    return count
+
+
 def prefetch(builder: Any, pointer: Any, level: int = 2) -> None:
     """Ask for one line in the cache of that level. Any address is safe."""
     args = builder.bitcast(pointer, cgutils.voidptr_t), I32(0), I32(4 - level), I32(1)
