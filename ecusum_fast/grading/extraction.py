@@ -1,7 +1,8 @@
-"""Find the final answer in a text, in time linear in its length."""
+"""Boxes, a reference's answer, and the paper's rule, each in time linear in the text."""
 
 import re
 from collections import deque
+from collections.abc import Iterator
 
 _BRACES = re.compile(r"\\(?:boxed|fbox) ?\{|\\.|[{}]", re.DOTALL)
 # A dash after a digit or a word is a range or a subtraction, not a sign.
@@ -10,26 +11,35 @@ _NUMBER = re.compile(
     r"(?:\d+/\d+(?![.,]?\d)|(?:\d{1,3}(?:(?:,|\{,\}|,\\!)\d{3})+(?!\d)|\d+)(?:\.\d+)?|(?<![\w.])\.\d+)",
     re.ASCII,
 )
-_STATED_CHOICE = re.compile(r"(?i:answer|option|choice)(?: is)?[\s:*]{0,6}\(?([A-D])\b|\(([A-D])\)")
-_BOXED_CHOICE = re.compile(r"(?:\\[a-z]+\{|[\s(*])*([A-D])(?:[).:}*]|\s*$)")
+_STATED_CHOICE = re.compile(
+    r"(?i:answer|option|choice)(?: is)?[\s:*]{0,6}\(?([A-D])\b|\(([A-D])\)"
+    r"|(?i:answer)(?: is|:)[\s:*]{0,6}\(?([E-J])(?=[).*\n]|$)"
+)
+_BOXED_CHOICE = re.compile(r"(?:\\[a-z]+\{|[\s(*])*([A-J])(?:[).:}*]|\s*$)")
 _VISIBLE = re.compile(r"\S")
 
 
-def last_box(text: str) -> str | None:
-    """The content of the last `\\boxed{}` that is closed and not empty."""
+def boxes(text: str) -> Iterator[tuple[int, int]]:
+    """The span inside each `\\boxed{}` that is closed, not empty, and holds no other."""
     opened: list[int | None] = []
-    start = end = -1
+    start = -1
     for match in _BRACES.finditer(text):
         token = match.group()
         if token == "}":
             begin = opened.pop() if opened else None
             if begin is not None and begin > start and _VISIBLE.search(text, begin, match.start()):
-                start, end = begin, match.start()
+                start = begin
+                yield begin, match.start()
         elif token == "{":
             opened.append(None)
         elif len(token) > 2:
             opened.append(match.end())
-    return text[start:end].strip() if start >= 0 else None
+
+
+def last_box(text: str) -> str | None:
+    """The content of the last `\\boxed{}` that is closed and not empty."""
+    last = deque(boxes(text), maxlen=1)
+    return text[slice(*last[0])].strip() if last else None
 
 
 def extract_answer(text: str) -> str | None:
@@ -41,16 +51,21 @@ def extract_answer(text: str) -> str | None:
 
 
 def extract_choice(text: str) -> str | None:
-    """The letter A to D in the last box, else the last one that the text states as a choice."""
+    """The letter in the last box, else the last one that the text states as a choice."""
     if (box := last_box(text)) is not None:
         match = _BOXED_CHOICE.match(box)
         return match.group(1) if match else box
     last = deque(_STATED_CHOICE.finditer(text), maxlen=1)
-    return (last[0].group(1) or last[0].group(2)) if last else None
+    return last[0][last[0].lastindex or 0] if last else None
 
 
 def gold_answer(reference: str) -> str:
-    """The answer in a reference: what follows `####`, else its last box, else all of it."""
-    if "####" in reference:
-        return reference.rpartition("####")[2].strip()
+    """The answer in a reference: a last line of `#### answer`, else its last box, else all of it.
+
+    `####` with more lines after it is a heading, unless a number alone follows it.
+    """
+    _, mark, after = reference.rpartition("####")
+    line, _, rest = after.strip().partition("\n")
+    if mark and "\\boxed" not in after and (not rest or _NUMBER.fullmatch(line.strip())):
+        return line.strip()
     return last_box(reference) or reference.strip()

@@ -1,14 +1,22 @@
-"""Whether an answer equals the gold one: numbers exactly, expressions through math-verify."""
+"""Whether a response is right, under the careful rules or under the paper's."""
 
 import re
 from fractions import Fraction
-from typing import Literal
+from functools import partial
+from typing import Literal, get_args
 
+from ecusum_fast.errors import unknown
+from ecusum_fast.grading.equality import is_words, same_answer
 from ecusum_fast.grading.extraction import extract_answer, extract_choice, gold_answer
-from ecusum_fast.grading.symbolic import symbolically_equal
+from ecusum_fast.grading.letters import gold_letter, read_letter
+from ecusum_fast.grading.notation import normalise
+from ecusum_fast.grading.passages import read_final
+from ecusum_fast.grading.symbolic import symbolically_equal, too_large
+from ecusum_fast.grading.values import read_value
 from ecusum_fast.limits import ANSWER_CHARACTERS
 
 Grader = Literal["math", "choice"]
+Extraction = Literal["careful", "paper"]
 
 _TO_ASCII = {ord("−"): ord("-")} | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 _DECORATION = re.compile(r"\\?[$%]|[€£°]|\\[!,;: ]|\^\{?\\circ\}?|\\left\b|\\right\b")
@@ -16,8 +24,6 @@ _TEXT = re.compile(r"\\(?:text|textbf|mathrm|mathbf|mbox)\s*\{([^{}]*)\}")
 _UNIT = re.compile(r"\\(?:text|mbox)\{\s*(?!.*(?:illion|thousand))[A-Za-z ]+\}(?:\^\{?\d\}?)?\.?$")
 _GROUPED = re.compile(r"[-+]?\d{1,3}(?:[, \u00a0\u202f]\d{3})+(?:\.\d+)?", re.ASCII)
 _PLAIN = re.compile(r"[-+]?(?:\d+/0*[1-9]\d*|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)", re.ASCII)
-# Three stacked numeric exponents, or one of seven digits: too large to evaluate.
-_TOWER = re.compile(r"(?:\^[{(\s]*\d+[\s]*){3}|\^[{(\s]*\d{7}")
 
 
 def _plain(answer: str) -> str:
@@ -34,7 +40,7 @@ def as_number(answer: str) -> Fraction | None:
 
 
 def equivalent(answer: str | None, gold: str) -> bool:
-    """Never raises and never hangs: past the limits in `limits.py` an answer is wrong."""
+    """The paper's comparison: numbers exactly, and the rest by math-verify at its defaults."""
     if answer is None:
         return False
     if max(len(answer), len(gold)) > ANSWER_CHARACTERS:
@@ -47,20 +53,50 @@ def equivalent(answer: str | None, gold: str) -> bool:
         return bool(words[0]) or answer == gold
     if all(re.fullmatch(r"[^\W\d_]{2,}(?: [^\W\d_]+)*", text) for text in words):
         return words[0].casefold() == words[1].casefold()  # As a product, "dog" would equal "god".
-    if _TOWER.search(answer) or _TOWER.search(gold):
+    if too_large(answer) or too_large(gold):
         return False
     return symbolically_equal(answer, gold)
 
 
-def judge(text: str, gold: str, grader: Grader = "math") -> tuple[str | None, bool]:
-    """The answer that `text` gives, and whether it is right."""
+def _judge_as_the_paper(text: str, gold: str, grader: Grader) -> tuple[str | None, bool]:
     if grader == "choice":
         answer = extract_choice(text)
-        return answer, answer == gold
+        return answer, answer == (gold_letter(gold) or gold)
     answer = extract_answer(text)
     return answer, equivalent(answer, gold)
 
 
-def grade(text: str, gold: str | float, grader: Grader = "math") -> bool:
-    """Whether the final answer in `text` equals `gold`, which may be a whole reference solution."""
-    return judge(text, gold_answer(str(gold)), grader)[1]
+def judge(
+    text: str,
+    gold: str,
+    grader: Grader = "math",
+    extraction: Extraction = "careful",
+    truncated: bool = False,
+) -> tuple[str | None, bool]:
+    """The answer that `text` gives, and whether it is right."""
+    if extraction == "paper":
+        return _judge_as_the_paper(text, gold, grader)
+    # Among expressions, `(C)` is a choice too. A bare `e` or `i` is not.
+    letter, plain = gold_letter(gold), normalise(gold[:ANSWER_CHARACTERS])
+    if grader == "choice" or (letter and len(plain) == 1 and (plain == letter or "(" in gold)):
+        answer = read_final(text, truncated, read_letter)
+        return answer, answer == (letter or gold)
+    answer = read_final(text, truncated, partial(read_value, words=is_words(plain)))
+    return answer, same_answer(answer, gold)
+
+
+def grade(
+    text: str,
+    gold: str | float,
+    grader: Grader = "math",
+    extraction: Extraction = "careful",
+    truncated: bool = False,
+) -> bool:
+    """Whether the final answer in `text` equals `gold`, which may be a whole reference solution.
+
+    `truncated` says that the token budget cut the text off, so its last number is no answer.
+    """
+    for name, value, kind in ("grader", grader, Grader), ("extraction", extraction, Extraction):
+        if value not in get_args(kind):
+            raise unknown(name, value, get_args(kind))
+    return judge(text, gold_answer(str(gold)), grader, extraction, truncated)[1]

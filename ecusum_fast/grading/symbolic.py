@@ -9,6 +9,7 @@ import json
 import logging
 import os
 import queue
+import re
 import subprocess
 import sys
 import threading
@@ -20,6 +21,13 @@ from typing import Any
 from ecusum_fast import limits
 
 logger = logging.getLogger(__name__)
+
+_TOWER = re.compile(r"(?:\^[{(\s]*\d+[\s}]*){3}|\^[{(\s]*\d{7}")
+
+
+def too_large(expression: str) -> bool:
+    """Three stacked numeric exponents, or one of seven digits, cannot be evaluated."""
+    return bool(_TOWER.search(expression))
 
 
 class _Worker:
@@ -46,10 +54,10 @@ class _Worker:
                 self._replies.put(line.strip())
         self._replies.put("")
 
-    def ask(self, answer: str, gold: str) -> bool | None:
+    def ask(self, answer: str, gold: str, exact: bool) -> bool | None:
         """None if it ran out of time or memory."""
         try:
-            print(json.dumps([answer, gold]), file=self.process.stdin, flush=True)
+            print(json.dumps([answer, gold, exact]), file=self.process.stdin, flush=True)
             return {"True": True, "False": False}.get(
                 self._replies.get(timeout=limits.GRADING_SECONDS)
             )
@@ -69,14 +77,15 @@ _worker: _Worker | None = None
 
 
 @lru_cache(maxsize=4096)
-def symbolically_equal(answer: str, gold: str) -> bool:
+def symbolically_equal(answer: str, gold: str, exact: bool = False) -> bool:
+    """With `exact`, nothing is rounded and no unit is stripped. Without, math-verify decides."""
     global _worker
     with _lock:
         if _worker is None or _worker.owner != os.getpid() or _worker.process.poll() is not None:
             _worker = _Worker()
         verdict = None
         try:
-            verdict = _worker.ask(answer, gold)
+            verdict = _worker.ask(answer, gold, exact)
         finally:
             if verdict is None:  # Its late reply must not be taken for the next answer's.
                 _worker.stop()

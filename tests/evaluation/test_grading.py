@@ -45,12 +45,12 @@ WRONG = [
 
 @pytest.mark.parametrize(("text", "gold"), RIGHT)
 def test_right_answers(text, gold):
-    assert grade(text, gold) is True
+    assert grade(text, gold) is True and grade(text, gold, extraction="paper") is True
 
 
 @pytest.mark.parametrize(("text", "gold"), WRONG, ids=lambda value: str(value)[:30])
 def test_wrong_answers(text, gold):
-    assert grade(text, gold) is False
+    assert grade(text, gold) is False and grade(text, gold, extraction="paper") is False
 
 
 @pytest.mark.parametrize(
@@ -90,7 +90,8 @@ FRAGMENTS = st.sampled_from(["\\boxed{", "{", "}", "\\", "1", ",", ".", "-", "00
 def test_any_text_gives_a_part_of_itself_or_nothing(text):
     for answer in extract_answer(text), extract_choice(text):
         assert answer is None or (answer and answer in text)
-    assert grade(text + " \\boxed{7}", 7)
+    assert grade(text + " \\boxed{7}", 7, extraction="paper")
+    assert grade(text + " so \\boxed{7}", 7)
 
 
 @pytest.mark.parametrize("unit", ["\\boxed{", "{", "1,", "1", "\\boxed{ }", "-", "1/", "answer "])
@@ -100,18 +101,26 @@ def test_a_megabyte_of_one_fragment_does_not_hang(unit):
     assert extract_answer(text[:-10] + " 8") == "8"
 
 
-@pytest.mark.parametrize(("name", "solution"), [("gsm8k", "answer"), ("math500", "solution")])
-def test_every_reference_solution_is_accepted(shared, name, solution):
+@pytest.mark.parametrize("extraction", ["careful", "paper"])
+@pytest.mark.parametrize(("name", "key"), [("gsm8k", "answer"), ("math500", "solution")])
+def test_every_reference_solution_is_accepted(shared, name, key, extraction):
     rows = map(json.loads, (shared / "data" / name / "test.jsonl").read_text().splitlines())
-    assert [row["answer"] for row in rows if not grade(row[solution], row["answer"])] == []
+    assert [
+        r["answer"] for r in rows if not grade(r[key], r["answer"], extraction=extraction)
+    ] == []
 
 
 def test_agreement_with_the_grades_of_real_traces(shared):
     files = sorted((shared / "data" / "r1-traces").glob("*.json"))
     rows = [row for file in files for row in json.loads(file.read_text())]
-
-    agreed = sum(
-        grade(row["generated_text"], row["gold"][0]) == bool(row["metrics"]["extractive_match"])
-        for row in rows
-    )
-    assert len(rows) == 200 and agreed >= 198
+    assert len(rows) == 200
+    careful = paper = 0
+    for row in rows:
+        text, gold, right = (
+            row["generated_text"],
+            row["gold"][0],
+            row["metrics"]["extractive_match"],
+        )
+        careful += grade(text, gold, truncated="</think>" not in text) == right
+        paper += grade(text, gold, extraction="paper") == right
+    assert careful >= 198 and paper >= 198
