@@ -2,17 +2,20 @@
 
 import gc
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
 from ecusum_fast.engine.engine import Engine
 from ecusum_fast.engine.sequence import Request
 from ecusum_fast.errors import UsageError, unknown
+from ecusum_fast.messages import Messages, is_messages, messages_text, read_messages
 from ecusum_fast.models.hardware import describe_device
+from ecusum_fast.models.hub import load_generation_config
 from ecusum_fast.models.loading import load_model
 from ecusum_fast.monitor.detectors import Detector, ECusum
 from ecusum_fast.policies import Policy, named_policy
+from ecusum_fast.presets import resolve_sampling, sampling_preset
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.settings import (
     DEFAULT_MODEL,
@@ -27,7 +30,7 @@ from ecusum_fast.settings import (
 )
 from ecusum_fast.traces.trace import Trace
 
-Prompt = str | Sequence[int]
+Prompt = str | Sequence[int] | Messages
 
 
 def _distribute(keywords: dict[str, Any], **groups: Settings) -> dict[str, Any]:
@@ -74,6 +77,8 @@ class Decoder:
         )
         self._model = load_model(self.settings, None if named else model, tokenizer)
         self.vocabulary = self._model.vocabulary
+        own = None if named else getattr(model, "generation_config", None)
+        self._generation_config = own and own.to_diff_dict()
         self.configure(self.settings.engine)
 
     @classmethod
@@ -112,13 +117,15 @@ class Decoder:
 
     def generate(
         self,
-        prompts: str | Sequence[Prompt],
+        prompts: str | Messages | Sequence[Prompt],
         policy: str | Policy = "ecusum",
         *,
         seed: int = 0,
         item_ids: Sequence[str] | None = None,
         chat: bool | None = None,
         system: str | None = None,
+        template_args: Mapping[str, Any] | None = None,
+        sampling: str | Sampling = "paper",
         detector: Detector | None = None,
         score: Score | None = None,
         monitor: bool = True,
@@ -127,23 +134,27 @@ class Decoder:
         """Decode `n` samples of each prompt, and return their traces in that order.
 
         A prompt is text, which goes through the chat template if there is one and `chat` is not
-        False, or a list of token ids. Its noise depends on `seed` and its item id, by default its
-        index. Other keywords are fields of `Sampling` (`max_new_tokens`, `temperature`, `n`, ...),
-        of the detector (`mu0`, `lambda_`, `tau`), of the policy (`backtrack`, ...) or of `Score`.
+        False, a list of chat messages, or a list of token ids. Its noise depends on `seed` and its
+        item id, by default its index. `sampling` names a preset. Other keywords are fields of
+        `Sampling` (`max_new_tokens`, `top_p`, `n`, ...), of the detector (`mu0`, `lambda_`, `tau`),
+        of the policy (`backtrack`, ...) or of `Score`.
         """
+        preset = sampling_preset(sampling) if isinstance(sampling, str) else dict(sampling)
         groups = _distribute(
-            settings,
+            resolve_sampling(preset | settings, self._checkpoint_sampling),
             sampling=Sampling(),
             detector=detector or ECusum(),
             policy=named_policy(policy) if isinstance(policy, str) else policy,
             score=score or Score(),
         )
         recipe = Recipe.parse({**groups, "seed": seed, "monitor": monitor})
-        prompts = [prompts] if isinstance(prompts, str) else list(prompts)
+        listed: Any = [prompts] if isinstance(prompts, str) or is_messages(prompts) else prompts
+        prompts = [read_messages(prompt) if is_messages(prompt) else prompt for prompt in listed]
         names = list(range(len(prompts)) if item_ids is None else item_ids)
         if len(names) != len(prompts):
             raise UsageError(f"there are {len(names)} item ids for {len(prompts)} prompts")
-        encoded = [self._encode(prompt, chat, system) for prompt in prompts]
+        self.vocabulary.check_template_args(template_args or {}, chat)
+        encoded = [self._encode(prompt, chat, system, template_args) for prompt in prompts]
         samples = recipe.sampling.n
         requests = (
             Request(item * samples + sample, str(names[item]), sample, ids)
@@ -154,17 +165,24 @@ class Decoder:
         generation.check(map(len, encoded))
         traces = [trace for finished in generation.stream(requests) for trace in finished]
         for trace in traces:
-            prompt = prompts[trace.index // samples]
+            prompt: Any = prompts[trace.index // samples]
+            prompt = messages_text(prompt) if is_messages(prompt) else prompt
             trace.prompt = prompt if isinstance(prompt, str) else None
         return sorted(traces, key=lambda trace: trace.index)
 
-    def _encode(self, prompt: Any, chat: bool | None, system: str | None) -> list[int]:
-        if isinstance(prompt, str):
-            return self.vocabulary.encode_prompt(prompt, chat, system)
+    def _checkpoint_sampling(self) -> dict[str, Any]:
+        own = self._generation_config
+        return load_generation_config(self.settings.model) if own is None else own
+
+    def _encode(self, prompt: Any, *templating: Any) -> list[int]:
+        if isinstance(prompt, str) or is_messages(prompt):
+            return self.vocabulary.encode_prompt(prompt, *templating)
         ids = prompt.tolist() if hasattr(prompt, "tolist") else prompt
         size = self.engine.model.network.shape.logits
         if not isinstance(ids, Sequence) or not all(
             isinstance(token, Integral) and 0 <= int(token) < size for token in ids
         ):
-            raise UsageError(f"a prompt must be text, or a list of token ids from 0 to {size - 1}")
+            raise UsageError(
+                f"a prompt must be text, messages, or a list of token ids from 0 to {size - 1}"
+            )
         return [int(token) for token in ids]

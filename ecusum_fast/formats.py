@@ -9,7 +9,7 @@ from ecusum_fast.data.text import read_text
 from ecusum_fast.errors import UsageError
 from ecusum_fast.files import write_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def check_version(version: Any, path: Path) -> None:

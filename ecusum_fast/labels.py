@@ -15,6 +15,7 @@ _FIGURES = {
     "token_overhead": ("Token overhead", "+.1%"),
     "time_overhead": ("Time overhead", "+.1%"),
     "accuracy_difference": ("Accuracy change", "+.1%"),
+    "old_accuracy": ("Old accuracy", ".1%"),
     "mcnemar_p": ("McNemar p", ".3g"),
     "false_alarm_rate": ("False alarms", ".3f"),
     "median_alarm_position": ("Median alarm", ",.0f"),
@@ -23,10 +24,16 @@ HEADLINE = tuple(_FIGURES)[:6]
 PAIRED = "fixed", "broken", "mcnemar_p", "accuracy_difference", "token_overhead", "time_overhead"
 
 
+def at_k_columns(row: dict[str, Any]) -> dict[str, Any]:
+    """{"pass@1": ..., "maj@1": ...} of a summary or a compared row. Empty with one sample each."""
+    names = "pass", "maj"
+    return {f"{n}@{k}": value for n in names for k, value in row.get(f"{n}_at_k", {}).items()}
+
+
 def label(key: str) -> str:
     if key in _FIGURES:
         return _FIGURES[key][0]
-    is_setting = "." in key or key in ("mu0", "lambda", "tau", "delta", "n")
+    is_setting = "." in key or "@" in key or key in ("mu0", "lambda", "tau", "delta", "n", "k")
     return key if is_setting else key.replace("_", " ").capitalize()
 
 
@@ -36,6 +43,8 @@ def show(key: str, value: Any) -> str:
         return "-"
     if isinstance(value, dict):
         return "{} [{}, {}]".format(*(show(key, value[part]) for part in ("value", "low", "high")))
+    if "@" in key:
+        return show("accuracy", value)
     if isinstance(value, float) or (isinstance(value, int) and key in _FIGURES):
         return format(value, _FIGURES.get(key, ("", ".4g" if abs(value) < 1e4 else ",.0f"))[1])
     return str(value)

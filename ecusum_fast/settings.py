@@ -4,7 +4,7 @@ import importlib
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from ecusum_fast.errors import UsageError, unknown
 
@@ -94,6 +94,18 @@ class Sampling(Settings):
     max_new_tokens: int = Field(default=2048, ge=1)
     n: int = Field(default=1, ge=1)
     ignore_eos: bool = False
+    top_k: int = Field(default=0, ge=0)  # 0 is off
+    top_p: float = Field(default=1.0, gt=0, le=1)
+    presence_penalty: float = Field(default=0.0, ge=-1e30, le=1e30)
+    stop: tuple[str, ...] = ()
+
+    @field_validator("stop", mode="before")
+    @classmethod
+    def _one_or_several(cls, stop: Any) -> Any:
+        strings = () if stop is None else [stop] if isinstance(stop, str) else stop
+        if isinstance(strings, list | tuple) and "" in strings:
+            raise ValueError("an empty string would end every sequence at once")
+        return strings
 
 
 class Score(Settings):

@@ -7,4 +7,8 @@ origin:           # what made imported traces, so that a calibration can warn wh
   precision: null
   max_new_tokens: null
   temperature: null
+  top_k: null
+  top_p: null
   min_p: null
+  presence_penalty: null
+  stop: null

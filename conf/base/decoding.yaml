@@ -4,16 +4,11 @@ backend: auto    # triton, cpu or reference
 device: auto     # cpu, cuda, cuda:1, ...
 seed: 0
 monitor: true
-sampling:
-  temperature: 0.6
-  min_p: 0.05
-  max_new_tokens: 2048
-  n: 1
-  ignore_eos: false
 prompting:
   template: null  # text with {question} in it
   system: null
   chat: null      # false skips the model's chat template
+  template_args: {}  # for the chat template, such as enable_thinking
 engine:
   max_batch: null        # 256 on a GPU, 64 on a CPU
   kv_tokens: null        # from free memory
@@ -22,6 +17,16 @@ engine:
   cuda_graphs: true
   self_check: true
 # The groups start from these values, so that a new option states only what differs.
+sampling:
+  temperature: 0.6
+  top_k: 0
+  top_p: 1.0
+  min_p: 0.05
+  presence_penalty: 0.0
+  max_new_tokens: 2048
+  n: 1
+  ignore_eos: false
+  stop: []
 model:
   path: ???
   revision: null
@@ -37,13 +42,20 @@ data:
   question_column: null
   answer_column: null
   id_column: null
+  choices_column: null
+  answer_format: auto  # beside choices: letter, index0, index1 or text
   encoding: null
   sheet: null
   decimal: auto
   grader: math
+  extraction: careful  # paper: the last box, else the last number, wherever it stands
 policy:
   backtrack: 128
   budget: 3
   min_p_scale: 0.5
 executor:
   name: local
+hydra:
+  callbacks:
+    planner:
+      _target_: ecusum_fast.cli.planning.SweepPlanner

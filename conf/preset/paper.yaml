@@ -3,6 +3,7 @@
 precisions: [fp16, nf4]
 data:
   limit: 100
+  extraction: paper
 calibration:
   enabled: false
 matched: false

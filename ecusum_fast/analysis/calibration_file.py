@@ -8,6 +8,7 @@ from ecusum_fast.analysis.corpus import Corpus, Origin
 from ecusum_fast.data.columns import normal
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation.job import flatten
+from ecusum_fast.evaluation.migration import ADDED
 from ecusum_fast.formats import read_document, write_document
 from ecusum_fast.monitor import calibration
 from ecusum_fast.monitor.calibration import Fitting
@@ -82,6 +83,8 @@ class Calibration:
     def warn_if_elsewhere(self, score: Score, origin: Origin, has_entropy: bool) -> None:
         """The false-alarm bound holds only for traces from the source that it was fitted on."""
         then = {**self._section("origin"), "score": self._section("score")}
+        if then.get("temperature") is not None:  # It knew the sampling, which had no more then.
+            then = ADDED["sampling"] | then
         then = flatten(then | {"has_entropy": self.document.get("has_entropy")})
         now = flatten({**dict(origin), "score": dict(score), "has_entropy": has_entropy})
         differences = [

@@ -2,22 +2,19 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
-
-import numpy as np
 
 from ecusum_fast.analysis import matched
 from ecusum_fast.analysis.runs import Arm, Run
-from ecusum_fast.analysis.statistics import interval, mcnemar, relative_change
+from ecusum_fast.analysis.statistics import difference_interval, interval, mcnemar, relative_change
 from ecusum_fast.errors import UsageError
-from ecusum_fast.evaluation.summary import METRICS, split_failures
+from ecusum_fast.evaluation.rates import Seeds, item_values, rate_interval
+from ecusum_fast.evaluation.sampled import at_k
+from ecusum_fast.evaluation.summary import METRICS, RATES, split_failures
 from ecusum_fast.traces.schema import Outcome
 
 logger = logging.getLogger(__name__)
-
-Seeds = Sequence[Sequence[Outcome]]
-"""An arm's outcomes, for each of its seeds."""
 
 
 def _require_same_items(first: Run, other: Run, same_samples: bool = True) -> None:
@@ -45,14 +42,6 @@ def _require_paired(baseline: Arm, arm: Arm, same_samples: bool = True) -> None:
         _require_same_items(first, other, same_samples)
 
 
-def _item_means(seeds: Seeds, metric: Callable[[Outcome], Any]) -> np.ndarray:
-    values = defaultdict(list)
-    for outcomes in seeds:
-        for outcome in outcomes:
-            values[outcome.item_id].append(metric(outcome))
-    return np.array([np.mean(values[item]) for item in sorted(values)])
-
-
 def _flips(before: Sequence[Outcome], after: Sequence[Outcome]) -> dict[str, Any]:
     was = {(o.item_id, o.sample): bool(o.correct) for o in before}
     changes = [bool(o.correct) - was[o.item_id, o.sample] for o in after]
@@ -63,11 +52,11 @@ def _test(baseline: Seeds, seeds: Seeds) -> dict[str, Any]:
     """With one pair for each item, the p-value is McNemar's. With more, it sets the items that
     gained on balance against those that lost, since one item's pairs are not independent."""
     flips = [_flips(before, after) for before, after in zip(baseline, seeds, strict=True)]
-    gains = _item_means(seeds, METRICS["accuracy"]) - _item_means(baseline, METRICS["accuracy"])
+    gains = item_values(seeds, METRICS["accuracy"]) - item_values(baseline, METRICS["accuracy"])
     return {
         **{key: sum(counts[key] for counts in flips) for key in ("fixed", "broken")},
         "mcnemar_p": mcnemar(int((gains > 1e-9).sum()), int((gains < -1e-9).sum())),
-        "accuracy_difference": interval(gains),
+        "accuracy_difference": difference_interval(gains),
     }
 
 
@@ -76,10 +65,15 @@ def _row(name: str, seeds: Seeds, baseline: Seeds | None) -> dict[str, Any]:
     graded = all(outcome.correct is not None for outcome in outcomes)
     row: dict[str, Any] = {"name": name, "n": len(outcomes), "seeds": len(seeds)}
     for key, metric in METRICS.items():
-        row[key] = interval(_item_means(seeds, metric)) if graded or key != "accuracy" else None
+        if key == "accuracy" and not graded:
+            row[key] = None
+        else:
+            values = item_values(seeds, metric)
+            row[key] = rate_interval(values, len(outcomes)) if key in RATES else interval(values)
+    row |= at_k(seeds)
     row["failures"] = split_failures(outcomes)
     if baseline is not None:
-        costs = (_item_means(each, METRICS["mean_tokens"]) for each in (seeds, baseline))
+        costs = (item_values(each, METRICS["mean_tokens"]) for each in (seeds, baseline))
         row["token_overhead"] = interval(*costs, statistic=relative_change)
         if graded:
             row |= _test(baseline, seeds)
@@ -123,6 +117,8 @@ def compare(arms: Sequence[Arm], samples: Arm | None = None) -> list[dict[str, A
         _require_paired(first, samples, same_samples=False)
         if first.settings["sampling.n"] != 1 or samples.settings["policy.name"] != "vanilla":
             raise UsageError("samples= must be a vanilla run, and the others need sampling.n=1")
+    if len({arm.settings["data.extraction"] for arm in arms}) > 1:
+        logger.warning("these runs were graded under different rules: `regrade` makes them alike")
     rows = []
     for arm in arms:
         _require_paired(first, arm)

@@ -25,6 +25,10 @@ class Origin(Settings):
     max_new_tokens: int | None = None
     temperature: float | None = None
     min_p: float | None = None
+    top_k: int | None = None
+    top_p: float | None = None
+    presence_penalty: float | None = None
+    stop: list[str] | None = None
 
 
 class CorpusSettings(Settings):

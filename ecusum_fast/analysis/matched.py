@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecusum_fast.grading.grader import equivalent
+from ecusum_fast.evaluation.sampled import votes
 from ecusum_fast.traces.schema import Outcome
 
 Selector = Callable[[Sequence[Outcome]], Outcome]
@@ -15,14 +15,7 @@ Selector = Callable[[Sequence[Outcome]], Outcome]
 
 def majority(samples: Sequence[Outcome]) -> Outcome:
     """A sample with the commonest answer, up to equivalence. The earliest wins a tie."""
-    votes: list[list[Outcome]] = []
-    for sample in samples:
-        if sample.answer is not None:
-            alike = (group for group in votes if equivalent(group[0].answer, sample.answer))
-            if (group := next(alike, None)) is None:
-                votes.append(group := [])
-            group.append(sample)
-    return max(votes, key=len)[0] if votes else samples[0]
+    return max(votes(samples), key=len, default=samples)[0]
 
 
 def most_likely(samples: Sequence[Outcome]) -> Outcome:

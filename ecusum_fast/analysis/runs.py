@@ -16,7 +16,15 @@ from ecusum_fast.traces.store import open_store
 
 logger = logging.getLogger(__name__)
 
-_NO_SETTING = ("seed", "items_digest", "format_version", "command", "data.path")
+_NO_SETTING = (
+    "seed",
+    "items_digest",
+    "format_version",
+    "command",
+    "data.path",
+    "rules",
+    "regraded",
+)
 
 
 class Run:

@@ -5,12 +5,23 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import stats
 
+from ecusum_fast.evaluation.rates import Z
+
 RESAMPLES = 5000
 
 
 def mcnemar(fixed: int, broken: int) -> float:
     """The exact two-sided p-value."""
     return float(stats.binomtest(fixed, fixed + broken).pvalue) if fixed + broken else 1.0
+
+
+def difference_interval(gains: np.ndarray) -> dict[str, float]:
+    """Of a paired difference of two rates, by Bonett and Price: a normal interval, after adding
+    one item that gained and one that lost. So it has a width even where nothing changed."""
+    value, padded = float(gains.mean()), np.append(gains, [1.0, -1.0])
+    centre, margin = float(padded.mean()), Z * float(padded.std()) / len(padded) ** 0.5
+    low, high = max(-1.0, centre - margin), min(1.0, centre + margin)
+    return {"value": value, "low": min(low, value), "high": max(high, value)}
 
 
 def _mean(values: np.ndarray, axis: int = -1) -> np.ndarray:

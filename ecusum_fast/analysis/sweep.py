@@ -10,8 +10,10 @@ from filelock import FileLock
 from ecusum_fast.analysis.runs import Run, differing_settings
 from ecusum_fast.evaluation import folder
 from ecusum_fast.evaluation.job import Job, comparable, digest
+from ecusum_fast.evaluation.migration import without_implied
 from ecusum_fast.evaluation.summary import METRICS
 from ecusum_fast.files import write_text
+from ecusum_fast.labels import at_k_columns
 
 CELLS = "cells.csv"
 _FIGURES = "generated_tokens", "decode_seconds", "tokens_per_second", "timing_reuses_work"
@@ -19,7 +21,9 @@ _FIGURES = "generated_tokens", "decode_seconds", "tokens_per_second", "timing_re
 
 def vanilla_folder(sweep: Path, job: Job) -> Path:
     """Named after all that can affect a vanilla token, down to a model folder's files."""
-    config = comparable(job.uncontrolled().record(job.items()))
+    record = job.uncontrolled().record(job.items())
+    # Settings that version 1 implied stay out of the name, so that its sweeps find their run.
+    config = without_implied(record) | {"model": comparable(record)["model"]}
     del config["executor"]
     files = (path for path in Path(job.model.path).expanduser().glob("*") if path.is_file())
     stamps = sorted((path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files)
@@ -43,10 +47,12 @@ def write_cells(sweep: Path) -> None:
         always = "policy.name", "detector.mu0", "detector.lambda"
         keys = list(dict.fromkeys([*always, *differing_settings([run.settings for run in runs])]))
         figures = "seed", "n", *METRICS, *_FIGURES, "wall_seconds"
+        sampled = [at_k_columns(run.summary) for run in runs]
+        extra = list(dict.fromkeys(name for columns in sampled for name in columns))
         text = io.StringIO()
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerow(["job", *keys, *figures])
-        for run in runs:
+        writer.writerow(["job", *keys, *figures, *extra])
+        for run, columns in zip(runs, sampled, strict=True):
             row = [run.path.name, *map(run.settings.get, keys), *map(run.summary.get, figures)]
-            writer.writerow(map(_as_text, row))
+            writer.writerow(map(_as_text, [*row, *map(columns.get, extra)]))
         write_text(sweep / CELLS, "\ufeff" + text.getvalue())  # Excel needs the mark to read UTF-8.

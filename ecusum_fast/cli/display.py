@@ -23,9 +23,21 @@ def print_table(rows: Sequence[dict[str, Any]]) -> None:
     print(*(line.rstrip() for line in capture.get().splitlines()[1:]), sep="\n")
 
 
+def print_at_k(rows: Sequence[dict[str, Any]]) -> None:
+    """A line for each k of each row that has several samples of its items."""
+    lines = [
+        {"name": row["name"], "k": k, "pass@k": passed, "maj@k": row["maj_at_k"][k]}
+        for row in rows
+        for k, passed in row.get("pass_at_k", {}).items()
+    ]
+    if lines:
+        print_table(lines)
+
+
 def print_comparison(rows: Sequence[dict[str, Any]]) -> None:
-    """Rows of `analysis.comparison`. Brackets hold 95% bootstrap intervals."""
+    """Rows of `analysis.comparison`. Brackets hold 95% intervals over items."""
     print_table([{key: row[key] for key in ("name", "n", *HEADLINE)} for row in rows])
+    print_at_k(rows)
     print_table(
         [{key: row.get(key) for key in ("name", *PAIRED)} | row["failures"] for row in rows]
     )

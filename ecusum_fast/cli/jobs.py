@@ -8,21 +8,55 @@ from ecusum_fast.analysis.calibration_file import Calibration
 from ecusum_fast.analysis.corpus import Origin
 from ecusum_fast.analysis.sweep import vanilla_folder, write_cells
 from ecusum_fast.cli.sweeps import sweep_folder, varies_control
-from ecusum_fast.errors import UsageError
+from ecusum_fast.errors import UsageError, unknown
+from ecusum_fast.evaluation import folder
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.evaluation.run import run_job
-from ecusum_fast.settings import Settings
+from ecusum_fast.evaluation.summary import METRICS
+from ecusum_fast.models import hub
+from ecusum_fast.presets import resolve_sampling
+from ecusum_fast.settings import ModelSettings, Settings
+from ecusum_fast.study.plan import Study
 
 logger = logging.getLogger(__name__)
+
+_TIMINGS = {"decode_seconds": "minimize", "tokens_per_second": "maximize"}
+OBJECTIVES = dict.fromkeys(METRICS, "minimize") | {"accuracy": "maximize"} | _TIMINGS
 
 
 class _Sharing(Settings):
     reuse: bool
 
 
-def run_from_config(command: str, config: dict[str, Any], out: Path) -> dict[str, Any]:
+def with_checkpoint_sampling(config: dict[str, Any]) -> dict[str, Any]:
+    def read() -> dict[str, Any]:
+        return hub.load_generation_config(ModelSettings.parse(config["model"], "model"))
+
+    return config | {"sampling": resolve_sampling(config["sampling"], read)}
+
+
+def _take_prompts(config: dict[str, Any]) -> None:
+    if (file := config.pop("prompts", None)) is not None:
+        config["data"]["path"] = file
+    has_data = config["data"]["name"] != "file" or config["data"]["path"] is not None
+    if (config["prompt"] not in (None, [])) == has_data:
+        raise UsageError("`generate` needs exactly one of prompt=TEXT, prompts=FILE and data=NAME")
+
+
+def _parse(command: str, config: dict[str, Any], sweep: Path | None) -> tuple[Job, bool]:
+    """The job, and whether it may take tokens from a vanilla run. A timed one may not."""
+    config = with_checkpoint_sampling(config)
+    if (objective := config.pop("objective", "accuracy")) not in OBJECTIVES:
+        raise unknown("objective", objective, OBJECTIVES)
+    if command == "generate":
+        _take_prompts(config)
     source, sharing = config.pop("calibration"), _Sharing.take(config)
     job = Job.parse({**config, "command": command})
+    if any("\\n" in string for string in job.sampling.stop):
+        logger.warning(
+            "sampling.stop holds a backslash and an n. For a line break, put a real one between "
+            "the quotes, as bash's $'...' does"
+        )
     if source is not None:
         calibration = Calibration(str(source))
         job = job.changed(detector=calibration.apply(job.detector))
@@ -30,8 +64,37 @@ def run_from_config(command: str, config: dict[str, Any], out: Path) -> dict[str
         precision = None if job.precision == "auto" else job.precision
         origin = Origin(model=job.model.path, precision=precision, **sampling)
         calibration.warn_if_elsewhere(job.score, origin, has_entropy=True)
+    if sweep:  # All of its cells go by the same rules, those not yet begun too.
+        job = folder.as_begun(job, *sweep.glob("[0-9]*"), *sweep.glob(".vanilla/*"))
+    return job, sharing.reuse and objective not in _TIMINGS
+
+
+class Preflight:
+    """Finds what would stop a job, short of loading its model. Each data set is read once."""
+
+    def __init__(self) -> None:
+        self._read: set[Any] = set()
+
+    def check(self, config: dict[str, Any], sweep: Path) -> None:
+        logging.disable(logging.WARNING)  # The job itself will give its warnings.
+        try:
+            if (command := config.pop("command")) == "study":
+                job = Study.from_config(with_checkpoint_sampling(config)).job
+            else:
+                job = _parse(command, config, sweep)[0]
+            if job.executor.address is None:  # A cluster's nodes may have folders of their own.
+                hub.locate(job.model)
+            if job.data not in self._read:
+                job.items()
+                self._read.add(job.data)
+        finally:
+            logging.disable(logging.NOTSET)
+
+
+def run_from_config(command: str, config: dict[str, Any], out: Path) -> dict[str, Any]:
     sweep = sweep_folder()
-    reuses = sweep and sharing.reuse and varies_control(sweep)
+    job, may_reuse = _parse(command, config, sweep)
+    reuses = sweep and may_reuse and varies_control(sweep)
     summary = run_job(job, out, vanilla_folder(sweep, job) if sweep and reuses else None)
     if sweep:
         write_cells(sweep)

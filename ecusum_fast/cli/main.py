@@ -18,6 +18,7 @@ COMMANDS = {
     "generate": "Decode prompt=... or a file of prompts, ungraded",
     "calibrate": "Fit mu0 and tau on traces=PATH",
     "rescore": "Replay a detector on traces=PATH, without a model",
+    "regrade": "Grade runs=[...] again, without a model",
     "compare": "Paired statistics of runs=[A,B,...] against the first",
     "synthetic": "The four-regime check",
     "study": "Calibrate, run each precision under each policy, and report",
@@ -33,10 +34,6 @@ def _usage() -> str:
         f"usage: ecusum-fast COMMAND [key=value ...] [-m]\n\n{commands}\n"
         "`ecusum-fast COMMAND --help` lists a command's settings. `--version` prints the version."
     )
-
-
-class _Refusal(BaseException):
-    """Carries a mistake past Hydra, which puts a preamble before every `Exception`."""
 
 
 class _StandardError(logging.Handler):
@@ -60,6 +57,7 @@ def run_task(config: Any) -> Any:
     from hydra.core.hydra_config import HydraConfig
     from omegaconf import OmegaConf
 
+    from ecusum_fast.cli.overrides import Refusal
     from ecusum_fast.cli.sweeps import sweep_folder
 
     _log_to_stderr()
@@ -72,7 +70,7 @@ def run_task(config: Any) -> Any:
         return command.run(values, out)
     except UsageError as error:
         if sweep_folder() is None:
-            raise _Refusal(error) from None
+            raise Refusal(error) from None
         # The sweep goes on, and Hydra raises the first error only at its end.
         logging.getLogger(__name__).warning("the job in %s failed: %s", out, error)
         raise
@@ -111,7 +109,7 @@ def main(arguments: list[str] | None = None) -> int:
     before = signal.signal(signal.SIGTERM, raise_interrupted)
     try:
         _dispatch(sys.argv[1:] if arguments is None else arguments)
-    except (UsageError, _Refusal) as error:
+    except UsageError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt as stop:

@@ -21,6 +21,10 @@ _QUOTES = (
 )
 
 
+class Refusal(BaseException):
+    """Carries an error past Hydra, which rewords an `Exception` or makes a warning of it."""
+
+
 def _known_keys(command: str, arguments: list[str]) -> list[str]:
     from ecusum_fast.evaluation.job import flatten
 
@@ -65,7 +69,10 @@ def _explain(error: HydraException, command: str, arguments: list[str]) -> Usage
 @contextmanager
 def explained(command: str, arguments: list[str]) -> Iterator[None]:
     try:
-        yield
+        try:
+            yield
+        except Refusal as refusal:
+            raise refusal.args[0] from None
     except HydraException as error:
         raise _explain(error, command, arguments) from error
     except MissingMandatoryValue as error:

@@ -16,6 +16,12 @@ _LOADS_A_MODEL = re.compile(r"\+*(model|precision|backend|device|executor)[.=]")
 _CONTROL = "detector", "policy", "score", "calibration"
 
 
+def _accepted(override: str) -> str:
+    """Any name may be a template's argument, and `sampling` is a group that needs no plus."""
+    override = re.sub(r"^\+?(?=prompting\.template_args[.=])", "++", override)
+    return re.sub(r"^\+(?=sampling=\w)", "", override)
+
+
 def arrange(arguments: list[str]) -> list[str]:
     """Hydra wants its overrides in one run, and users put -m among them. In a sweep the first
     override varies slowest, so those that load a model go first and each is loaded once."""
@@ -23,7 +29,8 @@ def arrange(arguments: list[str]) -> list[str]:
     rest = [argument for argument in arguments if argument not in _MULTIRUN]
     overrides = [argument for argument in rest if "=" in argument and not argument.startswith("-")]
     overrides.sort(key=lambda override: not _LOADS_A_MODEL.match(override))
-    return flags + overrides + [argument for argument in rest if argument not in overrides]
+    others = [argument for argument in rest if argument not in overrides]
+    return [*flags, *map(_accepted, overrides), *others]
 
 
 def sweep_lock(arguments: list[str]) -> AbstractContextManager:

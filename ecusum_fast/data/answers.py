@@ -1,4 +1,4 @@
-"""Cells as text, and the decimal mark of a column of answers."""
+"""Cells as text, and a column of them as gold answers."""
 
 import logging
 import math
@@ -7,7 +7,7 @@ from decimal import Decimal
 from typing import Any
 
 from ecusum_fast import limits
-from ecusum_fast.data.tables import Table
+from ecusum_fast.data.tables import Table, structured
 from ecusum_fast.errors import UsageError
 from ecusum_fast.grading.extraction import gold_answer
 
@@ -17,6 +17,10 @@ _SPACE = " \u00a0\u202f"
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,250 and 1.250
 _POINT = re.compile(rf"[-+]?(?:\d*|[1-9]\d{{0,2}}(?:[,{_SPACE}]\d{{3}})+)(?:\.\d+)?")
 _COMMA = re.compile(rf"[-+]?(?:\d+|[1-9]\d{{0,2}}(?:[.{_SPACE}]\d{{3}})+)(?:,\d+)?")
+_MISSING = re.compile(
+    r"(?i:n/a|nan|null|<na>|#n/a|#(?:div/0!|value!|ref!|name\?|num!|null!|spill!|calc!))|-+|#+"
+)
+_WORD = re.compile(r"(?<![\\\w{])[^\W\d_]{2,}(?![\w}])")
 
 
 def cell_text(value: Any, column: str, where: str) -> str:
@@ -70,18 +74,55 @@ def _detect_mark(golds: dict[str, str], table: Table) -> str:
     )
 
 
-def read_golds(table: Table, column: str, decimal: str) -> list[str]:
-    """Each row's gold answer. `decimal` is "point", "comma" or "auto"."""
-    golds = {}
-    for index, (place, row) in enumerate(table.rows):
-        where = f"{table.source}, {place}"
-        gold = gold_answer(cell_text(row.get(column), column, where))
-        if not gold:
-            raise UsageError(f"{where}: '{column}' is empty. Give the answer, or remove the row.")
-        golds[f"{place} (row {index + 1})" if place in golds else place] = gold
-    if (_detect_mark(golds, table) if decimal == "auto" else decimal) == "point":
-        return list(golds.values())
+def with_decimal_points(table: Table, golds: list[str], decimal: str) -> list[str]:
+    """`decimal` is the mark that the golds have: "point", "comma" or "auto"."""
+    placed: dict[str, str] = {}
+    for index, ((place, _), gold) in enumerate(zip(table.rows, golds, strict=True)):
+        placed[f"{place} (row {index + 1})" if place in placed else place] = gold
+    if (_detect_mark(placed, table) if decimal == "auto" else decimal) == "point":
+        return golds
     return [
         re.sub(f"[.{_SPACE}]", "", gold).replace(",", ".") if _COMMA.fullmatch(gold) else gold
-        for gold in golds.values()
+        for gold in golds
     ]
+
+
+def _gold(cell: Any, column: str, where: str) -> str:
+    text = cell_text(cell, column, where)
+    # `['42']` is a list of one answer, and `[1, 2]` is an interval. LaTeX keeps its backslashes.
+    if isinstance(listed := structured(text), list):
+        if len(listed) == 1 and not isinstance(listed[0], list):
+            inner = text[1:-1].strip().strip("'\"")
+            text = cell_text(listed, column, where) if "\\\\" in text else inner
+        elif not listed or any(isinstance(each, str) for each in listed):
+            text = cell_text(listed or None, column, where)
+    gold = gold_answer(text)
+    if not gold or _MISSING.fullmatch(gold):
+        held = f" ({gold})" if gold else ""
+        raise UsageError(f"{where}: '{column}' is empty{held}. Give the answer, or remove the row.")
+    return gold
+
+
+def read_golds(table: Table, column: str, decimal: str) -> list[str]:
+    """Each row's gold answer."""
+    golds = [_gold(row.get(column), column, f"{table.source}, {at}") for at, row in table.rows]
+    return with_decimal_points(table, golds, decimal)
+
+
+def _is_prose(gold: str) -> bool:
+    words = len(_WORD.findall(gold))
+    return words > 7 or (words > 2 and gold.endswith(".") and not gold.endswith("m."))
+
+
+def check_for_prose(table: Table, column: str, golds: list[str], chosen: bool) -> None:
+    """No answer can equal a worked solution. A column of them is refused, unless it was chosen."""
+    places = [place for (place, _), gold in zip(table.rows, golds, strict=True) if _is_prose(gold)]
+    if not places:
+        return
+    message = (
+        f"{table.source}: {len(places)} of the {len(golds)} answers in '{column}' are prose with "
+        f"no \\boxed{{}} or #### line, the first at {places[0]}, so no answer will match them"
+    )
+    if not chosen and 2 * len(places) > len(golds):
+        raise UsageError(f"{message}. Name a column of short answers with data.answer_column.")
+    logger.warning(message)

@@ -54,12 +54,19 @@ class Role:
         )
 
 
-QUESTION = Role("question", ("question questions problem prompt prompts query input", "text q"))
+QUESTION = Role(
+    "question",
+    ("question questions problem prompt prompts query input", "text q", "messages conversation"),
+)
+NESTED_ANSWER = "reward_model.ground_truth"
 ANSWER = Role(
     "answer",
     (
         "answer answers gold gold_answer final_answer correct_answer ground_truth target expected",
+        f"expected_answer reference_answer gt_answer answer_key {NESTED_ANSWER}",
         "solution label output result a",
+        "answer_index answer_idx",
     ),
 )
+CHOICES = Role("choices", ("choices options",))
 ID = Role("id", ("id item_id unique_id uid problem_id question_id",))

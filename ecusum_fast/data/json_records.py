@@ -8,6 +8,7 @@ from typing import Any
 
 from ecusum_fast import limits
 from ecusum_fast.errors import UsageError
+from ecusum_fast.messages import is_messages
 
 _START = re.compile(r"\S")
 
@@ -62,17 +63,24 @@ def read_json_values(text: str, path: Path, literal: bool = False) -> Iterator[t
         yield line, value
 
 
+def _is_chat(value: list[Any]) -> bool:
+    return is_messages(value) and "content" in value[0]
+
+
 def read_json_records(text: str, path: Path, literal: bool = False) -> Iterator[tuple[str, Any]]:
-    """The records of JSON Lines, of an array, or of the one array of objects inside an object."""
+    """The records of JSON Lines, of an array, or of the one array of objects inside an object.
+
+    A list of chat messages is one record, or a part of one.
+    """
     values = read_json_values(text, path, literal)
     for index, (line, value) in enumerate(values):
         if index == 0 and isinstance(value, dict) and path.suffix.lower() == ".json":
             tables = [
                 v for v in value.values() if isinstance(v, list) and v and isinstance(v[0], dict)
             ]
-            if len(tables) == 1 and "\n{" not in text.strip():
+            if len(tables) == 1 and not _is_chat(tables[0]) and "\n{" not in text.strip():
                 value = tables[0]
-        if isinstance(value, list):
+        if isinstance(value, list) and not _is_chat(value):
             yield from ((f"record {number}", item) for number, item in enumerate(value, start=1))
         else:
             yield f"line {line}", value

@@ -1,10 +1,10 @@
 """From a problem to the tokens of its prompt."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from pydantic import field_validator
+from pydantic import Field, field_validator
 
-from ecusum_fast.data.sources import Item
+from ecusum_fast.data.items import Item
 from ecusum_fast.settings import Settings
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ class PromptSettings(Settings):
     template: str | None = None  # by default one of the two above
     system: str | None = None
     chat: bool | None = None  # by default, whether the tokenizer has a chat template
+    template_args: dict[str, Any] = Field(default_factory=dict)
 
     @field_validator("template")
     @classmethod
@@ -30,8 +31,19 @@ class PromptSettings(Settings):
 
 
 def encode_item(item: Item, settings: PromptSettings, vocabulary: "Vocabulary") -> list[int]:
-    """An empty question gives no tokens, which the engine reports as that item's error."""
+    """An empty question gives no tokens, which the engine reports as that item's error.
+
+    A chat brings its own instructions, so only a template that was set applies, to its last turn.
+    """
     chat = vocabulary.is_chat if settings.chat is None else settings.chat
-    template = settings.template or (CHAT_TEMPLATE if chat else BASE_TEMPLATE)
-    text = template.replace("{question}", item.question) if item.question.strip() else ""
-    return vocabulary.encode_prompt(text, chat, settings.system)
+    *earlier, last = item.messages or [{"role": "user", "content": item.question}]
+    system, roles = settings.system, [message["role"] for message in (*earlier, last)]
+    if not chat and not system and roles == ["system", "user"]:
+        system, roles = earlier[0]["content"], ["user"]
+    as_chat = item.messages is not None and (chat or roles != ["user"])
+    template = settings.template or (
+        "{question}" if as_chat else CHAT_TEMPLATE if chat else BASE_TEMPLATE
+    )
+    text = template.replace("{question}", last["content"]) if last["content"].strip() else ""
+    prompt = [*earlier, last | {"content": text}] if as_chat else text
+    return vocabulary.encode_prompt(prompt, settings.chat, system, settings.template_args)

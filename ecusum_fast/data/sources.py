@@ -1,19 +1,29 @@
 """From the `data` settings to a list of problems."""
 
 import logging
-import random
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
 from pydantic import Field
 
-from ecusum_fast.data import tables
-from ecusum_fast.data.answers import cell_text, read_golds
-from ecusum_fast.data.columns import ANSWER, ID, QUESTION, Role
+from ecusum_fast.data import choices, folders, tables, version1
+from ecusum_fast.data.answers import check_for_prose, read_golds
+from ecusum_fast.data.choices import AnswerFormat, Options
+from ecusum_fast.data.columns import ANSWER, NESTED_ANSWER, QUESTION, Role
+from ecusum_fast.data.folders import Part
+from ecusum_fast.data.items import (
+    REPLY,
+    Item,
+    column_text,
+    read_ids,
+    read_questions,
+    split_replies,
+    without_totals,
+)
 from ecusum_fast.data.tables import Table
 from ecusum_fast.errors import UsageError
-from ecusum_fast.grading.grader import Grader
+from ecusum_fast.grading.grader import Extraction, Grader
 from ecusum_fast.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -22,13 +32,16 @@ HUB = {  # the repository, the subset and the split
     "gsm8k": ("openai/gsm8k", "main", "test"),
     "math500": ("HuggingFaceH4/MATH-500", None, "test"),
     "aime": ("HuggingFaceH4/aime_2024", None, "train"),
+    "aime25": ("math-ai/aime25", None, "test"),
+    "mmlu_pro": ("TIGER-Lab/MMLU-Pro", None, "test"),
     "gpqa": ("Idavidrein/gpqa", "gpqa_diamond", "train"),
 }
-_GPQA_CHOICES = "Correct Answer", "Incorrect Answer 1", "Incorrect Answer 2", "Incorrect Answer 3"
 
 
 class DataSettings(Settings):
-    name: Literal["gsm8k", "math500", "aime", "gpqa", "demo", "file"] = "gsm8k"
+    name: Literal["gsm8k", "math500", "aime", "aime25", "gpqa", "mmlu_pro", "demo", "file"] = (
+        "gsm8k"
+    )
     path: str | None = None
     subset: str | None = None
     split: str | None = None
@@ -41,19 +54,23 @@ class DataSettings(Settings):
     sheet: str | None = None
     decimal: Literal["auto", "point", "comma"] = "auto"
     grader: Grader = "math"
+    extraction: Extraction = "careful"
+    choices_column: str | None = None  # "none" passes over such a column
+    answer_format: AnswerFormat = "auto"  # how an answer names one of the choices
+
+    @property
+    def ids(self) -> str | None:
+        """Named sets go by row number, so that a local copy and the hub's give the same noise."""
+        return self.id_column or (None if self.name == "file" else "none")
+
+    @property
+    def decimal_mark(self) -> str:
+        return "point" if self.name != "file" and self.decimal == "auto" else self.decimal
 
 
-@dataclass(frozen=True)
-class Item:
-    id: str
-    question: str
-    gold: str | None = None
-    grader: Grader = "math"
-
-
-def _open(settings: DataSettings, question: Role) -> Table:
-    repository, subset, split = HUB.get(settings.name, (None, None, "test"))
-    subset, split = settings.subset or subset, settings.split or split
+def _open(settings: DataSettings, question: Role, rules: int) -> Table:
+    repository, own_subset, own_split = HUB.get(settings.name, (None, None, "test"))
+    subset, split = settings.subset or own_subset, settings.split or own_split
     location = settings.path
     if settings.name == "demo":
         location = location or str(Path(__file__).with_name("demo.jsonl"))
@@ -61,75 +78,84 @@ def _open(settings: DataSettings, question: Role) -> Table:
         if repository is None:
             raise UsageError("data=file needs data.path: a file, a folder or a hub data set's name")
         return tables.read_hub(repository, subset, split)
-    path = Path(location).expanduser()
-    if path.is_dir():
-        if (path / "state.json").exists() or (path / "dataset_dict.json").exists():
-            return tables.read_saved(path, split)
-        path = tables.pick_file(path, subset, split)
-    elif not path.exists():
+    files = [path := Path(location).expanduser()]
+    if (path / "state.json").exists() or (path / "dataset_dict.json").exists():
+        return tables.read_saved(path, split)
+    if not path.exists():
         is_name = location.count("/") == 1 and location[0].isalnum() and not path.parent.is_dir()
         if is_name and path.suffix.lower() not in tables.SUFFIXES:
             return tables.read_hub(location, subset, split)
         raise UsageError(f"data.path: there is no file or folder '{location}'")
-    return tables.read_file(path, question, settings.encoding, settings.sheet)
+    if path.is_dir() and rules == 1:
+        files = [version1.pick_file(path, subset, split)]
+    elif path.is_dir():
+        # Copies of a set that has one split call it "train" or "test", as they please.
+        strict = settings.split is not None or settings.name not in ("aime", "aime25", "gpqa")
+        files = folders.pick_files(path, Part(subset, True), Part(split, strict), own_subset)
+    elif (shard := folders.SHARD.search(path.name)) and int(shard[2]) > 1:
+        logger.warning("%s is one of %d shards. Its folder gives them all.", path, int(shard[2]))
+    parts = [tables.read_file(file, question, settings.encoding, settings.sheet) for file in files]
+    return tables.joined(parts, location)
 
 
-def _column(table: Table, name: str) -> list[str]:
-    return [cell_text(row.get(name), name, f"{table.source}, {place}") for place, row in table.rows]
+def _graded(items: list[Item], golds: list[str], grader: Grader) -> list[Item]:
+    return [replace(item, gold=g, grader=grader) for item, g in zip(items, golds, strict=True)]
 
 
-def _ids(table: Table, settings: DataSettings) -> list[str]:
-    """Named sets go by row number, so that a local copy and the hub's give the same noise."""
-    chosen = settings.id_column
-    numbered = chosen == "none" or (chosen is None and settings.name != "file")
-    column = None if numbered else replace(ID, chosen=chosen).find(table.columns, table.source)
-    if column is None:
-        return [str(index) for index in range(len(table.rows))]
-    ids, seen = _column(table, column), dict[str, str]()
-    for item_id, (place, _) in zip(ids, table.rows, strict=True):
-        if not item_id or item_id in seen:
-            problem = f"'{item_id}' is repeated from {seen[item_id]}" if item_id else "is empty"
-            raise UsageError(
-                f"{table.source}, {place}: the id {problem}. "
-                "Make the ids unique, or number the rows with data.id_column=none."
-            )
-        seen[item_id] = place
-    return ids
+def _with_golds(
+    items: list[Item], table: Table, options: list[Options] | None, settings: DataSettings
+) -> list[Item]:
+    role = replace(ANSWER, chosen=settings.answer_column)
+    # Beside choices, a column named A is the first of them.
+    columns = [name for name in table.columns if not (options and name == "A")]
+    replied = REPLY in columns and not role.chosen and not role.candidates(columns)
+    column = REPLY if replied else role.require(columns, table.source)
+    golds = read_golds(table, column, "point" if options else settings.decimal_mark)
+    if options:
+        letters = choices.choice_letters(table, column, golds, options, settings.answer_format)
+        return _graded(items, letters, "choice")
+    if plain := choices.plain_letters(table, golds, required=settings.grader == "choice"):
+        return _graded(items, plain, "choice")
+    check_for_prose(table, column, golds, chosen=role.chosen is not None)
+    return _graded(items, golds, settings.grader)
 
 
-def _multiple_choice(table: Table, items: list[Item], seed: int) -> list[Item]:
-    """GPQA: shuffle each question's four choices, by the seed and the item's id."""
-    names = [replace(ANSWER, chosen=n).require(table.columns, table.source) for n in _GPQA_CHOICES]
-    shuffled = []
-    for item, *choices in zip(items, *(_column(table, name) for name in names), strict=True):
-        noise = random.Random(f"{seed}:{item.id}")  # Only `random()` is stable across Pythons.
-        order = sorted(range(4), key=lambda _: noise.random())
-        lines = [f"({letter}) {choices[k]}" for letter, k in zip("ABCD", order, strict=True)]
-        question = "\n".join(
-            [item.question, "", *lines, "", "Answer with the letter of one choice."]
-        )
-        shuffled.append(Item(item.id, question, "ABCD"[order.index(0)], "choice"))
-    return shuffled
+def _read(table: Table, question: Role, settings: DataSettings, graded: bool) -> list[Item]:
+    s = settings
+    for name in s.question_column, s.answer_column or NESTED_ANSWER, s.id_column, s.choices_column:
+        table = table.with_nested(name)
+    column = question.require(table.columns, table.source)
+    table = split_replies(without_totals(table, column), column)
+    items = read_questions(table, column, read_ids(table, s.ids))
+    if options := choices.read_choices(table, s.choices_column):
+        items = list(map(choices.ask_with, items, options))
+    return _with_golds(items, table, options, s) if graded else items
 
 
-def load_items(settings: DataSettings, seed: int, graded: bool = True) -> list[Item]:
+def _read_plainly(table: Table, question: Role, settings: DataSettings, graded: bool) -> list[Item]:
+    """Every row as one question in text, which is all that format version 1 did."""
+    questions = column_text(table, question.require(table.columns, table.source))
+    items = list(map(Item, read_ids(table, settings.ids), questions))
+    if not graded:
+        return items
+    golds = version1.read_golds(table, settings.answer_column, settings.decimal_mark)
+    return _graded(items, golds, settings.grader)
+
+
+def load_items(
+    settings: DataSettings, seed: int, graded: bool = True, rules: int = 2
+) -> list[Item]:
+    """`rules=1` gives the items of a run that was begun in format version 1."""
     question = replace(QUESTION, chosen=settings.question_column)
-    table = _open(settings, question)
+    table = _open(settings, question, rules)
     if not table.rows:
         raise UsageError(f"{table.source} holds no rows")
-    questions = _column(table, question.require(table.columns, table.source))
-    items = [Item(*pair) for pair in zip(_ids(table, settings), questions, strict=True)]
-    for item, (place, _) in zip(items, table.rows, strict=True):
-        if not item.question:
-            logger.warning("%s, %s: the question is empty", table.source, place)
-    if settings.name == "gpqa":
-        items = _multiple_choice(table, items, seed)
-    elif graded:
-        column = replace(ANSWER, chosen=settings.answer_column).require(table.columns, table.source)
-        known_point = settings.name != "file" and settings.decimal == "auto"
-        golds = read_golds(table, column, "point" if known_point else settings.decimal)
-        pairs = zip(items, golds, strict=True)
-        items = [replace(item, gold=gold, grader=settings.grader) for item, gold in pairs]
+    is_gpqa = settings.name == "gpqa"
+    # GPQA's golds come with the order of its choices.
+    read = _read_plainly if rules == 1 or is_gpqa else _read
+    items = read(table, question, settings, graded and not is_gpqa)
+    if is_gpqa:
+        items = choices.shuffled_gpqa(table, items, seed)
 
     if settings.offset >= len(items):
         raise UsageError(

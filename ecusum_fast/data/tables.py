@@ -1,7 +1,11 @@
 """Any supported file, folder or hub data set as one table of records."""
 
+import ast
+import json
+import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +14,33 @@ from ecusum_fast.data.grids import grid_records, read_delimited, read_workbook
 from ecusum_fast.data.json_records import read_json_records
 from ecusum_fast.data.text import read_text, require_file
 from ecusum_fast.errors import UsageError, first_line
+from ecusum_fast.messages import is_messages
 
 _JSON, _DELIMITED = (".jsonl", ".ndjson", ".json"), (".csv", ".tsv", ".tab")
 SUFFIXES = (*_JSON, *_DELIMITED, ".parquet", ".xlsx", ".txt")
+
+
+def structured(cell: Any) -> Any:
+    """The list or the object that a cell spells, as a CSV export writes one; else the cell."""
+    text = cell.strip() if isinstance(cell, str) else ""
+    if text[:1] + text[-1:] in ("[]", "{}") and ("'" in text or '"' in text or text[0] == "["):
+        for parse in (json.loads, ast.literal_eval):
+            with (
+                suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError),
+                warnings.catch_warnings(action="ignore"),
+            ):
+                return parse(text)
+    return cell
+
+
+def _inside(value: Any, path: list[str]) -> Any:
+    for key in path:
+        value = structured(value)
+        if isinstance(value, list):
+            value = dict(zip(map(str, range(len(value))), value, strict=True))
+        fields = value if isinstance(value, dict) else {}
+        value = {normal(name): cell for name, cell in fields.items()}.get(normal(key))
+    return value
 
 
 @dataclass(frozen=True)
@@ -25,6 +53,16 @@ class Table:
     def columns(self) -> list[str]:
         return list(dict.fromkeys(name for _, row in self.rows for name in row))
 
+    def with_nested(self, name: str | None) -> "Table":
+        """With a column for a dotted name, such as `extra.answer` or `answers.0`, if it has one."""
+        if not name or "." not in name or normal(name) in map(normal, self.columns):
+            return self
+        cells = [_inside(row, name.split(".")) for _, row in self.rows]
+        if all(cell is None for cell in cells):
+            return self
+        pairs = zip(self.rows, cells, strict=True)
+        return replace(self, rows=[(place, row | {name: cell}) for (place, row), cell in pairs])
+
 
 def _numbered(records: Iterable[dict[str, Any]]) -> list[tuple[str, dict[str, Any]]]:
     return [(f"row {number}", row) for number, row in enumerate(records, start=1)]
@@ -33,7 +71,7 @@ def _numbered(records: Iterable[dict[str, Any]]) -> list[tuple[str, dict[str, An
 def _json_rows(text: str, path: Path, question: Role) -> list[tuple[str, dict[str, Any]]]:
     rows, spellings = [], dict[str, str]()
     for place, record in read_json_records(text, path, literal=True):
-        if isinstance(record, str):
+        if isinstance(record, str) or is_messages(record):
             record = {question.chosen or question.name: record}
         if not isinstance(record, dict):
             raise UsageError(f"{path}, {place}: expected an object, not {str(record)[:40]}")
@@ -75,15 +113,18 @@ def read_file(path: Path, question: Role, encoding: str | None, sheet: str | Non
 
 
 def pick_file(folder: Path, subset: str | None, split: str) -> Path:
-    """The one data file of a folder, or the one named after the subset and the split."""
-    found = sorted(p for p in folder.rglob("*") if p.suffix.lower() in SUFFIXES and p.is_file())
-    found = [p for p in found if not any(x.startswith(".") for x in p.relative_to(folder).parts)]
-    for word in filter(None, (subset, split)):
-        found = [path for path in found if word in str(path.relative_to(folder))] or found
-    if len(found) != 1:
-        names = ", ".join(str(path.relative_to(folder)) for path in found[:10]) or "none"
-        raise UsageError(f"data.path: name one data file in '{folder}'. Found: {names}.")
-    return found[0]
+    """The one data file of a folder that is named after the subset and the split."""
+    from ecusum_fast.data import version1
+
+    return version1.pick_file(folder, subset, split)
+
+
+def joined(tables: list[Table], source: str) -> Table:
+    """The shards of one table."""
+    if len(tables) == 1:
+        return tables[0]
+    rows = [(f"{Path(t.source).name}, {place}", row) for t in tables for place, row in t.rows]
+    return Table(source, rows, tables[0].semicolons)
 
 
 def read_saved(folder: Path, split: str) -> Table:

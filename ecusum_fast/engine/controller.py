@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ecusum_fast.engine.sequence import WIDTH, Request, Sequence
+from ecusum_fast.engine.stops import StopStrings
 from ecusum_fast.kernels.decode_step.layout import FAILED, SCORES
 from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.models.vocabulary import Vocabulary
@@ -34,12 +35,16 @@ class Controller:
     def __init__(self, recipe: Recipe, vocabulary: Vocabulary, max_positions: int) -> None:
         self.recipe, self.vocabulary, self.max_positions = recipe, vocabulary, max_positions
         sampling, detector = recipe.sampling, recipe.detector
-        self._stops = frozenset() if sampling.ignore_eos else vocabulary.eos_ids
+        self._eos_ids = frozenset() if sampling.ignore_eos else vocabulary.eos_ids
+        self._stop_strings = StopStrings(sampling.stop, vocabulary) if sampling.stop else None
         self._alarm_bit = detector.alarm_bit or 0
         self._watches_tokens = recipe.policy.watches_tokens
         self._settings = RowSettings(
             temperature=sampling.temperature,
             min_p=sampling.min_p,
+            top_k=sampling.top_k,
+            top_p=sampling.top_p,
+            presence_penalty=sampling.presence_penalty,
             penalty=recipe.policy.initial_penalty,
             monitored=recipe.monitor,
             mu0=detector.mu0,
@@ -80,9 +85,14 @@ class Controller:
         onset, sequence.alarming = alarming and not sequence.alarming, alarming
         if onset:
             sequence.alarms.append(sequence.kept - 1)
-        if token in self._stops:
+        if token in self._eos_ids:
             sequence.finish_reason = "eos"
             return False
+        if self._stop_strings:
+            overhang = self._stop_strings.overhang(sequence.tokens, sequence.prompt_length)
+            if overhang is not None:
+                sequence.finish_reason, sequence.overhang = "stop", overhang
+                return False
 
         action = None
         if not sequence.answering:
@@ -96,13 +106,13 @@ class Controller:
         return intervened
 
     def finish(self, sequence: Sequence) -> Trace:
-        request = sequence.request
+        request, text = sequence.request, self.vocabulary.decode(sequence.generated)
         return Trace(
             index=request.index,
             item_id=request.item_id,
             sample=request.sample,
             prompt_ids=request.prompt_ids,
-            text=self.vocabulary.decode(sequence.generated),
+            text=text[: len(text) - sequence.overhang],
             finish_reason=sequence.finish_reason or "error",
             generated_tokens=sequence.cost,
             alarms=sequence.alarms,

@@ -51,6 +51,7 @@ class Sequence:
         self.interventions: list[Intervention] = []
         self.finish_reason: FinishReason | None = None
         self.error: str | None = None
+        self.overhang = 0  # characters of the text from a stop string on
 
     @property
     def kept(self) -> int:

@@ -10,7 +10,8 @@ from filelock import FileLock, Timeout
 
 from ecusum_fast.data.text import read_text
 from ecusum_fast.errors import UsageError, first_line
-from ecusum_fast.evaluation.job import comparable, flatten
+from ecusum_fast.evaluation.job import Job, comparable, flatten
+from ecusum_fast.evaluation.migration import upgraded
 from ecusum_fast.files import write_text
 from ecusum_fast.formats import FORMAT_VERSION, check_version, read_document
 from ecusum_fast.traces.store import TraceStore
@@ -40,13 +41,26 @@ def sole_writer(folder: Path, wait: bool = False) -> Iterator[None]:
 
 
 def read_config(folder: Path) -> dict[str, Any]:
+    """With the settings that are newer than the file, at the values that it implies."""
     path = folder / CONFIG
     try:
         config = yaml.safe_load(read_text(path))
     except yaml.YAMLError as error:
         raise UsageError(f"{path} is damaged: {first_line(error)}") from error
     check_version(config.get("format_version") if isinstance(config, dict) else None, path)
-    return config
+    return upgraded(config)
+
+
+def as_begun(job: Job, *folders: Path) -> Job:
+    """The job under version 1's rules for data and grading, if it goes on with work begun then.
+
+    The first of `folders` that holds any traces decides.
+    """
+    begun = (path for path in folders if (path / CONFIG).exists() and any(path.rglob("*.parquet")))
+    config = next(map(read_config, begun), {})
+    if config.get("rules") != 1:
+        return job
+    return job.changed(rules=1, data=job.data.changed(extraction=config["data"]["extraction"]))
 
 
 def resolved_precision(folder: Path) -> str | None:
@@ -61,7 +75,7 @@ def write_config(folder: Path, config: dict[str, Any]) -> None:
 
 
 def require_same(folder: Path, config: dict[str, Any]) -> None:
-    """Keys that the saved config lacks are newer than it, and are not compared."""
+    """A key that only one side has, such as a new one of a user's policy, is not compared."""
     old, new = flatten(comparable(read_config(folder))), flatten(comparable(config))
     changed = [k for k in old if k in new and old[k] != new[k] and not k.startswith(_FREE)]
     if changed:

@@ -2,13 +2,14 @@
 
 import hashlib
 import json
-from dataclasses import astuple
 from typing import Any, Literal
 
 from pydantic import Field
 
+from ecusum_fast.data.items import Item
 from ecusum_fast.data.prompts import PromptSettings
-from ecusum_fast.data.sources import DataSettings, Item, load_items
+from ecusum_fast.data.sources import DataSettings, load_items
+from ecusum_fast.messages import Messages, is_messages
 from ecusum_fast.monitor.detectors import ECusum
 from ecusum_fast.policies import Vanilla
 from ecusum_fast.recipe import Recipe
@@ -31,8 +32,9 @@ class Job(DecoderSettings, Recipe):
     command: Literal["eval", "generate"] = "eval"
     data: DataSettings = DataSettings()
     prompting: PromptSettings = PromptSettings()
-    prompt: str | tuple[str, ...] | None = None  # given, it stands in for `data`
+    prompt: str | Messages | tuple[str | Messages, ...] | None = None  # it stands in for `data`
     executor: ExecutorSettings = ExecutorSettings()
+    rules: Literal[1, 2] = 2  # 1 reads the data as a run that was begun in that format version
 
     @property
     def decoder(self) -> DecoderSettings:
@@ -48,22 +50,29 @@ class Job(DecoderSettings, Recipe):
 
     def items(self) -> list[Item]:
         if self.prompt is None:
-            return load_items(self.data, self.seed, graded=self.command == "eval")
-        prompts = [self.prompt] if isinstance(self.prompt, str) else self.prompt
-        return [Item(str(index), prompt) for index, prompt in enumerate(prompts)]
+            return load_items(self.data, self.seed, self.command == "eval", self.rules)
+        single = isinstance(self.prompt, str) or is_messages(self.prompt)
+        prompts: Any = [self.prompt] if single else self.prompt
+        return [Item.asking(str(index), prompt) for index, prompt in enumerate(prompts)]
 
     def record(self, items: list[Item]) -> dict[str, Any]:
         """The resolved config, with a digest that notices a data file changing under its name."""
-        return {**self.model_dump(mode="json"), "items_digest": digest([astuple(i) for i in items])}
+        rows = [[i.id, i.question, i.gold, i.grader, *["chat"] * bool(i.messages)] for i in items]
+        return {**self.model_dump(mode="json"), "items_digest": digest(rows)}
 
 
 def comparable(config: dict[str, Any]) -> dict[str, Any]:
     """A record in the form in which runs are matched.
 
     Leaving `model.dequantize` to the engine counts as false, which is the default in stored runs.
+    The template's arguments are one value, so that adding one is a change.
     """
-    model = config.get("model", {})
-    return config | {"model": model | {"dequantize": bool(model.get("dequantize"))}}
+    model, prompting = config.get("model", {}), config.get("prompting", {})
+    arguments = json.dumps(prompting.get("template_args") or {}, sort_keys=True)
+    return config | {
+        "model": model | {"dequantize": bool(model.get("dequantize"))},
+        "prompting": prompting | {"template_args": arguments},
+    }
 
 
 def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from ecusum_fast.data.items import Item
 from ecusum_fast.data.prompts import encode_item
-from ecusum_fast.data.sources import Item
 from ecusum_fast.engine.sequence import Request
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation import folder
@@ -19,7 +19,7 @@ from ecusum_fast.evaluation.progress import progress_bar
 from ecusum_fast.evaluation.saving import Saver
 from ecusum_fast.evaluation.summary import summarise
 from ecusum_fast.formats import read_document, write_document
-from ecusum_fast.grading.grader import judge
+from ecusum_fast.grading.grader import Extraction, judge
 from ecusum_fast.traces.store import TraceStore
 from ecusum_fast.traces.trace import Trace
 from ecusum_fast.versions import package_versions
@@ -44,10 +44,12 @@ def _note_runtime(out: Path, executor: Executor, resuming: bool) -> None:
     )
 
 
-def _complete(trace: Trace, item: Item) -> Trace:
+def _complete(trace: Trace, item: Item, extraction: Extraction) -> Trace:
     trace.prompt, trace.gold = item.question, item.gold
     if item.gold is not None:
-        trace.answer, correct = judge(trace.text, item.gold, item.grader)
+        trace.answer, correct = judge(
+            trace.text, item.gold, item.grader, extraction, trace.truncated
+        )
         trace.correct = correct and trace.error is None
     if trace.error:
         logger.warning("item %s failed: %s", item.id, trace.error)
@@ -94,16 +96,24 @@ def run_job(job: Job, out: Path, vanilla: Path | None = None, wait: bool = False
     `vanilla` is the folder of `job.uncontrolled()`. Each of its sequences is taken up to the first
     intervention, and only the rest is decoded. `wait` queues behind another writer of `out`.
     """
-    began, items = time.monotonic(), job.items()
+    began, job = time.monotonic(), folder.as_begun(job, out)
+    items = job.items()
     total = len(items) * job.sampling.n
     with folder.open_run(out, job.record(items), wait) as store:
         done = {outcome.index for outcome in store.outcomes()}
         if done:
             logger.info("%s holds %d of %d sequences already", out, len(done), total)
         if len(done) < total:
+            if job.rules == 1:
+                logger.info(
+                    "It goes on under the rules of format version 1, with data.extraction=%s. "
+                    "`regrade` applies others afterwards.",
+                    job.data.extraction,
+                )
             shared = _vanilla_traces(job, vanilla)
             executor = executor_for(job)
             _note_runtime(out, executor, resuming=bool(done))
+            executor.vocabulary.check_template_args(job.prompting.template_args, job.prompting.chat)
             prompts = [
                 array("i", encode_item(i, job.prompting, executor.vocabulary)) for i in items
             ]
@@ -111,7 +121,7 @@ def run_job(job: Job, out: Path, vanilla: Path | None = None, wait: bool = False
             steps = executor.stream(job.recipe, requests, set(map(len, prompts)))
 
             def grade(trace: Trace) -> Trace:
-                return _complete(trace, items[trace.index // job.sampling.n])
+                return _complete(trace, items[trace.index // job.sampling.n], job.data.extraction)
 
             with progress_bar(job.policy.name, len(done), total, executor.activity) as advance:
                 _decode_all(steps, Saver(store, grade, began, SAVE_SECONDS, SAVE_TRACES), advance)
@@ -124,6 +134,8 @@ def run_job(job: Job, out: Path, vanilla: Path | None = None, wait: bool = False
             "data": job.data.name,
             "policy": job.policy.name,
             "seed": job.seed,
+            "grader": items[0].grader,
+            "extraction": job.data.extraction,
             **summarise(store.outcomes(), store.seconds()),
             "wall_seconds": store.wall_seconds(),
             **starts[-1]["runtime"],

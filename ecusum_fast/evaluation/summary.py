@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from statistics import fmean
 from typing import Any
 
+from ecusum_fast.evaluation.rates import item_values, rate_interval
+from ecusum_fast.evaluation.sampled import at_k
 from ecusum_fast.traces.schema import Outcome
 
 METRICS: dict[str, Callable[[Outcome], float | None]] = {
@@ -18,6 +20,7 @@ METRICS: dict[str, Callable[[Outcome], float | None]] = {
     "mean_interventions": lambda o: o.intervention_count,
 }
 """Each is a mean over sequences."""
+RATES = "accuracy", "truncation_rate", "severe_loop_rate", "alarm_rate"
 
 
 def _failure(outcome: Outcome) -> str:
@@ -32,6 +35,24 @@ def split_failures(outcomes: Sequence[Outcome]) -> dict[str, int]:
     return {kind: counts[kind] for kind in ("truncated", "looping", "wrong", "error")}
 
 
+def _estimates(outcomes: Sequence[Outcome]) -> dict[str, Any]:
+    """pass@k and maj@k, and the interval of each of them and of each rate."""
+
+    def ends(estimate: dict[str, float]) -> dict[str, float]:
+        return {end: estimate[end] for end in ("low", "high")}
+
+    intervals: dict[str, Any] = {}
+    for name in RATES:
+        if None not in map(METRICS[name], outcomes):
+            values = item_values([outcomes], METRICS[name])
+            intervals[name] = ends(rate_interval(values, len(outcomes)))
+    figures = {}
+    for name, by_k in at_k([outcomes]).items():
+        figures[name] = {k: estimate["value"] for k, estimate in by_k.items()}
+        intervals[name] = {k: ends(estimate) for k, estimate in by_k.items()}
+    return figures | {"intervals": intervals}
+
+
 def summarise(outcomes: Sequence[Outcome], seconds: float) -> dict[str, Any]:
     summary: dict[str, Any] = {"n": len(outcomes)}
     for name, metric in METRICS.items():
@@ -40,6 +61,7 @@ def summarise(outcomes: Sequence[Outcome], seconds: float) -> dict[str, Any]:
     generated = sum(outcome.generated_tokens for outcome in outcomes)
     reused = sum(outcome.reused_tokens for outcome in outcomes)
     return summary | {
+        **(_estimates(outcomes) if outcomes else {}),
         "errors": sum(outcome.error is not None for outcome in outcomes),
         "failures": split_failures(outcomes),
         "generated_tokens": generated,

@@ -105,9 +105,9 @@ def _same(answer: str, gold: str) -> bool:
     if answer == gold or not (answer and gold):
         return bool(answer and gold)
     ours, theirs = list(notation.members(answer)), list(notation.members(gold))
-    if len(ours) > 1 and len(theirs) == 1 and gold[0] == "(" and gold[-1] == ")":
-        if len(coordinates := _coordinates(gold)) > 1 and not _coordinates(ours[0]):
-            return _in_order(ours, coordinates)  # `x = 1, y = 2` for `(1, 2)`
+    point = _coordinates(gold) if gold[0] + gold[-1] == "()" else []
+    if point and len(ours) > 1 and not _coordinates(ours[0]):
+        return _in_order(ours, point)  # `x = 1, y = 2` for `(1, 2)`
     if ours != [answer] or theirs != [gold]:
         return bool(ours) and _in_any_order(ours, theirs)
     if (bare := _drop_names(answer, gold)) != (answer, gold):

@@ -10,8 +10,8 @@ _MARKUP = re.compile(r"\\(?:text\w*|math\w*|mbox|boxed|rm|bf|left|right)\b|\\[()
 _SPACING = re.compile(r"\\[ ,;:!]|\\q?quad|~")
 _WIDE = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)} | {ord("。"): ord(".")}
 _OPENING = re.compile(
-    r"[\s:\"']*+(?:(?i:(?:the )?(?:correct |final )?(?:answer|option|choice|letter)(?: is)?)\b[\s:]*+)?"
-    r"(?P<open>[(\[] ?)?(?P<letter>[A-Ja-j])(?P<close> ?[)\]])?"
+    r"[\s:\"']*+(?:(?i:(?:the )?(?:correct |final )?(?:answer|option|choice|letter)(?: is)?)"
+    r"\b[\s:]*+)?(?P<open>[(\[] ?)?(?P<letter>[A-Ja-j])(?P<close> ?[)\]])?"
 )
 # What makes a letter part of a formula or a word: C_6, E = 4, D-glucose, I'm, f(x).
 _ATTACHED = re.compile(r"[A-Za-z0-9_^(/+]|['’.-][A-Za-z]| ?[=+≈]|<(?!/)| [<>]")
@@ -20,7 +20,8 @@ _NOT_A_NOUN = re.compile(r" (?:because|since|as|is|and|or|not|which|with|for|bas
 _LABELLED = re.compile(r"[\s#>-]*+(?:[(\[]([A-J])[)\]]|([A-J])(?:[).:](?!\w)|\s*$))")
 _VERDICT = re.compile(
     r"(?:\b(?i:option|choice) )?(?<![\w(])\(?([A-J])\)? is (?:the )?(?:correct|right|best|answer)\b"
-    r"|\b(?i:choose|pick|select|go with|it is|it's)(?: option| choice)? \(?([A-J])\b(?![-'_=]| [a-z])"
+    r"|\b(?i:choose|pick|select|go with|it is|it's)(?: option| choice)? "
+    r"\(?([A-J])\b(?![-'_=]| [a-z])"
 )
 _MENTION = re.compile(r"(?<![\w)])\(([A-J])\)(?!-)|\b(?i:option|choice) \(?([A-J])\b")
 _BOLD = re.compile(r"\*\*\(?([A-J])(?:[).:][^*\n]{0,200})?\*\*")

@@ -123,7 +123,7 @@ def members(text: str) -> Iterator[str]:
     if text.startswith(r"\{") and enclosed(text):
         text = text[2:-2]
     for part in filter(None, split(text, r"[,;]|\b(?:and|or)\b|\\cup\b")):
-        signs = ("+-", "-+") if r"\pm" in part else ("+-",)
+        signs = [("+", "-"), ("-", "+")] if r"\pm" in part else [("+", "-")]
         for plus, minus in signs:
             yield unwrap(part.replace(r"\pm", plus).replace(r"\mp", minus))
 

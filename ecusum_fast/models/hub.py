@@ -1,5 +1,6 @@
 """Read a model's files through transformers, with failures put in the user's terms."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -51,6 +52,16 @@ def load_config(settings: ModelSettings) -> Any:
 
     with reading(settings, "config") as arguments:
         return AutoConfig.from_pretrained(**arguments)
+
+
+def load_generation_config(settings: ModelSettings) -> dict[str, Any]:
+    """What the file states, without transformers' defaults."""
+    from transformers.utils import cached_file
+
+    with reading(settings, "generation_config.json") as arguments:
+        source = arguments["pretrained_model_name_or_path"]
+        path = cached_file(source, "generation_config.json", revision=settings.revision)
+        return dict(json.loads(Path(path).read_bytes()))
 
 
 def round_trips(tokenizer: Any) -> bool:

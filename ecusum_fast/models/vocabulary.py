@@ -1,13 +1,19 @@
 """Text to tokens and back, with the chat template and every EOS id."""
 
-from collections.abc import Iterable, Sequence
+import inspect
+import logging
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from tokenizers.decoders import DecodeStream
 
 from ecusum_fast.errors import UsageError, first_line
+from ecusum_fast.messages import Messages
 
-_BROKEN = "\ufffd"
+logger = logging.getLogger(__name__)
+
+BROKEN = "\ufffd"
 
 
 class Vocabulary:
@@ -27,25 +33,51 @@ class Vocabulary:
         """Without BOS or any other added token."""
         return self.tokenizer.encode(text, add_special_tokens=False, verbose=False)
 
-    def encode_prompt(self, text: str, chat: bool | None, system: str | None = None) -> list[int]:
-        """`chat=None` uses the chat template if there is one. A blank prompt has no tokens."""
-        if not text.strip():
+    def encode_prompt(
+        self,
+        text: str | Messages,
+        chat: bool | None,
+        system: str | None = None,
+        template_args: Mapping[str, Any] | None = None,
+    ) -> list[int]:
+        """`chat=None` uses the chat template if there is one. A blank prompt has no tokens.
+
+        If the last message is the assistant's, the model goes on with it.
+        """
+        messages = [{"role": "user", "content": text}] if isinstance(text, str) else text
+        if not any(message["content"].strip() for message in messages):
             return []
-        if not (self.is_chat if chat is None else chat):
+        if isinstance(text, str) and not (self.is_chat if chat is None else chat):
             return self.tokenizer.encode(f"{system}\n\n{text}" if system else text, verbose=False)
-        if not self.is_chat:
-            raise UsageError("chat=true needs a chat template, and this tokenizer has none")
-        messages = [{"role": "system", "content": system}] if system else []
-        messages.append({"role": "user", "content": text})
+        if not self.is_chat or chat is False:
+            subject = "chat=true" if isinstance(text, str) else "a list of messages"
+            reason = "chat=false skips it" if self.is_chat else "this tokenizer has none"
+            raise UsageError(f"{subject} needs a chat template, and {reason}")
+        if system and messages[0]["role"] == "system":
+            raise UsageError("a system prompt is set, and the messages have their own. Drop one.")
+        messages = [{"role": "system", "content": system}, *messages] if system else messages
+        begun = messages[-1]["role"] == "assistant"
+        ending = {"continue_final_message" if begun else "add_generation_prompt": True}
         try:
             rendered = self.tokenizer.apply_chat_template(
-                messages, tokenize=False, add_generation_prompt=True
+                messages, tokenize=False, **ending, **template_args or {}
             )
         except Exception as error:  # Templates raise what they like.
             raise UsageError(
                 f"the chat template refused the prompt: {first_line(error)}"
             ) from error
         return self.encode(rendered)  # The template has written BOS already.
+
+    def check_template_args(self, names: Iterable[str], chat: bool | None) -> None:
+        """A template passes over an argument that it does not know, so say that it will."""
+        template = str(self.tokenizer.chat_template) if self.is_chat and chat is not False else ""
+        for name in names:
+            taken = inspect.signature(self.tokenizer.apply_chat_template).parameters
+            if name in (*taken, "messages") and name not in ("tools", "documents"):
+                raise UsageError(f"template_args cannot set '{name}', which is the engine's")
+            if not re.search(rf"\b{re.escape(name)}\b", template):
+                reason = "the chat template never reads it" if template else "no template is in use"
+                logger.warning("template_args.%s has no effect: %s", name, reason)
 
     def decode(self, ids: Sequence[int], special: bool = False) -> str:
         return self.tokenizer.decode(
@@ -66,7 +98,7 @@ class Vocabulary:
     def whole_characters(self, ids: Sequence[int]) -> int:
         """The longest prefix of `ids` that does not end inside a UTF-8 character."""
         for length in range(len(ids), 0, -1):
-            if not self.decode(ids[max(0, length - 8) : length], special=True).endswith(_BROKEN):
+            if not self.decode(ids[max(0, length - 8) : length], special=True).endswith(BROKEN):
                 return length
         return 0
 

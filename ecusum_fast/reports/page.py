@@ -67,6 +67,8 @@ def write_report(
         version=__version__,
         labels=labels,
         rows=rows,
+        at_k=[row | columns for row in rows if (columns := labels.at_k_columns(row))],
+        at_k_keys=list({key: None for row in rows for key in labels.at_k_columns(row)}),
         context={
             key: ", ".join(dict.fromkeys(str(summary[key]) for summary in summaries))
             for key in ("model", "data", "hardware")

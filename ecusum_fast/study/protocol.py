@@ -58,6 +58,7 @@ def _run_precision(study: Study, base: Job, out: Path) -> None:
 
 
 def run_study(study: Study, out: Path) -> dict[str, Any]:
+    study = study.changed(job=folder.as_begun(study.job, out))
     base = study.job.changed(seed=study.seeds[0])
     config = base.record(base.items()) | study.model_dump(mode="json", exclude={"job", "reuse"})
     config["command"] = "study"

@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
 from pathlib import Path
@@ -52,12 +52,15 @@ class TraceStore:
         interrupted = not self.folder.exists() and self._merged.exists()
         return sorted((self._merged if interrupted else self.folder).glob("[!._]*.parquet"))
 
-    def traces(self) -> Iterator[Trace]:
+    def _row_groups(self) -> Iterator[pa.Table]:
         for path in self.files:
             with _opened(path) as file:
-                for group in range(file.num_row_groups):
-                    for batch in file.read_row_group(group).to_batches():
-                        yield from from_batch(batch)
+                yield from map(file.read_row_group, range(file.num_row_groups))
+
+    def traces(self) -> Iterator[Trace]:
+        for rows in self._row_groups():
+            for batch in rows.to_batches():
+                yield from from_batch(batch)
 
     def outcomes(self) -> list[Outcome]:
         names, found = [field.name for field in fields(Outcome)], []
@@ -91,6 +94,24 @@ class TraceStore:
                 _schema(seconds, wall_seconds).metadata
             )
             parquet.write_table(table, file, compression="zstd")
+
+    def copy_with_grades(
+        self, target: "TraceStore", grade: Callable[[dict[str, Any]], Any]
+    ) -> None:
+        """Write every trace to `target`, with the answer and the verdict that `grade` gives it."""
+        schema = _schema(self.seconds(), self.wall_seconds())
+        with (
+            atomic_write(target.folder / _MERGED) as out,
+            parquet.ParquetWriter(out, schema, compression="zstd") as writer,
+        ):
+            for rows in self._row_groups():
+                short = rows.select(["text", "gold", "finish_reason", "error"]).to_pylist()
+                grades = zip(*map(grade, short), strict=True)
+                for name, values in zip(("answer", "correct"), grades, strict=True):
+                    field = SCHEMA.field(name)
+                    column = pa.array(values, field.type)
+                    rows = rows.set_column(SCHEMA.get_field_index(name), field, column)
+                writer.write_table(rows.cast(schema))
 
     def recover(self) -> None:
         """Finish or undo a merge that was cut short. Only the run's one writer may call it."""

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-FinishReason = Literal["eos", "length", "error"]
+FinishReason = Literal["eos", "stop", "length", "error"]
 
 
 @dataclass(kw_only=True, eq=False)

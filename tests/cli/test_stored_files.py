@@ -13,6 +13,9 @@ from ecusum_fast.formats import FORMAT_VERSION
 from ecusum_fast.traces.schema import to_table
 
 STORED = Path(__file__).parents[1] / "stored"
+SETTINGS = ["model.path=tiny", "precision=fp32", "data=demo", "data.limit=3", "out=run"]
+SETTINGS += ["sampling.max_new_tokens=80", "policy.backtrack=8"]
+SETTINGS += ["detector.mu0=0.02", "detector.tau=0.15"]
 pytestmark = pytest.mark.parametrize(
     "stored", [STORED / f"v{n + 1}" for n in range(FORMAT_VERSION)], ids=lambda p: p.name
 )
@@ -54,13 +57,25 @@ def test_an_unfinished_run_resumes(cli, stored, tiny_folder):
     )
     written = parquet.read_table(stored / "run" / "traces" / "traces.parquet")
     parquet.write_table(written.slice(0, 2), "run/traces/part-000000000.parquet")
-    settings = "model.path=tiny precision=fp32 data=demo data.limit=3 sampling.max_new_tokens=80"
-    settings += " detector.mu0=0.02 detector.tau=0.15 policy.backtrack=8 out=run"
-    assert "holds 2 of 3" in cli("eval", *settings.split()).err
+    assert "holds 2 of 3" in cli("eval", *SETTINGS).err
     assert parquet.read_table("run/traces").slice(0, 2).to_pylist() == written.to_pylist()[:2]
     summary = json.loads(Path("run/summary.json").read_text())
     assert summary["n"] == 3
     if b"wall_seconds" not in written.schema.metadata:
         assert summary["wall_seconds"] is None
-    assert "dequantize" in cli("eval", *settings.split(), "model.dequantize=true", status=2).err
+    assert "dequantize" in cli("eval", *SETTINGS, "model.dequantize=true", status=2).err
     assert "dequantize" not in cli("compare", f"runs=[{stored}/run,run]").out
+
+
+def test_a_resumed_run_is_refused_newer_settings(cli, stored):
+    shutil.copytree(stored / "run", "run", ignore=shutil.ignore_patterns("summary.json"))
+    newer = ["sampling.top_p=0.9", "sampling.stop=[x]", "prompting.template_args.a=1"]
+    message = cli("eval", *SETTINGS, *newer, status=2).err
+    assert all(key in message for key in ("top_p", "stop", "template_args"))
+    assert "extraction" not in message and "digest" not in message
+
+
+def test_a_calibration_knows_the_sampling_that_it_was_fitted_under(cli, stored, tiny_run):
+    use = "eval", *tiny_run, "data.limit=1", f"calibration={stored}/calibration.json"
+    assert "top_p" not in cli(*use, "out=a").err
+    assert "top_p was 1.0 and is 0.9" in cli(*use, "sampling.top_p=0.9", "out=b").err

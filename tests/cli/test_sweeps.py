@@ -3,10 +3,12 @@ import gc
 import json
 import os
 import weakref
+from functools import partial
 from pathlib import Path
 
 import psutil
 import pytest
+import yaml
 
 from ecusum_fast import Decoder, read_traces
 from ecusum_fast.analysis.runs import find_runs
@@ -48,6 +50,12 @@ AXES = {
         "score=entropy_only,repetition_only",
         "detector=ecusum,e_process",
     ],
+    "recipes": [
+        "detector.mu0=0.02,0.06",
+        "sampling=qwen3",
+        "sampling.presence_penalty=0,0.5",
+        "sampling.stop=[],[e]",
+    ],
     "sampling": [
         "detector.mu0=0.02,0.06",
         "seed=0,1",
@@ -76,7 +84,7 @@ def test_reuse_changes_no_token_score_or_cost(cli, tiny_run, axes):
             shared.config["policy"].get("from_start")
         )
         assert not alone.summary["timing_reuses_work"]
-    assert len(list(Path("shared/.vanilla").iterdir())) == (4 if "seed=0,1" in axes else 1)
+    assert len(list(Path("shared/.vanilla").iterdir())) == (4 if len(axes) == 4 else 1)
 
 
 def test_each_model_loads_once_and_is_freed_before_the_next(cli, tiny_run, loads):
@@ -120,16 +128,53 @@ def test_the_table_of_cells_keeps_text_as_text(cli, tiny_run):
     )
 
 
-@pytest.mark.slow
-def test_optuna_receives_the_objective(tiny_run, tmp_path):
-    pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
-    import yaml
+@pytest.mark.parametrize(
+    ("axis", "message"),
+    [
+        ("detector.lambda=0.5,3", "in the cell detector.lambda=3: detector: lambda * mu0"),
+        ("policy=block,blok", "Did you mean 'block'"),
+        ("data.offset=0,99", "past the 24 rows"),
+        ("calibration=null,nowhere.json", "no file 'nowhere.json'"),
+        ("model.path=.,./nowhere", "no folder './nowhere'"),
+    ],
+)
+def test_a_bad_last_cell_stops_the_sweep_before_it_decodes(cli, tiny_run, loads, axis, message):
+    fixed = [override for override in tiny_run if "mu0" not in override]
+    assert message in cli("eval", "-m", *fixed, axis, "out=s", status=2).err
+    assert not loads
 
-    search = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "hydra.sweeper.n_jobs=1"]
-    search += ["objective=mean_tokens", "detector.mu0=interval(0.0,0.1)", f"out={tmp_path}"]
-    run_python("-m", "ecusum_fast", "eval", "-m", *tiny_run, "data.limit=4", *search)
-    best = yaml.safe_load((tmp_path / "optimization_results.yaml").read_text())["best_value"]
-    assert best == min(float(row["mean_tokens"]) for row in cells(tmp_path))
+
+@pytest.fixture
+def search(cli, tiny_run):
+    pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
+    sweeper = "hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "hydra.sweeper.n_jobs=1"
+    return partial(cli, "eval", "-m", *tiny_run, "data.limit=2", *sweeper, "out=s")
+
+
+@pytest.mark.parametrize(
+    ("overrides", "best"),
+    [
+        (["objective=mean_tokens"], min),
+        (["objective=tokens_per_second"], max),
+        (["objective=tokens_per_second", "hydra.sweeper.direction=minimize"], min),
+    ],
+)
+def test_a_search_goes_the_objective_s_way(search, overrides, best):
+    printed = search(*overrides, "detector.lambda=interval(0.1,0.9)").out
+    objective = overrides[0].partition("=")[2]
+    figures = [float(row[objective]) for row in cells("s")]
+    result = yaml.safe_load(Path("s/optimization_results.yaml").read_text())
+    assert result["best_value"] == best(figures) and min(figures) > 0
+    assert f"at detector.lambda={result['best_params']['detector.lambda']}" in printed
+    assert Path("s/.vanilla").exists() == (objective == "mean_tokens")
+
+
+def test_a_stored_search_goes_on(search):
+    stored = "hydra.sweeper.storage=sqlite:///s/trials.db", "hydra.sweeper.study_name=one"
+    for _ in range(2):
+        assert "will maximize accuracy" in search(*stored, "detector.lambda=interval(0.1,0.9)").err
+    assert len(cells("s")) == 6
+    assert "lambda=-" in search("detector.lambda=interval(-0.5,0.1)", status=2).err
 
 
 @pytest.mark.slow

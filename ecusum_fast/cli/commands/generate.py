@@ -4,16 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from ecusum_fast.cli.jobs import run_from_config
-from ecusum_fast.errors import UsageError
 from ecusum_fast.traces.store import read_traces
 
 
 def run(config: dict[str, Any], out: Path) -> None:
-    if (file := config.pop("prompts")) is not None:
-        config["data"]["path"] = file
-    has_data = config["data"]["name"] != "file" or config["data"]["path"] is not None
-    if (config["prompt"] not in (None, [])) == has_data:
-        raise UsageError("`generate` needs exactly one of prompt=TEXT, prompts=FILE and data=NAME")
     summary = run_from_config("generate", config, out)
     for trace in read_traces(out):
         if summary["n"] > 1:

@@ -4,11 +4,12 @@ from pathlib import Path
 from typing import Any
 
 from ecusum_fast.cli.display import print_comparison
+from ecusum_fast.cli.jobs import with_checkpoint_sampling
 from ecusum_fast.study.plan import Study
 from ecusum_fast.study.protocol import run_study
 
 
 def run(config: dict[str, Any], out: Path) -> None:
-    summary = run_study(Study.from_config(config), out)
+    summary = run_study(Study.from_config(with_checkpoint_sampling(config)), out)
     print_comparison(summary["runs"])
     print(out / "report.html")

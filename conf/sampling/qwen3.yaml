@@ -1,0 +1,5 @@
+temperature: 0.6
+top_k: 20
+top_p: 0.95
+min_p: 0.0
+max_new_tokens: 32768

@@ -1,0 +1,29 @@
+"""Stored configs of earlier format versions, brought up to date."""
+
+from typing import Any
+
+ADDED: dict[str, dict[str, Any]] = {
+    "sampling": {"top_k": 0, "top_p": 1.0, "presence_penalty": 0.0, "stop": []},
+    "prompting": {"template_args": {}},
+    "data": {"extraction": "paper", "choices_column": None, "answer_format": "auto"},
+}
+"""Settings that version 1 lacks, at the values under which a run behaves as it did then."""
+
+
+def upgraded(config: dict[str, Any]) -> dict[str, Any]:
+    """`format_version` stays, since it tells what the file is."""
+    groups = {
+        name: config[name] | {k: v for k, v in added.items() if k not in config[name]}
+        for name, added in ADDED.items()
+        if isinstance(config.get(name), dict)
+    }
+    return config | groups | {"rules": config.get("rules", 1)}
+
+
+def without_implied(config: dict[str, Any]) -> dict[str, Any]:
+    """The inverse of `upgraded`."""
+    groups = {
+        name: {k: v for k, v in config[name].items() if k not in added or added[k] != v}
+        for name, added in ADDED.items()
+    }
+    return {k: v for k, v in (config | groups).items() if (k, v) != ("rules", 1)}

@@ -1,0 +1,43 @@
+"""Prompts that are lists of chat messages."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from ecusum_fast.errors import UsageError
+
+Messages = list[dict[str, Any]]
+
+
+def is_messages(value: Any) -> bool:
+    """Whether it is meant as messages. `read_messages` says if it is well formed."""
+    listed = isinstance(value, list | tuple) and len(value) > 0
+    return listed and isinstance(value[0], Mapping) and "role" in value[0]
+
+
+def _text(content: Any) -> str | None:
+    if isinstance(content, list) and all(isinstance(part, Mapping) for part in content):
+        texts = [part.get("text") if part.get("type") == "text" else None for part in content]
+        return "".join(map(str, texts)) if all(isinstance(t, str) for t in texts) else None
+    return content if isinstance(content, str) else None
+
+
+def read_messages(value: Any, where: str = "the prompt") -> Messages:
+    """A checked copy, with each content as one string. Other keys go on to the template."""
+    messages = []
+    for number, message in enumerate(value, start=1):
+        fields = message if isinstance(message, Mapping) else {}
+        content = _text(fields.get("content"))
+        if not isinstance(fields.get("role"), str) or content is None:
+            raise UsageError(f"{where}: message {number} needs a role, and text as its content")
+        # Parquet gives every message the keys of all the others, as nulls.
+        others = {key: fields[key] for key in fields if fields[key] is not None}
+        messages.append({"role": fields["role"]} | others | {"content": content})
+    return messages
+
+
+def messages_text(messages: Messages) -> str:
+    """What a trace keeps as its `prompt`: a lone question as it is, and any more as JSON."""
+    if [message["role"] for message in messages] == ["user"]:
+        return messages[0]["content"]
+    return json.dumps(messages, ensure_ascii=False, default=str)

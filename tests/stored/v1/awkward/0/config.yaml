@@ -1,0 +1,81 @@
+format_version: 1
+sampling:
+  temperature: 0.6
+  min_p: 0.05
+  max_new_tokens: 40
+  n: 1
+  ignore_eos: false
+score:
+  w_rep: 0.7
+  w_ent: 0.3
+  ngram: 4
+  window: 128
+  spike_window: 64
+  spike_warmup: 8
+  spike_sigmas: 3.0
+  spike_floor: 0.1
+detector:
+  _target_: ecusum_fast.monitor.detectors.ecusum.ECusum
+  name: ecusum
+  mu0: 0.02
+  lambda: 0.5
+  delta: 0.05
+  tau: 0.15
+policy:
+  _target_: ecusum_fast.policies.ecusum.ECusumPolicy
+  name: ecusum
+  backtrack: 8
+  budget: 3
+  min_p_scale: 0.5
+  cue: '
+
+
+    The final answer is \boxed{'
+  answer_tokens: 32
+  fallback: false
+  fallback_tokens: 64
+  marker: Wait, let me re-check the previous step.
+seed: 0
+monitor: true
+model:
+  path: tiny
+  revision: null
+  trust_remote_code: false
+  dequantize: false
+precision: fp32
+backend: reference
+device: auto
+engine:
+  max_batch: null
+  kv_tokens: null
+  prefill_tokens: null
+  memory_fraction: null
+  cuda_graphs: true
+  self_check: true
+command: eval
+data:
+  name: file
+  path: problems.csv
+  subset: null
+  split: null
+  limit: null
+  offset: 0
+  question_column: null
+  answer_column: null
+  id_column: null
+  encoding: null
+  sheet: null
+  decimal: auto
+  grader: math
+prompting:
+  template: null
+  system: null
+  chat: null
+prompt: null
+executor:
+  name: local
+  address: null
+  workers: null
+  cpus: null
+  restarts: 3
+items_digest: f46be6836264fc82
