@@ -1,12 +1,15 @@
 """Prompts that are lists of chat messages."""
 
 import json
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
-from ecusum_fast.errors import UsageError
+from ecusum_fast.errors import UsageError, unknown
 
 Messages = list[dict[str, Any]]
+# A template may drop a turn whose role it does not know, and say nothing.
+_ROLES = "system", "developer", "user", "assistant", "tool", "function", "ipython", "context"
 
 
 def is_messages(value: Any) -> bool:
@@ -30,9 +33,12 @@ def read_messages(value: Any, where: str = "the prompt") -> Messages:
         content = _text(fields.get("content"))
         if not isinstance(fields.get("role"), str) or content is None:
             raise UsageError(f"{where}: message {number} needs a role, and text as its content")
+        role = unicodedata.normalize("NFKC", fields["role"]).strip().lower()
+        if role not in _ROLES:
+            raise UsageError(f"{where}: {unknown('role', fields['role'], _ROLES)}")
         # Parquet gives every message the keys of all the others, as nulls.
         others = {key: fields[key] for key in fields if fields[key] is not None}
-        messages.append({"role": fields["role"]} | others | {"content": content})
+        messages.append({"role": role} | others | {"role": role, "content": content})
     return messages
 
 

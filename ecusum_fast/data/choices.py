@@ -70,9 +70,11 @@ def read_choices(table: Table, chosen: str | None) -> list[Options] | None:
         return None
     column = replace(CHOICES, chosen=chosen).find(table.columns, table.source)
     lettered = [name for name in LETTERS if name in table.columns]
+    if set("abcd") <= set(table.columns):  # Three small letters may be a formula's coefficients.
+        lettered = [name for name in LETTERS.lower() if name in table.columns]
     if column is not None:
         cells = [structured(row.get(column)) for _, row in table.rows]
-    elif lettered[:3] == list("ABC"):
+    elif "".join(lettered).upper().startswith("ABC"):
         cells = [{name: row.get(name) for name in lettered} for _, row in table.rows]
     else:
         return None

@@ -107,7 +107,7 @@ def _with_golds(
 ) -> list[Item]:
     role = replace(ANSWER, chosen=settings.answer_column)
     # Beside choices, a column named A is the first of them.
-    columns = [name for name in table.columns if not (options and name == "A")]
+    columns = [name for name in table.columns if not (options and name in ("A", "a"))]
     replied = REPLY in columns and not role.chosen and not role.candidates(columns)
     column = REPLY if replied else role.require(columns, table.source)
     golds = read_golds(table, column, "point" if options else settings.decimal_mark)

@@ -132,6 +132,7 @@ def test_other_layouts_of_choices(load):
     arc = {"text": ["x", "y", "z"], "label": ["1", "2", "3"]}
     assert load({"question": "q", "choices": arc, "answerKey": "2"}) == expected
     assert load(*asked(["B"], A="x", B="y", C="z")) == expected
+    assert load(*asked(["B"], a="x", b="y", c="z", d="")) == expected
     assert load(*asked(["B"], options=["A)x", "B) y", "C. z"])) == expected
     listed = {"question": "q A. x B. y", "options": ["x", "y"], "answer": "B"}
     assert load(listed)[0].question == listed["question"]
@@ -151,7 +152,9 @@ def test_chats_and_dotted_names(load):
     chat = [{"role": "system", "content": "Be brief."}, USER]
     (item,) = load({"prompt": chat, "reward_model": {"style": "rule", "ground_truth": "4"}})
     assert (item.messages, json.loads(item.question), item.gold) == (chat, chat, "4")
-    nested = {"messages": [USER], "meta": {"uid": "x", "golds": ["3", "4"]}}
+    with pytest.raises(UsageError, match="unknown role 'usr'"):
+        load({"messages": [USER | {"role": "usr"}], "answer": "4"})
+    nested = {"messages": [USER | {"role": "User "}], "meta": {"uid": "x", "golds": ["3", "4"]}}
     (item,) = load(nested, answer_column="meta.golds.1", id_column="meta.uid")
     assert (item.id, item.question, item.gold) == ("x", "2 + 2?", "4")
     with pytest.raises(UsageError, match="no column 'meta.gold'"):
