@@ -23,6 +23,7 @@ demo: install
 style: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 
 lint: style
 	$(BIN)/mypy

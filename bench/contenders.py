@@ -52,15 +52,17 @@ def products(job: Job) -> Decode:
     from ecusum_fast.engine.sequence import Request
     from ecusum_fast.recipe import Recipe
 
-    loaded = _decoder(job).engine
-    network, shape = loaded.model.network, loaded.model.network.shape
+    decoder = _decoder(job)
+    runner = decoder.start(Recipe()).runner
+    network: Any = runner.network
+    shape = network.shape
     dtype = network.kernels.activation_dtype(network.dtype)
-    rows = loaded.runner.capacity.max_batch + loaded.runner.capacity.prefill_tokens
+    rows = runner.capacity.max_batch + runner.capacity.prefill_tokens
     widths = shape.hidden, shape.heads * shape.head_dim, shape.intermediate
     x, heads, inner = (torch.randn(rows, w, dtype=dtype, device=network.device) for w in widths)
 
     def decode(prompts: list[list[int]], new_tokens: int) -> int:
-        generation = loaded.start(Recipe())
+        generation = decoder.start(Recipe())
         scheduler = generation.scheduler
         for index, prompt in enumerate(prompts):
             scheduler.add(generation.controller.start(Request(index, "", 0, prompt)))

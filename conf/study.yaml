@@ -16,6 +16,7 @@ command: study
 precision: null  # given, it replaces the list of precisions
 seed: null       # given, it replaces the list of seeds
 seeds: [0]
+checkpoints: []  # to compare, in place of `model`: paths, or {name: ..., path: ..., file: ...}
 policy:          # for every arm; null leaves each policy its own default
   backtrack: null
   budget: null

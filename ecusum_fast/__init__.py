@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ecusum_fast.kernels.support.openmp import shorten_spin
+from ecusum_fast.moved import redirect_imports
 
 if TYPE_CHECKING:
     from ecusum_fast.decoder import Decoder
@@ -26,6 +27,7 @@ _HOMES = {
 }
 
 shorten_spin()
+redirect_imports()
 
 
 def __getattr__(name: str) -> Any:

@@ -1,12 +1,14 @@
 """The Python entry point: load a model once, and decode batches of prompts under a policy."""
 
+import datetime
 import gc
 import os
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
-from ecusum_fast.engine.engine import Engine
+from ecusum_fast.data.prompts import PromptSettings
+from ecusum_fast.engine.generation import Generation
 from ecusum_fast.engine.sequence import Request
 from ecusum_fast.errors import UsageError, unknown
 from ecusum_fast.messages import Messages, is_messages, messages_text, read_messages
@@ -19,6 +21,7 @@ from ecusum_fast.presets import resolve_sampling, sampling_preset
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.settings import (
     DEFAULT_MODEL,
+    PROMPT_DATE,
     Backend,
     DecoderSettings,
     EngineSettings,
@@ -28,6 +31,7 @@ from ecusum_fast.settings import (
     Score,
     Settings,
 )
+from ecusum_fast.startup import Engine
 from ecusum_fast.traces.trace import Trace
 
 Prompt = str | Sequence[int] | Messages
@@ -106,6 +110,8 @@ class Decoder:
         return {
             "precision": model.precision,
             "quantization": model.quantization,
+            "implementation": model.implementation,
+            "adapter": model.adapter,
             "device": str(model.network.device),
             "backend": model.network.kernels.name,
             "hardware": describe_device(model.network.device),
@@ -114,6 +120,13 @@ class Decoder:
             "cuda_graphs": bool(runner.graphs),
             "fallbacks": self.engine.fallbacks,
         }
+
+    def start(self, recipe: Recipe) -> Generation:
+        """The one way to the engine: `submit` requests to it, `step` it, and `cancel` any.
+
+        It replaces the generation before it.
+        """
+        return self.engine.start(recipe)
 
     def generate(
         self,
@@ -125,6 +138,7 @@ class Decoder:
         chat: bool | None = None,
         system: str | None = None,
         template_args: Mapping[str, Any] | None = None,
+        date: datetime.date | str = PROMPT_DATE,
         sampling: str | Sampling = "paper",
         detector: Detector | None = None,
         score: Score | None = None,
@@ -154,14 +168,15 @@ class Decoder:
         if len(names) != len(prompts):
             raise UsageError(f"there are {len(names)} item ids for {len(prompts)} prompts")
         self.vocabulary.check_template_args(template_args or {}, chat)
-        encoded = [self._encode(prompt, chat, system, template_args) for prompt in prompts]
+        day = PromptSettings.parse({"date": date}).date
+        encoded = [self._encode(prompt, chat, system, template_args, day) for prompt in prompts]
         samples = recipe.sampling.n
         requests = (
             Request(item * samples + sample, str(names[item]), sample, ids)
             for item, ids in enumerate(encoded)
             for sample in range(samples)
         )
-        generation = self.engine.start(recipe)
+        generation = self.start(recipe)
         generation.check(map(len, encoded))
         traces = [trace for finished in generation.stream(requests) for trace in finished]
         for trace in traces:

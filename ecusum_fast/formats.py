@@ -4,10 +4,10 @@ import re
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast.data.json_records import read_json_values
-from ecusum_fast.data.text import read_text
 from ecusum_fast.errors import UsageError
 from ecusum_fast.files import write_json
+from ecusum_fast.reading.json_records import read_json_values
+from ecusum_fast.reading.text import read_text
 
 FORMAT_VERSION = 2
 

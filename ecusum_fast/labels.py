@@ -30,6 +30,18 @@ def at_k_columns(row: dict[str, Any]) -> dict[str, Any]:
     return {f"{n}@{k}": value for n in names for k, value in row.get(f"{n}_at_k", {}).items()}
 
 
+def describe_weights(quantization: dict[str, Any] | None) -> str:
+    """A summary's `quantization`, in words."""
+    if not quantization:
+        return "not quantized"
+    q = quantization
+    parts = [q.get("file"), q["format"], f"{q['bits']} bits"]
+    parts += [q["group_size"] and f"groups of {q['group_size']}", "expanded" * q["expanded"]]
+    parts += [f"{count} x {kind}" for kind, count in q.get("mixed", {}).items()]
+    parts += [q.get("activations") and f"activations: {q['activations']}"]
+    return ", ".join(filter(None, parts))
+
+
 def label(key: str) -> str:
     if key in _FIGURES:
         return _FIGURES[key][0]

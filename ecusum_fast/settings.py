@@ -1,5 +1,6 @@
 """Validated settings. They are plain objects, so the library needs no Hydra."""
 
+import datetime
 import importlib
 from collections.abc import Mapping
 from typing import Any, Literal, Self
@@ -12,6 +13,7 @@ Precision = Literal["auto", "fp16", "bf16", "fp32", "nf4"]
 Backend = Literal["auto", "triton", "cpu", "reference"]
 DEFAULT_MODEL = "deepseek-ai/DeepSeek-R1-Distill-Qwen-1.5B"
 MAX_WINDOW = 2048
+PROMPT_DATE = datetime.date(2024, 7, 26)  # today, to a chat template: Llama 3's own default
 
 
 class Settings(BaseModel):
@@ -145,6 +147,10 @@ class ModelSettings(Settings):
     revision: str | None = None
     trust_remote_code: bool = False
     dequantize: bool | None = None  # expand NF4 weights at load; None: on a GPU that has room
+    file: str | None = None  # the GGUF file in a folder or a repository
+    adapter: str | None = None  # a LoRA adapter to merge; "none" passes over one beside the weights
+    implementation: Literal["auto", "native", "transformers"] = "auto"
+    long_rope: bool = False  # LongRoPE's long factors at every position, and its whole context
 
 
 class DecoderSettings(Settings):

@@ -22,7 +22,9 @@ def tiny_model(kind="qwen2", **changes):
         sizes |= {"intermediate_size": 128, "num_key_value_heads": 2}
     torch.manual_seed(0)
     config = transformers.AutoConfig.for_model(kind, **sizes | changes)
-    model = transformers.AutoModelForCausalLM.from_config(config).eval()
+    model = transformers.AutoModelForCausalLM.from_config(
+        config, attn_implementation="eager"
+    ).eval()
     for parameter in model.parameters():  # Biases start at 0 and norms at 1, which hides mistakes.
         if parameter.ndim == 1:
             parameter.data += torch.randn_like(parameter) * 0.1

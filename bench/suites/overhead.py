@@ -11,7 +11,6 @@ from omegaconf import DictConfig
 from bench.measure import Measurement, rounds, timed
 from bench.workload import gsm8k_prompts
 from ecusum_fast import Decoder
-from ecusum_fast.engine.engine import Engine
 from ecusum_fast.engine.sequence import Request
 from ecusum_fast.policies import Vanilla
 from ecusum_fast.recipe import Recipe
@@ -29,12 +28,12 @@ def run(config: DictConfig) -> Iterator[Measurement]:
     }
     pool = sum(len(prompt) + sampling.max_new_tokens + 32 for prompt in prompts)
     sizes: dict = {"kv_tokens": pool, "max_batch": len(prompts)}
-    loaded = Decoder(config.model, precision=suite.precision, device=config.device, **sizes).engine
     generations = {}
     for name, recipe in recipes.items():
-        generation = generations[name] = Engine(loaded.model, loaded.settings).start(recipe)
+        decoder = Decoder(config.model, precision=suite.precision, device=config.device, **sizes)
+        generation = generations[name] = decoder.start(recipe)
         for index, prompt in enumerate(prompts):
-            generation.add(Request(index, str(index), 0, prompt))
+            generation.submit(Request(index, str(index), 0, prompt))
         scheduler = generation.scheduler
         while scheduler.waiting or any(sequence.pending > 1 for sequence in scheduler.running):
             generation.step()

@@ -1,4 +1,8 @@
 # @package _global_
+defaults:
+  - model
+  - _self_
+
 precision: auto  # fp16, bf16, fp32 or nf4
 backend: auto    # triton, cpu or reference
 device: auto     # cpu, cuda, cuda:1, ...
@@ -9,6 +13,7 @@ prompting:
   system: null
   chat: null      # false skips the model's chat template
   template_args: {}  # for the chat template, such as enable_thinking
+  date: "2024-07-26"  # for a template that prints today's date
 engine:
   max_batch: null        # 256 on a GPU, 64 on a CPU
   kv_tokens: null        # from free memory
@@ -27,11 +32,6 @@ sampling:
   n: 1
   ignore_eos: false
   stop: []
-model:
-  path: ???
-  revision: null
-  trust_remote_code: false
-  dequantize: null  # under nf4, expand the weights once at load; null: on a GPU that has room
 data:
   name: file
   path: null

@@ -1,23 +1,18 @@
-"""`calibration.json`: making one, and using one."""
+"""Fit a detector on a corpus, and write its `calibration.json`."""
 
 import logging
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast.analysis.corpus import Corpus, Origin
-from ecusum_fast.data.columns import normal
-from ecusum_fast.errors import UsageError
-from ecusum_fast.evaluation.job import flatten
-from ecusum_fast.evaluation.migration import ADDED
-from ecusum_fast.formats import read_document, write_document
+from ecusum_fast.analysis.corpus import Corpus
+from ecusum_fast.evaluation.calibration import NAME, Calibration
+from ecusum_fast.formats import write_document
 from ecusum_fast.monitor import calibration
 from ecusum_fast.monitor.calibration import Fitting
-from ecusum_fast.monitor.detectors import Detector
-from ecusum_fast.settings import Score
+
+__all__ = ["NAME", "Calibration", "calibrate"]
 
 logger = logging.getLogger(__name__)
-
-NAME = "calibration.json"
 
 
 def calibrate(corpus: Corpus, fitting: Fitting, out: Path, splits: int = 0) -> dict[str, Any]:
@@ -43,58 +38,3 @@ def calibrate(corpus: Corpus, fitting: Fitting, out: Path, splits: int = 0) -> d
         "distributions": calibration.distributions(traces, fit.detector),
     }
     return write_document(out / NAME, document)
-
-
-class Calibration:
-    """A file that `calibrate` wrote, the folder that holds it, or a typed one with mu0 and tau."""
-
-    def __init__(self, location: str | Path) -> None:
-        path = Path(location).expanduser()
-        self.path = path / NAME if path.is_dir() else path
-        document = read_document(self.path, version_required=False)
-        known = {normal(key): key for key in ("mu0", "lambda", "delta", "tau")}
-        self.document = {known.get(normal(key), key): value for key, value in document.items()}
-        if missing := [key for key in ("mu0", "tau") if self.document.get(key) is None]:
-            raise UsageError(
-                f"{self.path} is not a calibration: it has no {' and no '.join(missing)}. "
-                f"Keys found: {', '.join(document)}."
-            )
-
-    def _section(self, key: str) -> dict[str, Any]:
-        if not isinstance(section := self.document.get(key) or {}, dict):
-            raise UsageError(f"{self.path}: '{key}' must be an object")
-        return section
-
-    def apply(self, detector: Detector) -> Detector:
-        if normal(name := self.document.get("detector") or detector.name) != normal(detector.name):
-            raise UsageError(f"{self.path} calibrates detector={name}, not {detector.name}")
-        fitted: dict[str, Any] = {
-            k: self.document[k] for k in ("mu0", "lambda", "delta", "tau") if k in self.document
-        }
-        fitted |= self._section("detector_settings")
-        given = detector.model_dump(mode="json", exclude_defaults=True)
-        if replaced := [key for key in given if key in fitted and given[key] != fitted[key]]:
-            logger.warning("the calibration replaces detector.%s", ", detector.".join(replaced))
-        try:
-            return type(detector).parse({**detector.model_dump(), **fitted})
-        except UsageError as error:
-            raise UsageError(f"{self.path}: {error}") from None
-
-    def warn_if_elsewhere(self, score: Score, origin: Origin, has_entropy: bool) -> None:
-        """The false-alarm bound holds only for traces from the source that it was fitted on."""
-        then = {**self._section("origin"), "score": self._section("score")}
-        if then.get("temperature") is not None:  # It knew the sampling, which had no more then.
-            then = ADDED["sampling"] | then
-        then = flatten(then | {"has_entropy": self.document.get("has_entropy")})
-        now = flatten({**dict(origin), "score": dict(score), "has_entropy": has_entropy})
-        differences = [
-            f"{key} was {value!r} and is {now[key]!r}"
-            for key, value in then.items()
-            if value is not None and now.get(key) not in (None, value)
-        ]
-        if differences:
-            logger.warning(
-                "%s was fitted elsewhere, so its false-alarm rate may not hold: %s",
-                self.path,
-                "; ".join(differences),
-            )

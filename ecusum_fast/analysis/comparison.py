@@ -125,6 +125,7 @@ def compare(arms: Sequence[Arm], samples: Arm | None = None) -> list[dict[str, A
         row = _row(arm.name, [run.outcomes for run in arm.runs], None if arm is first else baseline)
         ours, theirs = _seconds(arm), _seconds(first)
         row["paths"], row["decode_seconds"] = [str(run.path) for run in arm.runs], ours
+        row |= {key: arm.runs[0].summary.get(key) for key in ("model", "quantization", "adapter")}
         if arm is not first:
             row["time_overhead"] = ours / theirs - 1 if ours and theirs else None
         rows.append(row)
@@ -133,13 +134,32 @@ def compare(arms: Sequence[Arm], samples: Arm | None = None) -> list[dict[str, A
     return rows
 
 
+def _model(arm: Arm) -> tuple[Any, ...]:
+    keys = "path", "revision", "file", "adapter"
+    return tuple(arm.settings[f"model.{key}"] for key in keys)
+
+
+def compare_models(arms: Sequence[Arm]) -> list[dict[str, Any]]:
+    """The vanilla arm of each model and precision against the first, where they can be paired."""
+    firsts: dict[Any, dict[Any, Arm]] = defaultdict(dict)
+    for arm in arms:
+        if arm.settings["policy.name"] == "vanilla":
+            items = tuple(run.config["items_digest"] for run in arm.runs)
+            alike = firsts[items, arm.settings["sampling.n"]]
+            alike.setdefault((_model(arm), arm.settings["precision"]), arm)
+    members = list(next(iter(firsts.values()), {}).values())
+    rows = compare(members) if len(members) > 1 else []
+    return [row | {"baseline": members[0].name} for row in rows]
+
+
 def compare_groups(arms: Sequence[Arm]) -> list[dict[str, Any]]:
     """Any mixture of arms, each against the vanilla arm of its model, precision and items."""
     groups = defaultdict(list)
     for arm in arms:
         items = tuple(run.config["items_digest"] for run in arm.runs)
-        origin = arm.settings["model.path"], arm.settings["precision"]
-        groups[*origin, items, arm.settings["sampling.n"]].append(arm)
+        groups[_model(arm), arm.settings["precision"], items, arm.settings["sampling.n"]].append(
+            arm
+        )
     rows = []
     for (*source, samples), members in groups.items():
         members.sort(key=lambda arm: arm.settings["policy.name"] != "vanilla")

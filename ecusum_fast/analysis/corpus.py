@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation import folder
+from ecusum_fast.evaluation.calibration import Origin
 from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.monitor.quality import Labelled
 from ecusum_fast.monitor.replaying import replay
@@ -15,20 +16,6 @@ from ecusum_fast.traces.importing import import_traces
 from ecusum_fast.traces.store import open_store
 
 logger = logging.getLogger(__name__)
-
-
-class Origin(Settings):
-    """What made the traces. A run knows it; for imported traces the user may say."""
-
-    model: str | None = None
-    precision: str | None = None
-    max_new_tokens: int | None = None
-    temperature: float | None = None
-    min_p: float | None = None
-    top_k: int | None = None
-    top_p: float | None = None
-    presence_penalty: float | None = None
-    stop: list[str] | None = None
 
 
 class CorpusSettings(Settings):

@@ -1,4 +1,4 @@
-"""What the jobs of a sweep have in common: their vanilla runs, and one table of all cells."""
+"""One table of all the cells of a sweep."""
 
 import csv
 import io
@@ -9,25 +9,15 @@ from filelock import FileLock
 
 from ecusum_fast.analysis.runs import Run, differing_settings
 from ecusum_fast.evaluation import folder
-from ecusum_fast.evaluation.job import Job, comparable, digest
-from ecusum_fast.evaluation.migration import without_implied
+from ecusum_fast.evaluation.sharing import vanilla_folder
 from ecusum_fast.evaluation.summary import METRICS
 from ecusum_fast.files import write_text
 from ecusum_fast.labels import at_k_columns
 
+__all__ = ["CELLS", "vanilla_folder", "write_cells"]
+
 CELLS = "cells.csv"
 _FIGURES = "generated_tokens", "decode_seconds", "tokens_per_second", "timing_reuses_work"
-
-
-def vanilla_folder(sweep: Path, job: Job) -> Path:
-    """Named after all that can affect a vanilla token, down to a model folder's files."""
-    record = job.uncontrolled().record(job.items())
-    # Settings that version 1 implied stay out of the name, so that its sweeps find their run.
-    config = without_implied(record) | {"model": comparable(record)["model"]}
-    del config["executor"]
-    files = (path for path in Path(job.model.path).expanduser().glob("*") if path.is_file())
-    stamps = sorted((path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files)
-    return sweep / ".vanilla" / digest([config, stamps])
 
 
 def _as_text(value: Any) -> Any:

@@ -4,14 +4,14 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast.analysis.calibration_file import Calibration
-from ecusum_fast.analysis.corpus import Origin
-from ecusum_fast.analysis.sweep import vanilla_folder, write_cells
+from ecusum_fast.analysis.sweep import write_cells
 from ecusum_fast.cli.sweeps import sweep_folder, varies_control
 from ecusum_fast.errors import UsageError, unknown
 from ecusum_fast.evaluation import folder
+from ecusum_fast.evaluation.calibration import Calibration, Origin
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.evaluation.run import run_job
+from ecusum_fast.evaluation.sharing import vanilla_folder
 from ecusum_fast.evaluation.summary import METRICS
 from ecusum_fast.models import hub
 from ecusum_fast.presets import resolve_sampling

@@ -1,14 +1,12 @@
 """From a problem to the tokens of its prompt."""
 
-from typing import TYPE_CHECKING, Any
+import datetime
+from typing import Any, Protocol
 
 from pydantic import Field, field_validator
 
 from ecusum_fast.data.items import Item
-from ecusum_fast.settings import Settings
-
-if TYPE_CHECKING:
-    from ecusum_fast.models.vocabulary import Vocabulary
+from ecusum_fast.settings import PROMPT_DATE, Settings
 
 CHAT_TEMPLATE = (
     "{question}\n\nPlease reason step by step, and put your final answer within \\boxed{}."
@@ -16,11 +14,22 @@ CHAT_TEMPLATE = (
 BASE_TEMPLATE = "Question: {question}\nAnswer:"
 
 
+class Encoder(Protocol):
+    """What a prompt needs of a model's vocabulary."""
+
+    is_chat: bool
+
+    def encode_prompt(
+        self, text: Any, chat: bool | None, system: str | None, template_args: Any, date: Any
+    ) -> list[int]: ...
+
+
 class PromptSettings(Settings):
     template: str | None = None  # by default one of the two above
     system: str | None = None
     chat: bool | None = None  # by default, whether the tokenizer has a chat template
     template_args: dict[str, Any] = Field(default_factory=dict)
+    date: datetime.date = PROMPT_DATE
 
     @field_validator("template")
     @classmethod
@@ -30,7 +39,7 @@ class PromptSettings(Settings):
         return template
 
 
-def encode_item(item: Item, settings: PromptSettings, vocabulary: "Vocabulary") -> list[int]:
+def encode_item(item: Item, settings: PromptSettings, vocabulary: Encoder) -> list[int]:
     """An empty question gives no tokens, which the engine reports as that item's error.
 
     A chat brings its own instructions, so only a template that was set applies, to its last turn.
@@ -46,4 +55,6 @@ def encode_item(item: Item, settings: PromptSettings, vocabulary: "Vocabulary") 
     )
     text = template.replace("{question}", last["content"]) if last["content"].strip() else ""
     prompt = [*earlier, last | {"content": text}] if as_chat else text
-    return vocabulary.encode_prompt(prompt, settings.chat, system, settings.template_args)
+    return vocabulary.encode_prompt(
+        prompt, settings.chat, system, settings.template_args, settings.date
+    )

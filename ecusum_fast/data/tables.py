@@ -11,10 +11,10 @@ from typing import Any
 
 from ecusum_fast.data.columns import Role, normal
 from ecusum_fast.data.grids import grid_records, read_delimited, read_workbook
-from ecusum_fast.data.json_records import read_json_records
-from ecusum_fast.data.text import read_text, require_file
 from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.messages import is_messages
+from ecusum_fast.reading.json_records import read_json_records
+from ecusum_fast.reading.text import read_text, require_file
 
 _JSON, _DELIMITED = (".jsonl", ".ndjson", ".json"), (".csv", ".tsv", ".tab")
 SUFFIXES = (*_JSON, *_DELIMITED, ".parquet", ".xlsx", ".txt")

@@ -6,7 +6,7 @@ from ecusum_fast.engine.pages import pages_for
 from ecusum_fast.errors import UsageError
 from ecusum_fast.kernels.attention.paging import PAGE
 from ecusum_fast.models.hardware import free_memory
-from ecusum_fast.models.network import Network
+from ecusum_fast.models.network import AnyNetwork
 from ecusum_fast.settings import EngineSettings
 
 
@@ -21,12 +21,14 @@ class Capacity:
         return self.pages * PAGE
 
 
-def plan_capacity(network: Network, settings: EngineSettings) -> Capacity:
+def plan_capacity(network: AnyNetwork, settings: EngineSettings) -> Capacity:
     """Call it once the weights are loaded: the pool takes a share of what is still free."""
     shape, on_cpu = network.shape, network.device.type == "cpu"
     max_batch = settings.max_batch or (64 if on_cpu else 256)
     prefill_tokens = settings.prefill_tokens or (512 if on_cpu else 2048)
-    token_bytes = 2 * len(network.layers) * shape.kv_heads * shape.head_dim * network.dtype.itemsize
+    token_bytes = (
+        2 * sum(a.kv_heads * a.head_dim for a in network.attentions) * network.dtype.itemsize
+    )
     # Logits, twice over for the graphs' own pool, their two flags, and one layer's activations.
     working = 10 * max_batch * shape.logits
     working += 16 * (max_batch + prefill_tokens) * (shape.intermediate + 2 * shape.hidden)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import torch
 
@@ -55,13 +56,26 @@ class Generation:
                 self.controller.max_positions,
             )
 
-    def add(self, request: Request) -> None:
+    def submit(self, request: Request) -> None:
         self.check([len(request.prompt_ids)])
         sequence = self.controller.start(request)
         if sequence.finish_reason:
             self._finished.append(sequence)
         else:
             self.scheduler.add(sequence)
+
+    add = submit
+
+    def cancel(self, index: int) -> bool:
+        """Drop the request of that index, and free its pages. False if it is not in flight."""
+        scheduler = self.scheduler
+        groups: list[Any] = [scheduler.running, scheduler.waiting, self._finished]
+        for group in groups:
+            for sequence in group:
+                if sequence.request.index == index:
+                    (scheduler if group is scheduler.running else group).remove(sequence)
+                    return True
+        return False
 
     def step(self) -> list[Trace]:
         """Run one batch, and return the traces of the sequences that ended."""
@@ -86,7 +100,7 @@ class Generation:
         source, room = iter(requests), 2 * self.runner.capacity.max_batch
         while True:
             while self.in_flight < room and (request := next(source, None)) is not None:
-                self.add(request)
+                self.submit(request)
             if not self.in_flight:
                 return
             yield self.step()

@@ -14,7 +14,7 @@ from ecusum_fast.engine.sequence import WIDTH, Sequence
 from ecusum_fast.kernels.attention.paging import tile_tokens
 from ecusum_fast.kernels.decode_step.layout import RECORD_WIDTH
 from ecusum_fast.kernels.decode_step.state import DecodeState
-from ecusum_fast.models.network import Network
+from ecusum_fast.models.network import AnyNetwork
 
 
 def on_device(device: torch.device) -> AbstractContextManager:
@@ -25,17 +25,20 @@ def on_device(device: torch.device) -> AbstractContextManager:
 class Runner:
     """Owns the buffers. None is ever replaced while a graph that holds its address lives."""
 
-    def __init__(self, network: Network, vocab: int, capacity: Capacity) -> None:
+    def __init__(self, network: AnyNetwork, vocab: int, capacity: Capacity) -> None:
         self.network, self.capacity = network, capacity
         shape, device, rows = network.shape, network.device, capacity.max_batch
-        allocate = partial(network.kernels.allocate_cache, capacity.pages, shape.kv_heads)
-        self.caches = [allocate(shape.head_dim, network.dtype, device) for _ in network.layers]
+        allocate, layers = (
+            partial(network.kernels.allocate_cache, capacity.pages),
+            network.attentions,
+        )
+        self.caches = [allocate(a.kv_heads, a.head_dim, network.dtype, device) for a in layers]
         self.state = DecodeState(rows, vocab, device)
         self.record = torch.zeros(rows, RECORD_WIDTH, dtype=torch.float32, device=device)
         longest = min(capacity.pages, pages_for(shape.max_positions))
         size = 13 * (rows + capacity.prefill_tokens) + 96 + rows * longest
         self.inputs = torch.empty(size, dtype=torch.int32, device=device)
-        self.tile_tokens = tile_tokens(shape.heads // shape.kv_heads)
+        self.tile_tokens = tile_tokens(max(a.heads // a.kv_heads for a in layers))
         self.graphs: dict[int, Replay] = {}  # by bucket, ascending
         self.mixed_graphs: dict[StepLayout, Replay] = {}  # ascending too
         self._logits: torch.Tensor | None = None  # where graphs leave them, if they do not sample

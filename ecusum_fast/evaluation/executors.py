@@ -53,7 +53,7 @@ class LocalExecutor:
     def stream(
         self, recipe: Recipe, requests: Iterable[Request], prompt_lengths: set[int]
     ) -> Iterator[list[Trace]]:
-        generation = self.decoder.engine.start(recipe)
+        generation = self.decoder.start(recipe)
         generation.check(prompt_lengths)
         self._activity = generation.activity
         return generation.stream(requests)

@@ -8,12 +8,12 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
-from ecusum_fast.data.text import read_text
 from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.evaluation.job import Job, comparable, flatten
 from ecusum_fast.evaluation.migration import upgraded
 from ecusum_fast.files import write_text
 from ecusum_fast.formats import FORMAT_VERSION, check_version, read_document
+from ecusum_fast.reading.text import read_text
 from ecusum_fast.traces.store import TraceStore
 
 CONFIG, SUMMARY, VERSIONS = "config.yaml", "summary.json", "versions.json"

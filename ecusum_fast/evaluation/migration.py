@@ -4,7 +4,8 @@ from typing import Any
 
 ADDED: dict[str, dict[str, Any]] = {
     "sampling": {"top_k": 0, "top_p": 1.0, "presence_penalty": 0.0, "stop": []},
-    "prompting": {"template_args": {}},
+    "prompting": {"template_args": {}, "date": "2024-07-26"},
+    "model": {"file": None, "adapter": None, "implementation": "auto", "long_rope": False},
     "data": {"extraction": "paper", "choices_column": None, "answer_format": "auto"},
 }
 """Settings that version 1 lacks, at the values under which a run behaves as it did then."""

@@ -46,14 +46,14 @@ class Worker:
         self, settings: DecoderSettings, recipe: Recipe, prompt_lengths: set[int]
     ) -> list[Trace]:
         self.load(settings)
-        self._generation = self._decoder.engine.start(recipe)
+        self._generation = self._decoder.start(recipe)
         self._generation.check(prompt_lengths)
         return []
 
     def work(self, requests: list[Request]) -> list[Trace]:
         """Decode for a moment, and return what has finished."""
         for request in requests:
-            self._generation.add(request)
+            self._generation.submit(request)
         finished, deadline = [], time.monotonic() + TURN_SECONDS
         while self._generation.in_flight and time.monotonic() < deadline:
             finished += self._generation.step()

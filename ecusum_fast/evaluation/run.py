@@ -39,6 +39,11 @@ def _note_runtime(out: Path, executor: Executor, resuming: bool) -> None:
             f"'{out}' was begun in {before}, and precision=auto means {runtime['precision']} here. "
             "Resume it on the same kind of device, or choose another out=."
         )
+    if starts and starts[0]["runtime"].get("adapter") != runtime["adapter"]:
+        raise UsageError(
+            f"'{out}' was begun with the adapter {starts[0]['runtime'].get('adapter')}, and "
+            f"would go on with {runtime['adapter']}. Choose another out=."
+        )
     write_document(
         path, {"starts": [*starts, {"versions": package_versions(), "runtime": runtime}]}
     )

@@ -1,6 +1,7 @@
-"""Which architectures run, and where each keeps its weights."""
+"""Which architectures the native forward pass runs, and where each keeps its weights."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,8 +11,10 @@ from ecusum_fast.kernels.rotary.inputs import HeadNorm
 from ecusum_fast.models.checkpoint import page_releaser
 from ecusum_fast.models.network import Layer, Network, Shape
 from ecusum_fast.models.placement import Placement
+from ecusum_fast.models.positions import max_positions
+from ecusum_fast.models.rounding import rounding_of
 
-SUPPORTED = ("qwen2", "qwen3", "llama", "gpt2")
+SUPPORTED = ("qwen2", "qwen3", "llama", "mistral", "gpt2")
 _STATIC_ROPE = ("default", "linear", "llama3", "yarn")
 
 
@@ -23,9 +26,6 @@ def _unsupported_feature(config: Any) -> str | None:
     if config.model_type == "gpt2":
         known = config.activation_function in ("gelu_new", "gelu_pytorch_tanh", "gelu_fast")
         return None if known else f"the activation {config.activation_function}"
-    # Qwen2 sets `sliding_window` even when it is off; `layer_types` obeys `use_sliding_window`.
-    if "sliding_attention" in (getattr(config, "layer_types", None) or ()):
-        return "sliding-window attention (use_sliding_window)"
     if config.hidden_act not in ("silu", "swish"):
         return f"the activation {config.hidden_act}"
     rope = config.rope_parameters
@@ -36,21 +36,29 @@ def _unsupported_feature(config: Any) -> str | None:
     return None
 
 
-def check_supported(config: Any) -> None:
-    """Refuse by name what the forward pass does not implement."""
+def _windows(config: Any) -> list[int]:
+    """Qwen2 sets `sliding_window` even when it is off; `layer_types` obeys `use_sliding_window`."""
+    if config.model_type == "mistral":
+        return [config.sliding_window or 0] * config.num_hidden_layers
+    kinds = config.layer_types if config.model_type.startswith("qwen") else ()
+    windows = [config.sliding_window if kind == "sliding_attention" else 0 for kind in kinds]
+    return windows or [0] * config.num_hidden_layers
+
+
+def native_obstacle(config: Any) -> str | None:
+    """What keeps a model off the native forward pass, or None."""
     if config.model_type not in SUPPORTED:
+        return f"the architecture '{config.model_type}'"
+    return _unsupported_feature(config)
+
+
+def check_supported(config: Any) -> None:
+    """Refuse by name what the native forward pass does not implement."""
+    if feature := native_obstacle(config):
         raise UsageError(
-            f"the architecture '{config.model_type}' is not supported. "
-            f"Supported: {', '.join(SUPPORTED)}."
+            f"this model uses {feature}, which model.implementation=native does not support. "
+            f"It runs {', '.join(SUPPORTED)}."
         )
-    if feature := _unsupported_feature(config):
-        raise UsageError(f"this model uses {feature}, which is not supported")
-    quantization = getattr(config, "quantization_config", None)
-    if quantization is not None:
-        values = quantization if isinstance(quantization, dict) else quantization.to_dict()
-        if not values.get("load_in_4bit"):
-            method = values.get("quant_method")
-            raise UsageError(f"checkpoints quantized with {method} are supported only in NF4")
 
 
 def shape_of(config: Any) -> Shape:
@@ -63,7 +71,7 @@ def shape_of(config: Any) -> Shape:
         kv_heads=getattr(config, "num_key_value_heads", None) or heads,
         head_dim=getattr(config, "head_dim", None) or config.hidden_size // heads,
         logits=config.vocab_size,
-        max_positions=config.max_position_embeddings,
+        max_positions=max_positions(config),
     )
 
 
@@ -118,15 +126,15 @@ def build_network(model: Any, place: Placement, consume: bool = False) -> Networ
     if consume and embeddings.data_ptr() == source.data_ptr():
         embeddings = embeddings.clone()  # It would keep the whole checkpoint file mapped.
     release([source])
-    if head.weight is source and head.bias is None:
+    if head.weight is source and head.bias is None and not rounding_of(head):
         logits = place.kernels.prepare_linear(embeddings, None)
     else:
         logits = place.linear(head, head=True)
     release(head.parameters())
 
     blocks, layers = body.h if gpt2 else body.layers, []
-    for index in range(len(blocks)):
-        layers.append(read(blocks[index], place))
+    for index, window in zip(range(len(blocks)), _windows(model.config), strict=False):
+        layers.append(replace(read(blocks[index], place), window=window))
         release(blocks[index].parameters())
         if consume:
             blocks[index] = torch.nn.Identity()

@@ -16,32 +16,51 @@ from safetensors import safe_open
 _FLOATS = {"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16}
 
 
+def _weight_files(source: str, revision: str | None, name: str) -> list[str] | None:
+    """The file of that name, or all the shards that its index lists."""
+    from transformers.utils import cached_file
+
+    def find(file: str) -> Any:
+        with suppress(OSError):
+            return cached_file(source, file, revision=revision)
+
+    if whole := find(name):
+        return [whole]
+    if index := find(f"{name}.index.json"):
+        files = list(map(find, set(json.loads(Path(index).read_bytes())["weight_map"].values())))
+        return None if None in files else files
+    return None
+
+
 def stored_dtype(source: str, revision: str | None) -> torch.dtype | None:
     """The one type of all the weights in a safetensors checkpoint, or None.
 
     In any other type, transformers would convert the whole model before we had placed any of it.
     The config's `dtype` is not asked, since it need not be true.
     """
-    from transformers.utils import cached_file
-
-    def find(name: str) -> Any:
-        with suppress(OSError):
-            return cached_file(source, name, revision=revision)
-
-    if whole := find("model.safetensors"):
-        files = [whole]
-    elif index := find("model.safetensors.index.json"):
-        files = list(map(find, set(json.loads(Path(index).read_bytes())["weight_map"].values())))
-    else:
-        return None
-    if None in files:  # transformers names the missing file.
-        return None
     kinds = set()
-    for path in files:
+    for path in _weight_files(source, revision, "model.safetensors") or ():
         with safe_open(path, framework="pt") as file:
             kinds |= {file.get_slice(name).get_dtype() for name in file.keys()}  # noqa: SIM118
     kinds -= {"BOOL", "U8", "I32", "I64"}
     return _FLOATS.get(kinds.pop()) if len(kinds) == 1 else None
+
+
+def map_tensors(source: str, revision: str | None) -> dict[str, torch.Tensor]:
+    """Every tensor of a checkpoint, unread. AutoGPTQ names its one file after its settings."""
+    files = _weight_files(source, revision, "model.safetensors")
+    files = files or _weight_files(source, revision, "pytorch_model.bin")
+    own = [str(p) for p in Path(source).glob("*.safetensors") if not p.name.startswith("adapter_")]
+    if not files and (len(own) != 1 or "-of-" in Path(own[0]).name):
+        raise FileNotFoundError("there is no model.safetensors, or one of its shards is missing")
+    tensors: dict[str, torch.Tensor] = {}
+    for path in files or own:
+        if path.endswith(".bin"):
+            tensors |= torch.load(path, map_location="cpu", mmap=True, weights_only=True)
+        else:
+            with safe_open(path, framework="pt") as file:
+                tensors |= {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+    return tensors
 
 
 def page_releaser() -> Callable[[Iterable[torch.Tensor]], None]:

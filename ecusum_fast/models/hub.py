@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,13 @@ _PROBE = "Two spaces:  here.\n\nSo 12 + 3 = 15, isn't it?"
 def locate(settings: ModelSettings) -> str:
     """The folder or hub name. What can only be a folder is never sent to the hub."""
     name, folder = settings.path, Path(settings.path).expanduser()
+    if folder.suffix.lower() == ".gguf" and not folder.is_dir():
+        if not folder.is_file():
+            raise UsageError(
+                f"model.path: there is no file '{name}'. For one in a hub repository, give the "
+                "repository as model.path and the file as model.file."
+            )
+        return str(folder.parent)
     if folder.is_dir():
         return str(folder)
     local = name.startswith((".", "~", "/")) or name.count("/") > 1 or folder.exists()
@@ -23,34 +30,68 @@ def locate(settings: ModelSettings) -> str:
     return name
 
 
+def find_file(settings: ModelSettings, name: str) -> Path | None:
+    """One of the model's files, fetched if need be. What cannot be reached is reported later."""
+    from transformers.utils import cached_file
+
+    source = locate(settings)
+    with suppress(OSError, ValueError):
+        if path := cached_file(source, name, revision=settings.revision):
+            return Path(path)
+    return None
+
+
+def find_gguf(settings: ModelSettings) -> Path | None:
+    """The file that the settings name, or the only one of a folder that has no config.json."""
+    from transformers.utils import cached_file
+
+    source, named = locate(settings), Path(settings.path).expanduser()
+    if named.is_file():
+        return named
+    found = sorted(path.name for path in Path(source).glob("*.gguf"))
+    if settings.file is None and (not found or Path(source, "config.json").exists()):
+        return None
+    if (settings.file is None and len(found) > 1) or (
+        named.is_dir() and settings.file and not (named / settings.file).is_file()
+    ):
+        raise UsageError(f"set model.file to a GGUF file of '{source}'. Found: {found or 'none'}.")
+    with reading(settings, f"file {settings.file}"):
+        return Path(cached_file(source, settings.file or found[0], revision=settings.revision))
+
+
 @contextmanager
-def reading(settings: ModelSettings, what: str) -> Iterator[dict[str, Any]]:
+def reading(
+    settings: ModelSettings, what: str, gguf: Path | None = None
+) -> Iterator[dict[str, Any]]:
     """Yield the arguments of `from_pretrained`, and explain what it raises."""
     source = locate(settings)
     try:
         yield {
-            "pretrained_model_name_or_path": source,
+            "pretrained_model_name_or_path": str(gguf.parent) if gguf else source,
             "revision": settings.revision,
             "trust_remote_code": settings.trust_remote_code,
+            **({"gguf_file": gguf.name} if gguf else {}),
         }
     except Exception as error:  # Hub clients and file parsers share no base class.
         if "trust_remote_code" in str(error):
             hint = "It needs its own code. If you trust it, set model.trust_remote_code=true."
+        elif gguf:
+            hint = "transformers must be able to convert the file."
         elif Path(source).is_dir():
             hint = "The folder must hold a complete transformers model."
         else:
             hint = (
                 "Check the name and the network, log in with `hf auth login` if the model is "
-                "gated, or give a local folder as model.path."
+                "gated, or give a local folder as model.path. A GGUF repository needs model.file."
             )
         message = f"cannot load the {what} of '{settings.path}': {first_line(error)}\n{hint}"
         raise UsageError(message) from error
 
 
-def load_config(settings: ModelSettings) -> Any:
+def load_config(settings: ModelSettings, gguf: Path | None = None) -> Any:
     from transformers import AutoConfig
 
-    with reading(settings, "config") as arguments:
+    with reading(settings, "config", gguf) as arguments:
         return AutoConfig.from_pretrained(**arguments)
 
 
@@ -58,6 +99,8 @@ def load_generation_config(settings: ModelSettings) -> dict[str, Any]:
     """What the file states, without transformers' defaults."""
     from transformers.utils import cached_file
 
+    if find_gguf(settings):
+        raise UsageError("a GGUF file has no generation_config: choose another sampling= preset")
     with reading(settings, "generation_config.json") as arguments:
         source = arguments["pretrained_model_name_or_path"]
         path = cached_file(source, "generation_config.json", revision=settings.revision)
@@ -69,13 +112,24 @@ def round_trips(tokenizer: Any) -> bool:
     return tokenizer.decode(ids, clean_up_tokenization_spaces=False).strip() == _PROBE
 
 
-def load_tokenizer(settings: ModelSettings) -> Any:
+def _follow_file(tokenizer: Any, path: Path | None) -> None:
+    """A tokenizer's class rebuilds these parts in its own way, and may then give other ids."""
+    from tokenizers import Tokenizer
+
+    if path and hasattr(tokenizer, "backend_tokenizer"):
+        stored = Tokenizer.from_file(str(path))
+        for part in ("normalizer", "pre_tokenizer", "model", "decoder"):
+            setattr(tokenizer.backend_tokenizer, part, getattr(stored, part))
+
+
+def load_tokenizer(settings: ModelSettings, gguf: Path | None = None) -> Any:
     """transformers 5 has picked classes that lose spaces on R1 distills; the plain one does not."""
     from transformers import AutoTokenizer, PreTrainedTokenizerFast
 
     for kind in (AutoTokenizer, PreTrainedTokenizerFast):
-        with reading(settings, "tokenizer") as arguments:
+        with reading(settings, "tokenizer", gguf) as arguments:
             tokenizer = kind.from_pretrained(**arguments)
+            _follow_file(tokenizer, None if gguf else find_file(settings, "tokenizer.json"))
         if round_trips(tokenizer):
             return tokenizer
     raise UsageError(

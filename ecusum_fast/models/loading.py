@@ -9,126 +9,172 @@ import torch
 
 from ecusum_fast.errors import UsageError
 from ecusum_fast.kernels.forms import load_kernels
-from ecusum_fast.kernels.support.bnb import import_bitsandbytes
 from ecusum_fast.models import hardware, hub
-from ecusum_fast.models.architectures import build_network, check_supported, shape_of
-from ecusum_fast.models.checkpoint import stored_dtype
-from ecusum_fast.models.network import Network
+from ecusum_fast.models.adapter import merge_adapter
+from ecusum_fast.models.architectures import build_network, check_supported, native_obstacle
+from ecusum_fast.models.general.network import build_general, check_general
+from ecusum_fast.models.network import AnyNetwork
 from ecusum_fast.models.placement import Placement
+from ecusum_fast.models.positions import check_long_rope
+from ecusum_fast.models.quantized.bnb import bnb_kind
+from ecusum_fast.models.source import Source, quantization_config
 from ecusum_fast.models.vocabulary import Vocabulary
-from ecusum_fast.settings import DecoderSettings
+from ecusum_fast.settings import DecoderSettings, ModelSettings
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class LoadedModel:
-    network: Network
+    network: AnyNetwork
     vocabulary: Vocabulary
     precision: str  # never "auto"
     quantization: dict[str, Any] | None = None
+    implementation: str = "native"
+    adapter: str | None = None
 
 
-def _is_quantized(config: Any) -> bool:
-    return getattr(config, "quantization_config", None) is not None
-
-
-def _count_weights(config: Any) -> tuple[int, int]:
+def _count_weights(config: Any, trusted: bool) -> tuple[int, int]:
     """All of them, and those that NF4 leaves dense."""
     from transformers import AutoModelForCausalLM
 
     with torch.device("meta"):
-        skeleton = AutoModelForCausalLM.from_config(copy.deepcopy(config))
+        skeleton = AutoModelForCausalLM.from_config(
+            copy.deepcopy(config), trust_remote_code=trusted
+        )
     ends = {skeleton.get_input_embeddings().weight, skeleton.get_output_embeddings().weight}
     return skeleton.num_parameters(), sum(weight.numel() for weight in ends)
 
 
-def _expand_if_room(config: Any, place: Placement, kv_tokens: int | None) -> Placement:
+def _expand_if_room(
+    config: Any, weights: int, place: Placement, kv_tokens: int | None
+) -> Placement:
     """Past a few rows, bitsandbytes expands NF4 weights again at every step. So do it once.
 
     The 16-bit weights may take half of the memory that is free beside a pool of a set size.
     """
-    shape = shape_of(config)
-    cached = 2 * config.num_hidden_layers * shape.kv_heads * shape.head_dim * (kv_tokens or 0)
-    needed = (2 * _count_weights(config)[0] + cached) * place.dtype.itemsize
-    if needed > hardware.free_memory(place.device):
+    text = config.get_text_config(decoder=True)
+    heads = getattr(text, "num_key_value_heads", None) or text.num_attention_heads
+    size = getattr(text, "head_dim", None) or text.hidden_size // text.num_attention_heads
+    cached = 2 * text.num_hidden_layers * heads * size * (kv_tokens or 0)
+    if (2 * weights + cached) * place.dtype.itemsize > hardware.free_memory(place.device):
         logger.info("Too little memory to expand the NF4 weights: large batches will be slower")
         return place
     logger.info("Expanding the NF4 weights, for speed. model.dequantize=false keeps them packed.")
     return replace(place, dequantize=True)
 
 
-def _check_memory(config: Any, place: Placement) -> None:
-    total, dense = _count_weights(config)
+def _check_memory(total: int, dense: int, place: Placement, packed: bool) -> None:
     needed = total * place.dtype.itemsize
-    if (place.quantize or _is_quantized(config)) and not place.dequantize:
+    if packed and not place.dequantize:
         needed = dense * place.dtype.itemsize + (total - dense) * 9 // 16
     if needed > (free := hardware.free_memory(place.device)):
         raise UsageError(
             f"too little memory: the weights need {needed / 1e9:.1f} GB and {place.device} has "
-            f"{free / 1e9:.1f} GB free. Use a smaller model or precision, such as precision=nf4."
+            f"{free / 1e9:.1f} GB free. Only NF4 stays packed: use a smaller model, or "
+            "precision=nf4 on one that is not quantized."
         )
 
 
-def _read_weights(settings: DecoderSettings, config: Any, place: Placement) -> Any:
-    """Mapped as they are stored: `build_network` converts and moves a layer at a time."""
-    from transformers import AutoModelForCausalLM
+def _read_weights(source: Source, place: Placement) -> Any:
+    """Expanded weights go straight to a GPU, so that the host never holds them all."""
+    direct = place.device.type == "cuda" and not place.quantize
+    return source.model(place.dtype, place.device if direct else None)
 
-    _check_memory(config, place)
-    if _is_quantized(config):
-        import_bitsandbytes()
-    with hub.reading(settings.model, "weights") as arguments:
-        source = hub.locate(settings.model), settings.model.revision
-        stored = None if _is_quantized(config) else stored_dtype(*source)
-        model, report = AutoModelForCausalLM.from_pretrained(
-            **arguments, dtype=stored or place.dtype, output_loading_info=True
-        )
-    if missing := sorted(report["missing_keys"]):
+
+def _implementation(settings: ModelSettings, config: Any, loaded: bool) -> str:
+    check_long_rope(config.get_text_config(decoder=True), settings.long_rope)
+    wanted = settings.implementation
+    if wanted == "native" or (wanted == "auto" and native_obstacle(config) is None):
+        check_supported(config)
+        return "native"
+    check_general(config, loaded)
+    return "transformers"
+
+
+def _adopted_format(model: Any, settings: ModelSettings) -> str | None:
+    """Of a caller's quantized models, only bitsandbytes' keep their weights in a known form."""
+    if any(hasattr(module, "base_layer") for module in model.modules()):
+        raise UsageError("this model's adapter is not merged: pass its merge_and_unload() instead")
+    values = quantization_config(model.config)
+    kind = values and bnb_kind(values)
+    if values and (not kind or settings.adapter):
         raise UsageError(
-            f"'{settings.model.path}' lacks {len(missing)} weights, such as {missing[0]}"
+            f"this model was loaded with {values.get('quant_method')} quantization. "
+            "Give its folder or its name instead."
         )
-    return model
+    return kind or None
 
 
-def load_model(settings: DecoderSettings, model: Any = None, tokenizer: Any = None) -> LoadedModel:
-    """A caller's `model` is only read. Under `auto` it keeps its device and its type."""
-    adopted = model is not None
-    config = model.config if adopted else hub.load_config(settings.model)
-    check_supported(config)
-    if tokenizer is None:
-        tokenizer = hub.load_tokenizer(settings.model)
-    elif not hub.round_trips(tokenizer):
-        logger.warning("the tokenizer does not give back the text that it encodes")
-
-    stays = adopted and settings.device == "auto" and settings.backend != "cpu"
+def _placement(
+    settings: DecoderSettings, model: Any, model_type: str, stored: str | None
+) -> Placement:
+    """`model` is a caller's, if there is one. `stored` is the format of quantized weights."""
+    stays = model is not None and settings.device == "auto" and settings.backend != "cpu"
     device = hardware.choose_device(
         str(model.device) if stays else settings.device, settings.backend
     )
     backend = hardware.choose_backend(settings.backend, device)
-    dtype = hardware.choose_dtype(settings.precision, device, backend, config.model_type)
-    if adopted and settings.precision not in hardware.DTYPES:
-        dtype = model.dtype if model.dtype in hardware.DTYPES.values() else torch.float32
-    quantize = settings.precision == "nf4"
-    names = {dtype: name for name, dtype in hardware.DTYPES.items()}
-    precision = "nf4" if quantize or _is_quantized(config) else names[dtype]
-    logger.info(
-        "Loading %s on %s (%s), with the %s back end, in %s",
-        settings.model.path,
-        device,
-        hardware.describe_device(device),
-        backend,
-        precision,
+    dtype = hardware.choose_dtype(settings.precision, device, backend, model_type)
+    if settings.precision not in hardware.DTYPES:
+        if model is not None:
+            dtype = model.dtype if model.dtype in hardware.DTYPES.values() else torch.float32
+        elif stored in ("awq", "gptq", "gguf") and (device.type, dtype) == ("cpu", torch.bfloat16):
+            dtype = torch.float16  # Their scales are FP16, so BF16 would round each weight again.
+    if settings.precision == "nf4" and stored not in (None, "nf4"):
+        logger.warning("precision=nf4 cannot apply: the weights are used as stored, in %s", stored)
+    quantize = settings.precision == "nf4" and stored is None
+    return Placement(
+        load_kernels(backend), device, dtype, quantize, bool(settings.model.dequantize)
     )
-    expand = settings.model.dequantize
-    place = Placement(load_kernels(backend), device, dtype, quantize, bool(expand))
-    if precision == "nf4" and expand is None and device.type == "cuda":
-        place = _expand_if_room(config, place, settings.engine.kv_tokens)
 
-    model = model if adopted else _read_weights(settings, config, place)
-    configs = config, getattr(model, "generation_config", None)
-    return LoadedModel(
-        network=build_network(model, place, consume=not adopted),
-        vocabulary=Vocabulary(tokenizer, config.vocab_size, configs),
-        precision=precision,
-        quantization=place.quantization,
+
+def load_model(settings: DecoderSettings, model: Any = None, tokenizer: Any = None) -> LoadedModel:
+    """A caller's `model` is only read. Under `auto` it keeps its device and its type."""
+    source = Source(settings.model) if model is None else None
+    config = source.config if source else model.config
+    stored = source.format if source else _adopted_format(model, settings.model)
+    implementation = _implementation(settings.model, config, loaded=source is None)
+    if tokenizer is None:
+        tokenizer = source.tokenizer() if source else hub.load_tokenizer(settings.model)
+    elif not hub.round_trips(tokenizer):
+        logger.warning("the tokenizer does not give back the text that it encodes")
+
+    place = _placement(settings, model, config.model_type, stored)
+    names = {dtype: name for name, dtype in hardware.DTYPES.items()}
+    precision = "nf4" if place.quantize or stored == "nf4" else names[place.dtype]
+    logger.info(
+        "Loading %s on %s (%s), with the %s back end, in %s%s",
+        settings.model.path,
+        place.device,
+        hardware.describe_device(place.device),
+        place.kernels.name,
+        precision,
+        f" from {stored}" if stored not in (None, precision) else "",
     )
+    packed = place.quantize or (source.stays_packed if source else stored == "nf4")
+    may_expand = packed and settings.model.dequantize is None and place.device.type == "cuda"
+    if source or may_expand:
+        total, dense = _count_weights(config, settings.model.trust_remote_code)
+        if may_expand:
+            place = _expand_if_room(config, total, place, settings.engine.kv_tokens)
+    adapter = source.adapter if source else settings.model.adapter
+    if source:
+        _check_memory(total, dense, place, packed)
+        model = _read_weights(source, place)
+    elif adapter:
+        model = merge_adapter(copy.deepcopy(model), adapter)
+
+    text = config.get_text_config(decoder=True)
+    configs, owned = (
+        (config, text, getattr(model, "generation_config", None)),
+        bool(source or adapter),
+    )
+    network: AnyNetwork
+    if implementation == "native":
+        network = build_network(model, place, consume=owned)
+    else:
+        network = build_general(model, place, owned, settings.model.long_rope)
+    vocabulary = Vocabulary(tokenizer, network.shape.logits, configs)
+    quantization = (source and source.quantization) or place.quantization
+    return LoadedModel(network, vocabulary, precision, quantization, implementation, adapter)

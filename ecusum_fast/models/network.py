@@ -1,8 +1,9 @@
 """The forward pass: a pre-norm decoder over packed tokens, on one form of the kernels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import torch
 
@@ -35,6 +36,42 @@ class Shape:
     max_positions: int
 
 
+@dataclass(frozen=True)
+class Attention:
+    """One layer's. A `window` or a `softcap` of 0 is none."""
+
+    heads: int
+    kv_heads: int
+    head_dim: int
+    scale: float
+    window: int = 0
+    softcap: float = 0.0
+
+
+class AnyNetwork(Protocol):
+    """What the engine asks of a forward pass."""
+
+    @property
+    def kernels(self) -> Kernels: ...
+    @property
+    def shape(self) -> Shape: ...
+    @property
+    def dtype(self) -> torch.dtype: ...
+    @property
+    def device(self) -> torch.device: ...
+    @property
+    def attentions(self) -> Sequence[Attention]: ...
+    @property
+    def capturable(self) -> bool:
+        """Whether a CUDA graph can hold it."""
+
+    def forward(self, tokens: PackedTokens, caches: Sequence[LayerCache]) -> torch.Tensor: ...
+
+
+def with_kernels(network: AnyNetwork, kernels: Kernels) -> AnyNetwork:
+    return replace(network, kernels=kernels)  # type: ignore[type-var]
+
+
 class Norm(NamedTuple):
     weight: torch.Tensor
     bias: torch.Tensor | None
@@ -51,6 +88,7 @@ class Layer:
     mlp_norm: Norm
     up: Linear  # the gate and the up projection, if the network is gated
     down: Linear
+    window: int = 0
 
 
 @dataclass(frozen=True)
@@ -66,10 +104,16 @@ class Network:
     layers: Sequence[Layer]
     final_norm: Norm
     head: Linear
+    capturable = True
 
     @property
     def device(self) -> torch.device:
         return self.embeddings.device
+
+    @cached_property
+    def attentions(self) -> Sequence[Attention]:
+        heads = self.shape.heads, self.shape.kv_heads, self.shape.head_dim
+        return [Attention(*heads, layer.scale, layer.window) for layer in self.layers]
 
     def forward(self, tokens: PackedTokens, caches: Sequence[LayerCache]) -> torch.Tensor:
         """Write the tokens to the caches, and return logits [sampled tokens, shape.logits]."""
@@ -80,7 +124,8 @@ class Network:
         for layer, cache in zip(self.layers, caches, strict=True):
             x, residual = k.norm(x, residual, *layer.attention_norm)
             query = k.rotary(layer.qkv(x), angles, layer.head_norm, cache, tokens.cells)
-            x = k.attention(query, cache, tokens.paging, layer.scale).reshape(query.shape[0], -1)
+            x = k.attention(query, cache, tokens.paging, layer.scale, window=layer.window)
+            x = x.reshape(query.shape[0], -1)
             if tokens.sampled is not None and layer is self.layers[-1]:
                 # The caches are complete, so the other tokens have no further use.
                 if not len(tokens.sampled):

@@ -1,5 +1,6 @@
 """Turn transformers' modules into the tensors and products that the kernels take."""
 
+import itertools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +11,58 @@ from ecusum_fast.kernels.forms import Kernels
 from ecusum_fast.kernels.linear.weights import NF4_BLOCK, Linear, Nf4Weight, Weight, merge
 from ecusum_fast.kernels.support.bnb import import_bitsandbytes
 from ecusum_fast.models.network import Norm
+from ecusum_fast.models.quantized.bnb import expand_int8, warn_of_int8_activations
+from ecusum_fast.models.rounding import Rounding, rounding_of
+
+
+def is_projection(module: Any) -> bool:
+    kind = type(module)
+    return kind is torch.nn.Linear or kind.__name__ in ("Conv1D", "Linear4bit", "Linear8bitLt")
+
+
+def _state_of_4bit(module: Any) -> Any:
+    state = module.weight.quant_state
+    if state is None or getattr(state, "packing_format_for_cpu", False):
+        raise UsageError(
+            "bitsandbytes has repacked this model's 4-bit weights, or not made them yet. "
+            "Pass a freshly loaded model, or its name with precision='nf4'."
+        )
+    return state
+
+
+def dense_weight(module: Any) -> torch.Tensor:
+    """[outputs, inputs], in the type and on the device that it comes in."""
+    kind = type(module).__name__
+    if not is_projection(module):
+        raise UsageError(
+            f"projections of type {type(module).__module__}.{kind} are not supported. "
+            "Give the checkpoint's folder or name instead, and any adapter as `adapter`."
+        )
+    if kind == "Linear4bit":
+        state = _state_of_4bit(module)
+        expand = import_bitsandbytes().functional.dequantize_4bit
+        return expand(module.weight.data, state).view(state.shape)
+    if kind == "Linear8bitLt":  # Its first product moves the scales to its state.
+        maxima = module.state.SCB if module.weight.SCB is None else module.weight.SCB
+        return expand_int8(module.weight.data, maxima)
+    return module.weight.T if kind == "Conv1D" else module.weight
+
+
+@dataclass(frozen=True)
+class _SideBySide:
+    """Projections of one input that cannot be one product, or whose input is rounded first."""
+
+    kernels: Kernels
+    parts: list[tuple[Rounding | None, Linear]]
+
+    def __call__(self, x: Any) -> Any:
+        self.kernels.share_threads()
+        rows = torch.as_tensor(x)
+        outputs = [
+            product(rounding(rows) if rounding else rows) for rounding, product in self.parts
+        ]
+        out = outputs[0] if len(outputs) == 1 else torch.cat(outputs, dim=1)
+        return out if torch.is_tensor(x) else out.numpy()
 
 
 @dataclass(frozen=True)
@@ -21,16 +74,17 @@ class Placement:
     dtype: torch.dtype
     quantize: bool = False  # to NF4, as transformers would: every projection but the head
     dequantize: bool = False
-    # The block size of each 4-bit weight that has been placed, and whether it was expanded.
-    _placed: list[tuple[int, bool]] = field(default_factory=list, compare=False)
+    # The format, bits and block size of each quantized weight, and whether it was expanded.
+    _placed: list[tuple[str, int, int | None, bool]] = field(default_factory=list, compare=False)
 
     @property
     def quantization(self) -> dict[str, Any] | None:
         """What the placed weights were stored as."""
         if not self._placed:
             return None
-        sizes, expanded = zip(*self._placed, strict=True)
-        return {"format": "nf4", "bits": 4, "group_size": max(sizes), "expanded": all(expanded)}
+        name, bits, size, _ = max(self._placed, key=lambda placed: placed[2] or 0)
+        expanded = all(placed[3] for placed in self._placed)
+        return {"format": name, "bits": bits, "group_size": size, "expanded": expanded}
 
     def dense(self, tensor: torch.Tensor) -> torch.Tensor:
         return tensor.detach().to(self.device, self.dtype)
@@ -45,30 +99,29 @@ class Placement:
         return Norm(self.vector(module.weight), None, module.variance_epsilon)
 
     def linear(self, *modules: Any, head: bool = False) -> Linear:
-        """One product for projections that share their input."""
-        weights = [self._weight(module, self.quantize and not head) for module in modules]
-        biases = [self.dense(module.bias) for module in modules if module.bias is not None]
-        return self.kernels.prepare_linear(merge(weights), torch.cat(biases) if biases else None)
+        """One product for projections that share their input, as far as they are of one kind."""
+        weights = [(module, self.weight(module, self.quantize and not head)) for module in modules]
 
-    def _weight(self, module: Any, quantize: bool) -> Weight:
+        def kind(pair: tuple[Any, Weight]) -> tuple[Rounding | None, type, bool]:
+            return rounding_of(pair[0]), type(pair[1]), pair[0].bias is None
+
+        parts = []
+        for (rounding, _, unbiased), run in itertools.groupby(weights, kind):
+            alike, stacked = zip(*run, strict=True)
+            bias = None if unbiased else torch.cat([self.dense(module.bias) for module in alike])
+            parts.append((rounding, self.kernels.prepare_linear(merge(stacked), bias)))
+        plain = len(parts) == 1 and parts[0][0] is None
+        return parts[0][1] if plain else _SideBySide(self.kernels, parts)
+
+    def weight(self, module: Any, quantize: bool) -> Weight:
         kind = type(module).__name__
         if kind == "Linear4bit":
-            state = module.weight.quant_state
-            if state is None or getattr(state, "packing_format_for_cpu", False):
-                raise UsageError(
-                    "bitsandbytes has repacked this model's 4-bit weights, or not made them yet. "
-                    "Pass a freshly loaded model, or its name with precision='nf4'."
-                )
-            return self._from_4bit(module.weight.data, state)
-        if kind == "Conv1D":
-            weight = self.dense(module.weight).T.contiguous()
-        elif type(module) is torch.nn.Linear:
-            weight = self.dense(module.weight)
-        else:
-            raise UsageError(
-                f"projections of type {type(module).__module__}.{kind} are not supported. "
-                "Use plain or bitsandbytes 4-bit weights, with any adapters merged."
-            )
+            return self._from_4bit(module.weight.data, _state_of_4bit(module))
+        if kind == "Linear8bitLt":
+            if not self._placed:
+                warn_of_int8_activations()
+            self._placed.append(("int8", 8, None, True))
+        weight = self.dense(dense_weight(module)).contiguous()
         if not quantize:
             return weight
         quantize_4bit = import_bitsandbytes().functional.quantize_4bit
@@ -77,11 +130,14 @@ class Placement:
     def _from_4bit(self, codes: torch.Tensor, state: Any) -> Weight:
         functional = import_bitsandbytes().functional
         outputs, inputs = state.shape
-        if state.quant_type != "nf4":
-            raise UsageError(f"4-bit weights of type {state.quant_type} are not supported: use nf4")
         # Blocks that straddle two rows, as in toy models, cannot be merged or put in panels.
-        expand = self.dequantize or state.blocksize != NF4_BLOCK or inputs % NF4_BLOCK > 0
-        self._placed.append((state.blocksize, expand))
+        has_kernels = (state.quant_type, state.blocksize, inputs % NF4_BLOCK) == (
+            "nf4",
+            NF4_BLOCK,
+            0,
+        )
+        expand = self.dequantize or not has_kernels
+        self._placed.append((state.quant_type, 4, state.blocksize, expand))
         if expand:
             return self.dense(functional.dequantize_4bit(codes, state).view(outputs, inputs))
         scales = state.absmax

@@ -1,5 +1,6 @@
 """Text to tokens and back, with the chat template and every EOS id."""
 
+import datetime
 import inspect
 import logging
 import re
@@ -10,10 +11,19 @@ from tokenizers.decoders import DecodeStream
 
 from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.messages import Messages
+from ecusum_fast.settings import PROMPT_DATE
 
 logger = logging.getLogger(__name__)
 
 BROKEN = "\ufffd"
+
+
+def _fixed_clock(date: datetime.date) -> str:
+    """A Jinja macro that hides transformers' `strftime_now`, which reads the real clock."""
+    fields = {f"%{code}": date.strftime(f"%{code}") for code in "aAbBdHIjmMpSwyY"}
+    fields |= {"%-d": str(date.day), "%-m": str(date.month), "%e": f"{date.day:2}", "%F": str(date)}
+    filters = "".join(f"|replace('{code}', '{text}')" for code, text in fields.items())
+    return "{% macro strftime_now(format) %}{{ format" + filters + " }}{% endmacro %}"
 
 
 class Vocabulary:
@@ -39,10 +49,12 @@ class Vocabulary:
         chat: bool | None,
         system: str | None = None,
         template_args: Mapping[str, Any] | None = None,
+        date: datetime.date = PROMPT_DATE,
     ) -> list[int]:
         """`chat=None` uses the chat template if there is one. A blank prompt has no tokens.
 
-        If the last message is the assistant's, the model goes on with it.
+        If the last message is the assistant's, the model goes on with it. A template that
+        prints today's date gets `date`, so that a prompt is the same tomorrow.
         """
         messages = [{"role": "user", "content": text}] if isinstance(text, str) else text
         if not any(message["content"].strip() for message in messages):
@@ -58,9 +70,13 @@ class Vocabulary:
         messages = [{"role": "system", "content": system}, *messages] if system else messages
         begun = messages[-1]["role"] == "assistant"
         ending = {"continue_final_message" if begun else "add_generation_prompt": True}
+        arguments = dict(template_args or {})
         try:
+            template = self.tokenizer.get_chat_template(tools=arguments.get("tools"))
+            if "strftime_now" in template:
+                arguments["chat_template"] = _fixed_clock(date) + template
             rendered = self.tokenizer.apply_chat_template(
-                messages, tokenize=False, **ending, **template_args or {}
+                messages, tokenize=False, **ending, **arguments
             )
         except Exception as error:  # Templates raise what they like.
             raise UsageError(

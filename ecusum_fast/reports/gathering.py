@@ -6,10 +6,9 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast.analysis import calibration_file
 from ecusum_fast.analysis.corpus import Corpus, CorpusSettings
 from ecusum_fast.analysis.runs import Arm, find_runs, group_arms, name_arms
-from ecusum_fast.evaluation import folder
+from ecusum_fast.evaluation import calibration, folder
 from ecusum_fast.monitor.calibration import distributions
 from ecusum_fast.monitor.detectors import ECusum
 
@@ -34,15 +33,16 @@ def gather(locations: Sequence[str]) -> Material:
             loose += find_runs(path)
             continue
         config = folder.read_config(path)
-        for precision in config["precisions"]:
+        for variant in config.get("variants", config["precisions"]):
             for name in ("vanilla", *config["arms"], "samples"):
-                if any((home := path / RUNS / precision / name).glob(f"*/{folder.SUMMARY}")):
+                if any((home := path / RUNS / variant / name).glob(f"*/{folder.SUMMARY}")):
                     (arm,) = group_arms(find_runs(home))
-                    arm.name = f"{arm.settings['precision']} {name}"
+                    title = variant if config.get("checkpoints") else arm.settings["precision"]
+                    arm.name = f"{title} {name}"
                     material.arms.append(arm)
-        for file in sorted((path / CALIBRATIONS).rglob(calibration_file.NAME)):
+        for file in sorted((path / CALIBRATIONS).rglob(calibration.NAME)):
             name = " ".join(file.parent.parts[-2:])
-            material.calibrations[name] = calibration_file.Calibration(file).document
+            material.calibrations[name] = calibration.Calibration(file).document
     material.arms += group_arms(loose)
     name_arms(material.arms)
     return material

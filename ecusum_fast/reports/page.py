@@ -11,7 +11,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from ecusum_fast import __version__, labels
-from ecusum_fast.analysis.comparison import compare_groups
+from ecusum_fast.analysis.comparison import compare_groups, compare_models
 from ecusum_fast.analysis.runs import Arm, differing_settings
 from ecusum_fast.files import write_text
 from ecusum_fast.monitor.detectors import ECusum, Martingale
@@ -22,6 +22,7 @@ from ecusum_fast.reports.viewer import viewer_data
 from ecusum_fast.settings import Score
 
 _AXES = "detector.mu0", "detector.lambda"
+_RAN = "model", "weights", "adapter", "precision", "implementation", "backend", "extraction"
 
 
 def _embedded(figure: Figure) -> str:
@@ -50,6 +51,31 @@ def _heat_maps(arms: list[Arm], rows: list[dict[str, Any]]) -> Iterator[tuple[st
             yield title, _embedded(figures.heat_figure(cells))  # type: ignore[arg-type]
 
 
+def _what_ran(arms: list[Arm]) -> list[dict[str, Any]]:
+    """One row for each set of runs that are alike in it. A summary of version 1 may say less."""
+    names = defaultdict(list)
+    for arm in arms:
+        for summary in (run.summary for run in arm.runs):
+            packed = (
+                "nf4" if summary["precision"] == "nf4" and "quantization" not in summary else ""
+            )
+            weights = packed or labels.describe_weights(summary.get("quantization"))
+            facts = {
+                "implementation": "native",
+                "extraction": "paper",
+                "weights": weights,
+            } | summary
+            names[tuple(facts.get(key) for key in _RAN)].append(arm.name)
+    return [
+        {
+            "name": ", ".join(dict.fromkeys(runs)),
+            "failures": {},
+            **dict(zip(_RAN, facts, strict=True)),
+        }
+        for facts, runs in names.items()
+    ]
+
+
 def write_report(
     material: Material, out: Path, max_traces: int = 120, rows: list[dict[str, Any]] | None = None
 ) -> Path:
@@ -67,6 +93,9 @@ def write_report(
         version=__version__,
         labels=labels,
         rows=rows,
+        models=compare_models(arms),
+        ran=_what_ran(arms),
+        ran_keys=_RAN,
         at_k=[row | columns for row in rows if (columns := labels.at_k_columns(row))],
         at_k_keys=list({key: None for row in rows for key in labels.at_k_columns(row)}),
         context={

@@ -35,6 +35,7 @@ class Study(Settings):
     calibration: CalibrationPlan
     matched: bool
     reuse: bool
+    checkpoints: list[str | dict[str, Any]] = Field(default_factory=list)  # paths, or model keys
 
     @field_validator("arms")
     @classmethod

@@ -5,10 +5,11 @@ import math
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast.analysis.calibration_file import Calibration, calibrate
-from ecusum_fast.analysis.comparison import compare_groups
+from ecusum_fast.analysis.calibration_file import calibrate
+from ecusum_fast.analysis.comparison import compare_groups, compare_models
 from ecusum_fast.analysis.corpus import Corpus, CorpusSettings
 from ecusum_fast.evaluation import folder
+from ecusum_fast.evaluation.calibration import Calibration
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.evaluation.run import run_job
 from ecusum_fast.formats import write_document
@@ -17,6 +18,7 @@ from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.reports.gathering import CALIBRATIONS, RUNS, gather
 from ecusum_fast.reports.page import write_report
 from ecusum_fast.study.plan import Study
+from ecusum_fast.study.variants import variants
 
 logger = logging.getLogger(__name__)
 
@@ -31,20 +33,20 @@ def _calibrated(study: Study, job: Job, name: str, traces: Path) -> Detector:
     return Calibration(home).apply(job.detector)
 
 
-def _run_precision(study: Study, base: Job, out: Path) -> None:
+def _run_variant(study: Study, models: dict[str, Job], variant: str, out: Path) -> None:
+    base = models[variant]
     jobs = {"vanilla": base, **study.arm_jobs(base)}
     if study.calibration.enabled:
         # The paper pools its quantile over one precision; the conformal bound needs each one's own.
-        pooled = study.calibration.method == "quantile"
-        source = base.changed(precision=study.precisions[0]) if pooled else base
-        traces = out / CALIBRATIONS / source.precision / "run"
-        logger.info("%s: calibration", base.precision)
-        run_job(study.calibration_job(source), traces)
+        source = next(iter(models)) if study.calibration.method == "quantile" else variant
+        traces = out / CALIBRATIONS / source / "run"
+        logger.info("%s: calibration", variant)
+        run_job(study.calibration_job(models[source]), traces)
         jobs = {n: j.changed(detector=_calibrated(study, j, n, traces)) for n, j in jobs.items()}
 
     def run(name: str, job: Job, seed: int) -> int:
-        logger.info("%s: %s, seed %d", base.precision, name, seed)
-        home = out / RUNS / base.precision
+        logger.info("%s: %s, seed %d", variant, name, seed)
+        home = out / RUNS / variant
         vanilla = home / "vanilla" / str(seed) if study.reuse and name != "vanilla" else None
         return run_job(job.changed(seed=seed), home / name / str(seed), vanilla)["generated_tokens"]
 
@@ -61,7 +63,8 @@ def run_study(study: Study, out: Path) -> dict[str, Any]:
     study = study.changed(job=folder.as_begun(study.job, out))
     base = study.job.changed(seed=study.seeds[0])
     config = base.record(base.items()) | study.model_dump(mode="json", exclude={"job", "reuse"})
-    config["command"] = "study"
+    models = variants(base, study.precisions, study.checkpoints)
+    config |= {"command": "study", "variants": list(models)}
     if study.calibration.enabled:
         study.calibration_job(base)
     with folder.sole_writer(out):
@@ -69,9 +72,10 @@ def run_study(study: Study, out: Path) -> dict[str, Any]:
         if any(out.rglob("*.parquet")):
             folder.require_same(out, config)
         folder.write_config(out, config)
-        for precision in study.precisions:
-            _run_precision(study, base.changed(precision=precision), out)
+        for variant in models:
+            _run_variant(study, models, variant, out)
         material = gather([str(out)])
         rows = compare_groups(material.arms)
         write_report(material, out, rows=rows)
-        return write_document(out / folder.SUMMARY, {"command": "study", "runs": rows})
+        summary = {"command": "study", "runs": rows, "models": compare_models(material.arms)}
+        return write_document(out / folder.SUMMARY, summary)

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from ecusum_fast.data.columns import normal
-from ecusum_fast.data.json_records import read_json_records
-from ecusum_fast.data.text import read_text
 from ecusum_fast.errors import UsageError, first_line
+from ecusum_fast.reading.json_records import read_json_records
+from ecusum_fast.reading.text import read_text
 
 _FLAGS = {"true": True, "yes": True, "1": True, "1.0": True}
 _FLAGS |= {"false": False, "no": False, "0": False, "0.0": False}

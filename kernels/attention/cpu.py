@@ -36,8 +36,18 @@ def allocate_cache(
 
 
 @helper
-def _softmax(scores: Any, visible: int, width: int, scale: Any) -> Any:
-    """Turn a row into e^(scale (s - max s)), 0 from `visible` on. Return the sum."""
+def _cap(scores: Any, width: int, cap: Any) -> None:
+    """s -> cap tanh(s / cap), where tanh x = 1 - 2 / (e^2x + 1)."""
+    for offset in range(0, width, LANES):
+        grown = simd.exp(simd.load(scores, offset) * (2 / cap))
+        simd.store(scores, offset, cap - 2 * cap / (grown + 1.0))
+
+
+@helper
+def _softmax(scores: Any, first: int, visible: int, width: int, scale: Any) -> Any:
+    """Turn a row into e^(scale (s - max s)), 0 outside [first, visible). Return the sum."""
+    for column in range(first):
+        scores[column] = -np.inf
     for column in range(visible, width):
         scores[column] = -np.inf
     high = simd.splat(-np.inf)
@@ -76,7 +86,7 @@ def _list_reads(cache: Any, tiles: Any, pages: Any, task: int, reads: Any) -> No
 @helper
 def _attend(arguments: Any, task: int, thread: int) -> None:
     """One tile's queries of one head group."""
-    query, (keys, values), tiles, pages, scale, out, scratch, lists = arguments
+    query, (keys, values), tiles, pages, (scale, window, softcap), out, scratch, lists = arguments
     heads, dim = query.shape[1], query.shape[2]
     kv_heads, padded = keys.shape[1], values.shape[3]
     tile, head = tiles[task // kv_heads], task % kv_heads
@@ -107,7 +117,10 @@ def _attend(arguments: Any, task: int, thread: int) -> None:
 
     for row in range(rows):
         visible = position + row // group + 1
-        masses[row] = _softmax(simd.at(scores, row * width), visible, used * PAGE, scale)
+        oldest, row_scores = visible - window if window else 0, simd.at(scores, row * width)
+        if softcap:
+            _cap(row_scores, used * PAGE, softcap / scale)
+        masses[row] = _softmax(row_scores, oldest, visible, used * PAGE, scale)
 
     whole = padded // (WIDE * LANES) * (WIDE * LANES)
     for index in range(used):
@@ -136,7 +149,7 @@ def _attend(arguments: Any, task: int, thread: int) -> None:
 
 @kernel()
 def _attention(
-    query: Any, keys: Any, values: Any, tiles: Any, pages: Any, scale: float, out: Any, crew: Any
+    query: Any, keys: Any, values: Any, tiles: Any, pages: Any, scoring: Any, out: Any, crew: Any
 ) -> None:
     kv_heads, padded = keys.shape[1], values.shape[3]
     area, longest = 0, 0
@@ -146,12 +159,21 @@ def _attention(
         area, longest = max(area, rows * (2 * padded + context + 1)), max(longest, context)
     scratch = np.empty((team_size(crew), area + 2 * LANES), np.float32)
     lists = np.empty((team_size(crew), 2 * longest // PAGE + AHEAD + WIDE + LANES), np.int64)
-    job = query, (keys, values), tiles, pages, scale, out, scratch, lists
+    job = query, (keys, values), tiles, pages, scoring, out, scratch, lists
     run_tasks(crew, len(tiles) * kv_heads, _attend, job)
 
 
-def attention(query: Any, cache: CpuCache, batch: PagedBatch, scale: float) -> Any:
+def attention(
+    query: Any,
+    cache: CpuCache,
+    batch: PagedBatch,
+    scale: float,
+    *,
+    window: int = 0,
+    softcap: float = 0.0,
+) -> Any:
     """See `reference.attention`. The query and the result are float32."""
-    out, where = np.empty(query.shape, np.float32), (batch.tiles.numpy(), batch.pages.numpy())
-    _attention(floats(query), cache.key_array, cache.value_array, *where, scale, out, team())
+    out, scoring = np.empty(query.shape, np.float32), (float(scale), window, float(softcap))
+    where = batch.within(window).tiles.numpy(), batch.pages.numpy()
+    _attention(floats(query), cache.key_array, cache.value_array, *where, scoring, out, team())
     return like(query, out)

@@ -1,6 +1,6 @@
 """The paged cache, and how a batch of packed tokens addresses it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -41,6 +41,17 @@ class PagedBatch:
     decoding: bool  # every tile is a single token
     singles: int = 0  # otherwise, how many of the first tiles are
     memo: dict | None = None  # where a form may keep what it derives, for the step's other layers
+
+    def within(self, window: int) -> "PagedBatch":
+        """The same tiles, as if each context began at the first page that its window touches."""
+        memo = {} if self.memo is None else self.memo
+        if window and ("within", window) not in memo:
+            tiles = self.tiles.clone()
+            skipped = (tiles[:, 2] + 1 - window).clamp(min=0) // PAGE
+            tiles[:, 2].sub_(skipped * PAGE)
+            tiles[:, 3].add_(skipped)
+            memo["within", window] = replace(self, tiles=tiles, memo={})
+        return memo["within", window] if window else self
 
 
 def tile_tokens(group: int) -> int:

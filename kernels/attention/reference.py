@@ -6,11 +6,18 @@ from ecusum_fast.kernels.attention.paging import PAGE, LayerCache, PagedBatch
 
 
 def attention(
-    query: torch.Tensor, cache: LayerCache, batch: PagedBatch, scale: float
+    query: torch.Tensor,
+    cache: LayerCache,
+    batch: PagedBatch,
+    scale: float,
+    *,
+    window: int = 0,
+    softcap: float = 0.0,
 ) -> torch.Tensor:
     """Attend from `query` [tokens, heads, head dim] to the cache, which holds those tokens too.
 
-    Scores are float32 in every form, since Qwen2's overflow FP16.
+    Scores are float32 in every form, since Qwen2's overflow FP16. With a `window`, a token sees
+    only that many, itself included. With a `softcap` c, a score s becomes c tanh(s / c).
     """
     out = torch.zeros_like(query)
     kv_heads = cache.keys.shape[1]
@@ -22,7 +29,10 @@ def attention(
         keys, values = cache.keys[cells].float(), cache.values[cells].float()
         queries = query[first : first + count].float().unflatten(1, (kv_heads, -1))
         scores = torch.einsum("tkgd,ckd->kgtc", queries, keys) * scale
-        future = context > position + torch.arange(count, device=query.device)[:, None]
-        weights = scores.masked_fill(future, -torch.inf).softmax(dim=-1)
+        if softcap:
+            scores = softcap * torch.tanh(scores / softcap)
+        age = position + torch.arange(count, device=query.device)[:, None] - context
+        hidden = (age < 0) | (age >= window) if window else age < 0
+        weights = scores.masked_fill(hidden, -torch.inf).softmax(dim=-1)
         out[first : first + count] = torch.einsum("kgtc,ckd->tkgd", weights, values).flatten(1, 2)
     return out

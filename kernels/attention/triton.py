@@ -34,12 +34,14 @@ def attention_kernel(
     BLOCK_N: tl.constexpr,
     BLOCK_D: tl.constexpr,
     WIDEN: tl.constexpr,
+    WINDOW: tl.constexpr = 0,
+    SOFTCAP: tl.constexpr = 0.0,
 ) -> None:
     """One tile's queries of one head group, against their context or one piece of it.
 
-    out: [tokens, heads, DIM]. `scale` includes log2(e). Without `pieces_ptr`, a program takes a
-    whole tile. A piece of a split context goes to parts [pieces, heads, DIM] instead of `out`,
-    with the base-2 log of its softmax denominator in log_mass [pieces, heads].
+    out: [tokens, heads, DIM]. `scale` and SOFTCAP include log2(e). Without `pieces_ptr`, a program
+    takes a whole tile. A piece of a split context goes to parts [pieces, heads, DIM] instead of
+    `out`, with the base-2 log of its softmax denominator in log_mass [pieces, heads].
     """
     piece, kv_head = tl.program_id(0), tl.program_id(1)
     index = piece
@@ -76,7 +78,11 @@ def attention_kernel(
         keys = tl.load(keys_ptr + cells, mask=written, other=0.0).to(query.dtype)
         values = tl.load(values_ptr + cells, mask=written, other=0.0).to(query.dtype)
         scores = tl.dot(query, tl.trans(keys), input_precision="ieee") * scale
+        if SOFTCAP > 0:  # tanh x = 1 - 2 / (e^2x + 1)
+            scores = SOFTCAP - 2 * SOFTCAP / (tl.exp(scores * (2 / SOFTCAP)) + 1)
         visible = (columns < stop)[None, :] & (columns[None, :] <= position + token[:, None])
+        if WINDOW > 0:
+            visible &= columns[None, :] > position + token[:, None] - WINDOW
         scores = tl.where(visible, scores, -INF)
         new_top = tl.maximum(top, tl.max(scores, axis=1))
         shift = tl.where(new_top > -INF, new_top, 0.0)
@@ -119,12 +125,15 @@ def attention(
     batch: PagedBatch,
     scale: float,
     splits: int | None = None,
+    *,
+    window: int = 0,
+    softcap: float = 0.0,
 ) -> torch.Tensor:
     """See `reference.attention`. Single tokens and longer tiles each get their own variant.
 
     A single token's context is split by its length; `splits` asks for up to that many pieces.
     """
-    query = query.contiguous()
+    query, batch = query.contiguous(), batch.within(window)
     _, heads, dim = query.shape
     kv_heads, block_d = cache.keys.shape[1], max(16, triton.next_power_of_2(dim))
     group, out = heads // kv_heads, torch.empty_like(query)
@@ -147,6 +156,8 @@ def attention(
             BLOCK_D=block_d,
             # The interpreter holds BF16 as integers, and would multiply them as such.
             WIDEN=query.device.type == "cpu" and query.dtype == torch.bfloat16,
+            WINDOW=window,
+            SOFTCAP=softcap * math.log2(math.e),
             num_stages=2,
             **_tuning(query, rows, block_d),
         )

@@ -78,14 +78,12 @@ def test_windows_longer_than_the_default_ring(decoder):
     ("kind", "changes", "named"),
     [
         ("gemma2", {}, "gemma2"),
-        ("qwen2", {"use_sliding_window": True, "max_window_layers": 1}, "sliding-window"),
         ("llama", {"rope_parameters": {"rope_type": "dynamic", "factor": 2.0}}, "dynamic"),
         ("llama", {"hidden_act": "relu"}, "relu"),
         ("gpt2", {"add_cross_attention": True}, "cross-attention"),
-        ("llama", {"quantization_config": {"quant_method": "awq"}}, "awq"),
     ],
 )
-def test_what_is_not_implemented_is_refused_by_name(kind, changes, named):
+def test_what_the_native_path_lacks_is_refused_by_name(kind, changes, named):
     with pytest.raises(UsageError, match=named):
         check_supported(AutoConfig.for_model(kind, **changes))
 

@@ -11,12 +11,12 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from ecusum_fast import Decoder
+from ecusum_fast.checks.self_check import Check
 from ecusum_fast.engine.capacity import Capacity
 from ecusum_fast.engine.graphs import bucket_sizes
 from ecusum_fast.engine.packing import StepLayout
 from ecusum_fast.engine.runner import Runner
 from ecusum_fast.engine.scheduler import Scheduler
-from ecusum_fast.engine.self_check import Check
 from ecusum_fast.engine.sequence import Request, Sequence
 from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.kernels.forms import OPERATIONS, load_kernels

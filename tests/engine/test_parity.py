@@ -15,6 +15,9 @@ VARIANTS = [
     ("qwen3", {"head_dim": 24}),
     ("llama", {"tie_word_embeddings": True, "attention_bias": True, "mlp_bias": True}),
     ("llama", {"rope_parameters": {"rope_type": "yarn", "factor": 4.0, "rope_theta": 1e4}}),
+    ("mistral", {"sliding_window": 9}),
+    ("qwen2", {"use_sliding_window": True, "max_window_layers": 1, "sliding_window": 17}),
+    ("gemma2", {"sliding_window": 9, "head_dim": 24, "attn_logit_softcapping": 0.3}),
     ("gpt2", {"scale_attn_by_inverse_layer_idx": True}),
 ]
 TEXTS = [
@@ -37,8 +40,8 @@ def preemptions(monkeypatch):
 def test_greedy_equals_generate_in_mixed_batches(form, tokenizer, preemptions, kind, changes):
     kernels, device = form
     interpreted = kernels.name == "triton" and device.type == "cpu"
-    if interpreted and kind == "llama":
-        pytest.skip("the interpreter is slow, and Llama calls no kernel variant of its own")
+    if interpreted and (kind in ("llama", "mistral") or "use_sliding_window" in changes):
+        pytest.skip("the interpreter is slow, and this calls no kernel variant of its own")
     model, prompts = tiny_model(kind, **changes), random_prompts(14, 1, 15, 33)
     sizes = {"kv_tokens": 64, "prefill_tokens": 11, "max_batch": 3}
     decoder = Decoder(model, tokenizer, backend=kernels.name, device=device, **sizes)

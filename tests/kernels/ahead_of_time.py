@@ -9,6 +9,8 @@ import re
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
+from functools import partial
 
 import torch
 import triton
@@ -32,6 +34,7 @@ MODELS = {
     "qwen3": ({"hidden_size": 1024, "num_attention_heads": 16, "num_key_value_heads": 8}, 151_669),
     "llama": ({"hidden_size": 576, "num_attention_heads": 9, "num_key_value_heads": 3}, 32_000),
     "gpt2": ({}, 50_257),
+    "mistral": ({"num_attention_heads": 8, "num_key_value_heads": 4, "head_dim": 256}, 32_000),
 }
 STEPS = [StepLayout(1, 1, 1), StepLayout(256, 256, 256), StepLayout(700, 90, 12, 10)]
 
@@ -45,6 +48,9 @@ def launches(kind, dtype, capability=80):
             AutoConfig.for_model(kind, num_hidden_layers=1, **sizes)
         )
     network = build_network(model, Placement(load_kernels("triton"), torch.device("meta"), dtype))
+    if kind == "mistral":  # It stands in for Gemma 2: heads of 256, a window and a soft cap.
+        capped = partial(network.kernels.attention, softcap=50.0)
+        network = replace(network, kernels=replace(network.kernels, attention=capped))
     runner, seen = Runner(network, vocab, Capacity(256, 2048, 20_000)), []
     with intercept(seen.append), assume_capability(capability):
         for layout in STEPS:

@@ -13,7 +13,7 @@ from ecusum_fast.kernels.attention.paging import PAGE, PagedBatch, tile_tokens
 TOLERANCE = {torch.float32: 2e-5, torch.float16: 4e-3, torch.bfloat16: 3e-2}
 
 
-def compare(form, spans, heads, kv_heads, dim, dtype, *, size=1.0, pool=80, first_page=0):
+def compare(form, spans, heads, kv_heads, dim, dtype, *, size=1.0, pool=80, first_page=0, **how):
     """`spans` holds (cached, new) token counts. The pool is NaN wherever nothing was written."""
     kernels, device = form
     torch.manual_seed(0)
@@ -35,8 +35,14 @@ def compare(form, spans, heads, kv_heads, dim, dtype, *, size=1.0, pool=80, firs
             cache.keys[pages[-1], :, t % PAGE] = keys[t].to(device)
             cache.values[pages[-1], :, t % PAGE] = values[t].to(device)
         mask = torch.ones(new, cached + new, dtype=torch.bool).tril(cached)
-        dense = (x.double().transpose(0, 1) for x in (query, keys, values))
-        expected.append(scaled_dot_product_attention(*dense, mask, enable_gqa=True).transpose(0, 1))
+        mask = mask.triu(cached - how["window"] + 1) if how.get("window") else mask
+        q, k, v = (x.double().transpose(0, 1) for x in (query, keys, values))
+        if cap := how.get("softcap"):  # As a bias that turns each score into the capped one.
+            scores = q @ k.repeat_interleave(heads // kv_heads, 0).mT * dim**-0.5
+            mask = torch.where(mask, cap * (scores / cap).tanh() - scores, -math.inf)
+        expected.append(
+            scaled_dot_product_attention(q, k, v, mask, enable_gqa=True).transpose(0, 1)
+        )
         queries.append(query)
     tiles.append((sum(map(len, queries)), 1, -1, 0))
     queries.append(torch.ones(1, heads, dim, dtype=dtype))
@@ -46,7 +52,7 @@ def compare(form, spans, heads, kv_heads, dim, dtype, *, size=1.0, pool=80, firs
     singles = len(list(takewhile(lambda tile: tile[1] == 1, tiles)))
     batch = PagedBatch(*tables, decoding=singles == len(tiles), singles=singles)
     query = torch.cat(queries).to(device, kernels.activation_dtype(dtype))
-    actual = kernels.attention(query, cache, batch, dim**-0.5).cpu().double()
+    actual = kernels.attention(query, cache, batch, dim**-0.5, **how).cpu().double()
     torch.testing.assert_close(actual, torch.cat(expected), atol=TOLERANCE[dtype], rtol=0)
 
 
@@ -55,6 +61,21 @@ def compare(form, spans, heads, kv_heads, dim, dtype, *, size=1.0, pool=80, firs
 def test_decode_steps_and_chunks_match_dense_attention(form, heads, kv_heads, dim, dtype):
     compare(form, [(0, 1), (15, 1), (16, 1), (150, 1)], heads, kv_heads, dim, dtype)
     compare(form, [(140, 1), (0, 17), (37, 70), (31, 1), (16, 16)], heads, kv_heads, dim, dtype)
+
+
+@pytest.mark.parametrize(
+    ("window", "softcap", "dtype"),
+    [
+        (1, 0, torch.float32),
+        (16, 0, torch.float16),
+        (21, 1.5, torch.float32),
+        (150, 0, torch.float32),
+        (0, 50, torch.bfloat16),
+    ],
+)
+def test_windows_and_soft_caps(form, window, softcap, dtype):
+    spans = [(0, 1), (15, 1), (16, 1), (36, 1), (300, 1), (0, 40), (170, 35)]
+    compare(form, spans, 4, 2, 24, dtype, window=window, softcap=softcap)
 
 
 @pytest.mark.parametrize("splits", [2, 7, 32])

@@ -4,11 +4,11 @@ import itertools
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast.analysis.calibration_file import Calibration
 from ecusum_fast.analysis.corpus import Corpus, CorpusSettings
 from ecusum_fast.cli.display import note_missing_entropy, print_table
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation import folder
+from ecusum_fast.evaluation.calibration import Calibration
 from ecusum_fast.formats import write_document
 from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.monitor.rescoring import rescore

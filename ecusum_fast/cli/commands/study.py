@@ -12,4 +12,7 @@ from ecusum_fast.study.protocol import run_study
 def run(config: dict[str, Any], out: Path) -> None:
     summary = run_study(Study.from_config(with_checkpoint_sampling(config)), out)
     print_comparison(summary["runs"])
+    if summary["models"]:
+        print("Each model without the controller, against the first:")
+        print_comparison(summary["models"])
     print(out / "report.html")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -11,7 +11,7 @@ from ecusum_fast.kernels.decode_step.layout import RECORD_WIDTH
 from ecusum_fast.kernels.decode_step.state import DecodeState, RowSettings
 from ecusum_fast.kernels.forms import Kernels
 from ecusum_fast.kernels.rotary.inputs import Angles, HeadNorm
-from ecusum_fast.models.network import Network, Shape
+from ecusum_fast.models.network import AnyNetwork, Attention, Network, Shape
 
 
 @dataclass(frozen=True)
@@ -25,11 +25,23 @@ class Subject:
     vocab: int
     gated: bool = True  # if not, as in GPT-2, norms have a bias and positions are not rotary
     head_norm: bool = False
+    attentions: tuple[Attention, ...] = ()  # each kind that the model has; by default the shape's
 
     @classmethod
-    def of(cls, network: Network, vocab: int) -> "Subject":
-        variants = network.gated, network.layers[0].head_norm is not None
-        return cls(network.kernels, network.device, network.dtype, network.shape, vocab, *variants)
+    def of(cls, network: AnyNetwork, vocab: int) -> "Subject":
+        variants = False, False
+        if isinstance(network, Network):
+            variants = network.gated, network.layers[0].head_norm is not None
+        kinds = dict.fromkeys(replace(a, scale=a.head_dim**-0.5) for a in network.attentions)
+        basics = network.kernels, network.device, network.dtype, network.shape, vocab
+        return cls(*basics, *variants, tuple(kinds))
+
+    def each_attention(self) -> Iterator[tuple["Subject", Attention]]:
+        """The subject at the heads of each kind."""
+        heads = self.shape.heads, self.shape.kv_heads, self.shape.head_dim
+        for a in self.attentions or [Attention(*heads, self.shape.head_dim**-0.5)]:
+            shape = replace(self.shape, heads=a.heads, kv_heads=a.kv_heads, head_dim=a.head_dim)
+            yield replace(self, shape=shape), a
 
     def random(self, *shape: int) -> torch.Tensor:
         """The same values on every device and in every form."""
@@ -71,7 +83,14 @@ def _decode_step(s: Subject) -> Iterator[torch.Tensor]:
         yield from (record[:, 0].long(), record)
 
 
-def _attention(s: Subject) -> Iterator[torch.Tensor]:
+def _attention(subject: Subject) -> Iterator[torch.Tensor]:
+    for s, how in subject.each_attention():
+        yield from _attend(s, how)
+        if how.window > 300:  # The contexts here would never reach its edge.
+            yield from _attend(s, replace(how, window=37))
+
+
+def _attend(s: Subject, how: Attention) -> Iterator[torch.Tensor]:
     cache, shape = s.cache(21), s.shape
     pages = s.ints(list(reversed(range(21))))
     cache.keys[0, :, 5:], cache.values[0, :, 5:] = math.nan, math.nan
@@ -84,10 +103,17 @@ def _attention(s: Subject) -> Iterator[torch.Tensor]:
     for tiles in (decoding, many, mixed):
         query = s.random(tiles[-1][0] + 1, shape.heads, shape.head_dim)
         batch = PagedBatch(s.ints(tiles), pages, decoding=tiles is not mixed, singles=2)
-        yield s.kernels.attention(query, cache, batch, shape.head_dim**-0.5)
+        yield s.kernels.attention(
+            query, cache, batch, how.scale, window=how.window, softcap=how.softcap
+        )
 
 
-def _rotary(s: Subject) -> Iterator[torch.Tensor]:
+def _rotary(subject: Subject) -> Iterator[torch.Tensor]:
+    for s, _ in subject.each_attention():
+        yield from _rotate(s)
+
+
+def _rotate(s: Subject) -> Iterator[torch.Tensor]:
     cache, shape = s.cache(2), s.shape
     turn = s.random(3, shape.head_dim // 2).float()
     angles = Angles(turn.cos(), turn.sin()) if s.gated else None

@@ -1,4 +1,4 @@
-"""What `doctor` runs: the self-checks at the target model's shape, and a short benchmark."""
+"""What `doctor` runs: the self-checks, a short benchmark, and a model against transformers."""
 
 import statistics
 import time
@@ -9,22 +9,26 @@ import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast, Qwen2Config, Qwen2ForCausalLM
 
+from ecusum_fast.checks.probes import Subject
+from ecusum_fast.checks.self_check import Check, MismatchError, attempt, check_kernels
 from ecusum_fast.decoder import Decoder
-from ecusum_fast.engine.probes import Subject
 from ecusum_fast.engine.runner import on_device
-from ecusum_fast.engine.self_check import Check, MismatchError, attempt, check_kernels
 from ecusum_fast.kernels.decode_step.layout import RECORD_WIDTH
 from ecusum_fast.kernels.decode_step.state import DecodeState, RowSettings
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.kernels.support.bnb import import_bitsandbytes
 from ecusum_fast.models import hardware
 from ecusum_fast.models.network import Shape
-from ecusum_fast.settings import Backend, Precision
+from ecusum_fast.models.original import original_logits
+from ecusum_fast.settings import Backend, DecoderSettings, EngineSettings, Precision
 
 TARGET = Shape(
     1536, 8960, heads=12, kv_heads=2, head_dim=128, logits=151_936, max_positions=131_072
 )
 TARGET_VOCAB = 151_665
+_PROMPT = "A farmer has 17 sheep, and all but 9 of them run away. How many are left?"
+# In nats. Quantized activations get the widest, since one code that rounds the other way spreads.
+_LIMITS = {torch.float32: 0.005, torch.float16: 0.1, torch.bfloat16: 0.5}
 
 
 def byte_tokenizer(**special_tokens: str) -> Any:
@@ -94,6 +98,29 @@ def _benchmark(subject: Subject) -> dict[str, float]:
             float(record[0, 0])  # Waits for the device.
             times[name].append((time.perf_counter() - start) * 100)
     return {name: round(statistics.median(values), 4) for name, values in times.items()}
+
+
+def check_model(settings: DecoderSettings) -> tuple[dict[str, Any], Check]:
+    """Decode a short prompt, and compare each drawn token's log-probability with transformers'."""
+    decoder = Decoder.from_settings(settings.changed(engine=EngineSettings(kv_tokens=1024)))
+    plain: dict[str, Any] = {"temperature": 1, "min_p": 0, "max_new_tokens": 24, "ignore_eos": True}
+    (trace,) = decoder.generate(_PROMPT, "vanilla", **plain)
+    described, size = decoder.describe(), decoder.vocabulary.size
+    dtype = decoder.engine.model.network.dtype
+    del decoder
+    facts = {"model": settings.model.path, "model precision": described["precision"]}
+    facts |= {key: described[key] for key in ("implementation", "quantization", "adapter")}
+    if trace.error:
+        return facts, Check("transformers", trace.error)
+    logits = original_logits(settings, dtype, trace.prompt_ids + trace.token_ids[:-1])
+    log_p = logits[-len(trace.token_ids) :, :size].log_softmax(-1)
+    expected = log_p[range(len(log_p)), trace.token_ids].numpy()
+    error = float(abs(expected - trace.logprob).max())
+    rounded = "activations" in (described["quantization"] or {})
+    limit = max(_LIMITS.values()) if rounded else _LIMITS[dtype]
+    facts["largest log-probability difference"] = f"{error:.2g} (limit {limit})"
+    problem = None if error <= limit else f"the log-probabilities are off by {error:.3g}"
+    return facts, Check("transformers", problem)
 
 
 def diagnose(device_name: str, backend: Backend, precision: Precision) -> dict[str, Any]:

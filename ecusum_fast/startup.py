@@ -5,16 +5,17 @@ from dataclasses import replace
 
 import torch
 
-from ecusum_fast.engine import self_check
+from ecusum_fast.checks import self_check
+from ecusum_fast.checks.self_check import Check
 from ecusum_fast.engine.capacity import plan_capacity
 from ecusum_fast.engine.controller import Controller
 from ecusum_fast.engine.generation import Generation
 from ecusum_fast.engine.graphs import Capture, cuda_capture
 from ecusum_fast.engine.runner import Runner, on_device
-from ecusum_fast.engine.self_check import Check
 from ecusum_fast.engine.sequence import Request
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.models.loading import LoadedModel
+from ecusum_fast.models.network import with_kernels
 from ecusum_fast.policies import Vanilla
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.settings import EngineSettings, Sampling
@@ -37,7 +38,7 @@ class Engine:
                 self.verify_kernels()
             capacity = plan_capacity(self.model.network, settings)
             self.runner = Runner(self.model.network, model.vocabulary.size, capacity)
-            self._graphs = tuned_gpu and settings.cuda_graphs
+            self._graphs = tuned_gpu and settings.cuda_graphs and network.capturable
             self._prepare()
 
     @property
@@ -52,7 +53,7 @@ class Engine:
         )
         reference = load_kernels("reference")
         failed = {c.name: getattr(reference, c.name) for c in checks if c.problem}
-        network = replace(network, kernels=replace(network.kernels, **failed))
+        network = with_kernels(network, replace(network.kernels, **failed))
         self.model = replace(self.model, network=network)
         self._record(checks, "its slow reference form")
 

@@ -6,13 +6,14 @@ from functools import partial
 
 import torch
 
+from ecusum_fast.checks.probes import PROBES, Subject
 from ecusum_fast.engine.graphs import Capture
-from ecusum_fast.engine.probes import PROBES, Subject
 from ecusum_fast.engine.runner import Runner
 from ecusum_fast.engine.scheduler import Scheduler
 from ecusum_fast.engine.sequence import Request, Sequence
 from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.kernels.forms import load_kernels
+from ecusum_fast.models.network import with_kernels
 
 __all__ = ["Check", "Subject", "capture_and_check", "check_kernels"]
 
@@ -88,7 +89,7 @@ def _check_replay(runner: Runner, mixed: bool) -> None:
     logits = runner.compute(layout)[: len(chunks)].float()
     _compare(replayed, runner.record[: len(chunks)], _TOLERANCE[network.dtype])
 
-    plain = replace(network, kernels=load_kernels("reference"))
+    plain = with_kernels(network, load_kernels("reference"))
     expected = plain.forward(runner.stage(chunks).view(runner.inputs)[0], runner.caches).float()
     error = float((logits - expected).norm() / expected.norm())
     # Rounding builds up over the layers. Logits that overflow are the model's fault, not ours.

@@ -1,0 +1,1 @@
+"""Check the tuned kernels and the graphs against the reference, on the device at hand."""

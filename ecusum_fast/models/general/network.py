@@ -1,0 +1,173 @@
+"""transformers' modules around our products and our attention, with `Network`'s interface."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from ecusum_fast.errors import UsageError
+from ecusum_fast.kernels.attention.paging import LayerCache
+from ecusum_fast.kernels.forms import Kernels
+from ecusum_fast.models.checkpoint import page_releaser
+from ecusum_fast.models.general import attention
+from ecusum_fast.models.general.attention import Step, refusal
+from ecusum_fast.models.general.reference import sharing_weights
+from ecusum_fast.models.general.trial import Findings, try_model
+from ecusum_fast.models.network import Attention, PackedTokens, Shape
+from ecusum_fast.models.placement import Placement, dense_weight, is_projection
+from ecusum_fast.models.positions import fix_frequencies, max_positions
+
+_OTHER_SENSES = re.compile(r"vision|visual|audio|multi_modal|image")
+_ATTENTION_ONLY = {"full_attention", "sliding_attention", "attention"}
+
+
+@dataclass(frozen=True)
+class GeneralNetwork:
+    kernels: Kernels
+    shape: Shape  # with the heads of the first layer
+    dtype: torch.dtype
+    device: torch.device
+    attentions: Sequence[Attention]
+    capturable: bool
+    model: Any
+
+    def forward(self, tokens: PackedTokens, caches: Sequence[LayerCache]) -> torch.Tensor:
+        """See `Network.forward`."""
+        self.kernels.share_threads()
+        layers = zip(self.attentions, caches, strict=True)
+        dtype = self.kernels.activation_dtype(self.dtype)
+        step = Step(tokens, self.kernels, dtype, lambda *_: next(layers))
+        return attention.run(self.model, step).to(dtype)
+
+
+def check_general(config: Any, loaded: bool = False) -> None:
+    """Refuse what a config gives away, before any weight is read."""
+    from transformers import MODEL_FOR_CAUSAL_LM_MAPPING
+
+    text, known = config.get_text_config(decoder=True), type(config) in MODEL_FOR_CAUSAL_LM_MAPPING
+    if not (known or loaded or getattr(config, "auto_map", None)):
+        raise UsageError(f"the architecture '{config.model_type}' is no causal language model")
+    if others := sorted(set(getattr(text, "layer_types", None) or ()) - _ATTENTION_ONLY):
+        raise refusal(f"layers of type {', '.join(others)} ({config.model_type})")
+    if known and getattr(MODEL_FOR_CAUSAL_LM_MAPPING[type(config)], "_is_stateful", False):
+        raise refusal(f"recurrent or linear-attention layers ({config.model_type})")
+    if getattr(text, "add_cross_attention", False):
+        raise refusal("cross-attention (add_cross_attention)")
+
+
+class _Product(torch.nn.Module):
+    """Stands in for a projection. Its `weight` tells a shape and a type, and holds no values."""
+
+    def __init__(self, product: Callable[[Any], Any], shape: Any, like: torch.Tensor) -> None:
+        super().__init__()
+        self.product, self.weight, self.bias = product, like.expand(shape), None
+        self.out_features, self.in_features = shape
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        rows = x.reshape(-1, x.shape[-1]).to(self.weight.dtype)
+        return self.product(rows).view(*x.shape[:-1], self.out_features)
+
+
+class Expanding(torch.nn.Module):
+    """A projection in float32, from whatever `weight` makes of its module at each call."""
+
+    def __init__(self, source: Any, weight: Callable[[Any], Any] = dense_weight) -> None:
+        super().__init__()
+        self.sources, self.expand = [source], weight  # In a list, it is no child.
+        self.weight = torch.empty(0, device=source.weight.device)
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        (source,) = self.sources
+        return torch.nn.functional.linear(x, self.expand(source).to(x), source.bias)
+
+
+def replace_projections(model: Any, make: Callable[[Any], Any]) -> None:
+    """`make` may return the module itself. One that stands in two places is replaced in both."""
+    made: dict[int, Any] = {}
+    for parent in [module for module in model.modules() if module._modules]:
+        for name in list(parent._modules):
+            child = parent._modules[name]
+            if child is not None and (is_projection(child) or isinstance(child, Expanding)):
+                if id(child) not in made:
+                    made[id(child)] = make(child)
+                parent._modules[name] = made[id(child)]
+
+
+def _drop_other_senses(model: Any, found: Findings) -> None:
+    for parent in (model, *model.children()):
+        for name, child in list(parent.named_children()):
+            if _OTHER_SENSES.search(name) and child not in found.called:
+                setattr(parent, name, torch.nn.Identity())
+
+
+def _place(model: Any, found: Findings, place: Placement, consume: bool) -> None:
+    release = page_releaser() if consume else lambda tensors: None
+    head, dtype = model.get_output_embeddings(), place.kernels.activation_dtype(place.dtype)
+    nothing = torch.full((), torch.nan, dtype=dtype, device=place.device)
+
+    def product(module: Any) -> Any:
+        source = module.sources[0] if isinstance(module, Expanding) else module
+        if source is module and id(module.weight) in found.read_directly:
+            return module
+        is_conv = type(source).__name__ == "Conv1D"
+        shape = source.weight.shape[::-1] if is_conv else (source.out_features, source.in_features)
+        placed = _Product(place.linear(source, head=module is head), shape, nothing)
+        placed._forward_pre_hooks = module._forward_pre_hooks
+        release(source.parameters())
+        return placed
+
+    replace_projections(model, product)
+    moved: dict[int, Any] = {}
+    for module in model.modules():
+        table = isinstance(module, torch.nn.Embedding)
+        for name, weight in list(module.named_parameters(recurse=False)):
+            if id(weight) not in moved:
+                # A CPU keeps its tables narrow, and widens the rows that it looks up.
+                narrow = table and id(weight) not in found.read_directly
+                copy = weight.detach().to(place.device, place.dtype, copy=consume)
+                value = copy if narrow else copy.to(dtype)
+                moved[id(weight)] = weight, torch.nn.Parameter(value, requires_grad=False)
+                release([weight])
+            setattr(module, name, moved[id(weight)][1])
+        if table and dtype != place.dtype:
+            module.register_forward_hook(lambda _module, _inputs, rows: rows.to(dtype))
+        for name, buffer in list(module.named_buffers(recurse=False)):
+            wide = buffer.is_floating_point() and (
+                buffer.ndim > 1 or buffer.itemsize < dtype.itemsize
+            )
+            setattr(module, name, buffer.to(place.device, dtype if wide else None, copy=True))
+
+
+def build_general(
+    model: Any, place: Placement, consume: bool = False, long_rope: bool = False
+) -> GeneralNetwork:
+    """Without `consume`, the model stays as it is."""
+    model = model if consume else sharing_weights(model)
+    fix_frequencies(model, long_rope)
+    replace_projections(model, lambda m: Expanding(m) if m.weight.itemsize == 1 else m)
+    if model.get_output_embeddings() is None:
+        raise refusal("no language-model head")
+    model.get_output_embeddings().register_forward_pre_hook(attention.sampled_rows)
+    found = try_model(model)
+    _drop_other_senses(model, found)
+    # Experts are chosen on the host, by one implementation or another.
+    capturable = not found.waits and all(weight.ndim < 3 for weight in model.parameters())
+    found.called.clear()  # It would keep each projection's weights beside their copy.
+    _place(model, found, place, consume)
+
+    config, first = model.config.get_text_config(decoder=True), found.attentions[0]
+    inner = getattr(config, "intermediate_size", None)
+    shape = Shape(
+        hidden=config.hidden_size,
+        intermediate=inner if isinstance(inner, int) else 4 * config.hidden_size,
+        heads=first.heads,
+        kv_heads=first.kv_heads,
+        head_dim=first.head_dim,
+        logits=found.logits,
+        max_positions=max_positions(config, long_rope),
+    )
+    return GeneralNetwork(
+        place.kernels, shape, place.dtype, place.device, found.attentions, capturable, model
+    )

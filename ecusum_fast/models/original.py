@@ -1,0 +1,34 @@
+"""A checkpoint as transformers itself runs it, to hold the engine's log-probabilities against."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from ecusum_fast.kernels.forms import load_kernels
+from ecusum_fast.models.general.network import Expanding, replace_projections
+from ecusum_fast.models.general.reference import own_logits
+from ecusum_fast.models.placement import Placement
+from ecusum_fast.models.positions import fix_frequencies
+from ecusum_fast.models.rounding import rounding_of
+from ecusum_fast.models.source import Source
+from ecusum_fast.settings import DecoderSettings
+
+
+def original_logits(settings: DecoderSettings, dtype: torch.dtype, ids: Sequence[int]) -> Any:
+    """In float32 on the CPU, from the weights as the engine expands or quantizes them."""
+    source = Source(settings.model)
+    model, quantize = source.model(dtype), settings.precision == "nf4" and not source.format
+    place = Placement(load_kernels("reference"), torch.device("cpu"), dtype, dequantize=True)
+    head = model.get_output_embeddings()
+
+    def as_run(module: Any) -> Any:
+        if rounding := rounding_of(module):
+            module.register_forward_pre_hook(lambda _module, inputs: (rounding(inputs[0]),))
+        if module.weight.itemsize == 1 or (quantize and module is not head):
+            return Expanding(module, lambda projection: place.weight(projection, quantize))
+        return module
+
+    replace_projections(model, as_run)
+    fix_frequencies(model, settings.model.long_rope)
+    return own_logits(model, ids)

@@ -1,0 +1,1 @@
+"""Other projects' quantized checkpoints, expanded to the weights that they stand for."""

@@ -1,0 +1,131 @@
+"""Hand transformers a checkpoint's tensors, each packed one expanded only as it is read."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from ecusum_fast.errors import UsageError
+from ecusum_fast.models.checkpoint import page_releaser
+from ecusum_fast.models.quantized.awq import awq
+from ecusum_fast.models.quantized.bnb import bitsandbytes, bnb_kind
+from ecusum_fast.models.quantized.compressed import compressed_tensors
+from ecusum_fast.models.quantized.fp8 import fp8
+from ecusum_fast.models.quantized.gptq import gptq
+from ecusum_fast.models.quantized.packed import Format, Packed, Parts, unsupported
+
+
+def _auto_round(config: Mapping[str, Any]) -> Format:
+    """It borrows the layouts of the others. Its own is GPTQ's second version."""
+    packing = str(config.get("packing_format") or config.get("backend") or "auto_round:auto_gptq")
+    if config.get("data_type", "int") != "int":
+        raise unsupported(f"auto-round's data type {config['data_type']}")
+    if "awq" in packing:
+        return awq({**config, "zero_point": True})
+    return gptq({**config, "checkpoint_format": "gptq" if "gptq" in packing else "gptq_v2"})
+
+
+_FORMATS: dict[str, Callable[[Mapping[str, Any]], Format]] = {
+    "awq": awq,
+    "gptq": gptq,
+    "auto-round": _auto_round,
+    "compressed-tensors": compressed_tensors,
+    "fp8": fp8,
+    "bitsandbytes": bitsandbytes,
+}
+_PART = re.compile(r"(.*?)\.?(weight\..+|[^.]+)")
+_OF_QUANTIZATION = re.compile(
+    r"(?:[qkv]|kv|input|output|weight)_(?:scale|zero_point)|scales|qweight"
+)
+
+
+def choose_format(config: Mapping[str, Any]) -> Format:
+    """Refuse by name what a `quantization_config` asks for and would not get."""
+    method = "bitsandbytes" if bnb_kind(config) else config.get("quant_method")
+    if method not in _FORMATS:
+        raise UsageError(
+            f"checkpoints quantized with {method} are not supported. "
+            f"Supported: {', '.join(_FORMATS)} and GGUF."
+        )
+    if config.get("kv_cache_scheme") or config.get("static_kv_dtype"):
+        raise unsupported("a quantized KV cache (kv_cache_scheme)")
+    if method != "fp8" and (config.get("act_bits") or 16) < 16:
+        raise unsupported(f"{config['act_bits']}-bit activations (act_bits)")
+    return _FORMATS[method](config)
+
+
+@dataclass(frozen=True)
+class _Lazy:
+    """transformers reads each tensor once, as `tensor[...]`."""
+
+    packed: Packed
+    parts: Parts
+    release: Callable[[Iterable[torch.Tensor]], None]
+
+    def __getitem__(self, _everything: Any) -> torch.Tensor:
+        weight = self.packed.expand()
+        self.release(self.parts.values())
+        return weight
+
+
+def lazy_state(
+    tensors: Mapping[str, torch.Tensor], form: Format | None
+) -> tuple[dict[str, Any], dict[str, Packed]]:
+    """A plain model's state, and what was packed, by module."""
+    modules: dict[str, dict[str, torch.Tensor]] = defaultdict(dict)
+    for key, tensor in tensors.items():
+        name, part = _PART.fullmatch(key).groups()  # type: ignore[union-attr]
+        modules[name][part] = tensor
+    state: dict[str, Any] = {}
+    found, release = {}, page_releaser()
+    for name, parts in modules.items():
+        try:
+            packed = form.read(name, parts) if form else None
+        except KeyError as error:
+            raise UsageError(f"the checkpoint lacks {name}.{error.args[0]}") from None
+        if packed:
+            found[name], state[f"{name}.weight"] = packed, _Lazy(packed, parts, release)
+        for part in parts.keys() - set(packed.used if packed else ()):
+            stray = part != "bias" if packed else _OF_QUANTIZATION.fullmatch(part)
+            if stray or (part == "weight" and parts[part].itemsize == 1):
+                raise unsupported(f"quantization that its config does not explain ({name}.{part})")
+            state[f"{name}.{part}".lstrip(".")] = parts[part]
+    return state, found
+
+
+def _identity(name: str) -> tuple[list[str], ...]:
+    """transformers may reorder the prefix of a name, as it does for multimodal models."""
+    words = name.split(".")
+    return sorted(set(words) - {"model"}), [word for word in words if word.isdigit()]
+
+
+def attach_roundings(model: Any, found: Mapping[str, Packed]) -> None:
+    modules = {str(_identity(name)): module for name, module in model.named_modules()}
+    for name, packed in found.items():
+        if packed.rounding:
+            module = modules.get(str(_identity(name)))
+            if type(module) is not torch.nn.Linear:
+                raise unsupported(f"quantized activations in {name}, a fused or unusual layer")
+            module.input_rounding = packed.rounding  # type: ignore[assignment]
+
+
+def describe(form: Format, found: Mapping[str, Packed]) -> dict[str, Any] | None:
+    """The commonest settings, and a count of each where layers differ."""
+    if not found:
+        return None
+    kinds = Counter((packed.bits, packed.group_size) for packed in found.values())
+    (bits, size), _ = kinds.most_common(1)[0]
+    facts: dict[str, Any] = {
+        "format": form.name,
+        "bits": bits,
+        "group_size": size,
+        "expanded": True,
+    }
+    if len(kinds) > 1:
+        facts["mixed"] = {f"{b} bits, group {g}": count for (b, g), count in kinds.items()}
+    if roundings := {str(packed.rounding) for packed in found.values() if packed.rounding}:
+        facts["activations"] = "; ".join(sorted(roundings))
+    return facts

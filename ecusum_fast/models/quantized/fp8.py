@@ -1,0 +1,42 @@
+"""FP8 weights with a scale for the tensor, for each row or for each block, and FP8 activations."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from ecusum_fast.models.quantized.packed import Format, Packed, Parts, unsupported
+from ecusum_fast.models.rounding import Rounding
+
+
+def fp8(config: Mapping[str, Any]) -> Format:
+    block, scheme = config.get("weight_block_size"), config.get("activation_scheme", "dynamic")
+    if scheme not in ("dynamic", "static"):
+        raise unsupported(f"the FP8 activation scheme '{scheme}'")
+    if config.get("scale_fmt") not in (None, "float"):
+        raise unsupported(f"FP8 scales in {config['scale_fmt']}")
+
+    def read(_name: str, parts: Parts) -> Packed | None:
+        # Despite its name, `weight_scale_inv` multiplies too.
+        key = next((key for key in ("weight_scale_inv", "weight_scale") if key in parts), None)
+        if key is None:
+            return None
+        weight, blocked = parts["weight"], bool(block) and parts[key].ndim == 2
+        height, width = block if block and blocked else (1, None)
+
+        def expand() -> torch.Tensor:
+            scales = parts[key].float()
+            if not width:
+                return weight.float().mul_(scales.reshape(-1, 1))
+            scales = scales.repeat_interleave(height, 0).repeat_interleave(width, 1)
+            return weight.float().mul_(scales[: weight.shape[0], : weight.shape[1]])
+
+        if scheme == "dynamic":
+            if width and weight.shape[1] % width:
+                raise unsupported("FP8 activations in groups that do not divide a row")
+            return Packed(expand, ("weight", key), 8, width, Rounding(8, True, group=width))
+        static = "input_scale" if "input_scale" in parts else "activation_scale"
+        rounding = Rounding(8, True, scale=float(parts[static]))
+        return Packed(expand, ("weight", key, static), 8, width, rounding)
+
+    return Format("fp8", read)

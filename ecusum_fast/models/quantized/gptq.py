@@ -1,0 +1,44 @@
+"""GPTQ: inputs packed into words, with a group for each input where they were reordered."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from ecusum_fast.models.quantized.packed import Format, Packed, Parts, affine, unpack, unsupported
+
+
+def gptq(config: Mapping[str, Any]) -> Format:
+    layout = config.get("checkpoint_format") or config.get("format") or "gptq"
+    layout = "marlin" if config.get("is_marlin_format") else str(layout).lower()
+    if layout not in ("gptq", "gptq_v2"):
+        raise unsupported(f"GPTQ's {layout} layout")
+    if config.get("adapter") or config.get("rotation"):
+        raise unsupported("GPTQModel's adapters or rotations")
+
+    def read(_name: str, parts: Parts) -> Packed | None:
+        if "qweight" not in parts:
+            return None
+        words, zeros, scales = parts["qweight"], parts["qzeros"], parts["scales"]
+        # From the shapes, since a checkpoint may give some layers other settings.
+        bits = 8 * zeros[0].nbytes // scales.shape[1]
+        if bits not in (2, 3, 4, 8):
+            raise unsupported(f"GPTQ at {bits} bits")
+        inputs, size = 8 * words[:, 0].nbytes // bits, config.get("group_size", -1)
+        if size < 1 or -(-inputs // size) != len(scales):
+            size = -(-inputs // len(scales))
+        if "g_idx" not in parts and config.get("desc_act") and len(scales) > 1:
+            raise unsupported("activation order without a g_idx")
+
+        def expand() -> torch.Tensor:
+            points = unpack(zeros, bits)
+            if layout == "gptq":  # The first version stores each zero point less one.
+                points = (points + 1) & (2**bits - 1)
+            groups = parts.get("g_idx", torch.arange(inputs) // size)
+            return affine(unpack(words.T, bits), points.T, scales.T, groups)
+
+        used = "qweight", "qzeros", "scales", "g_idx"
+        grouped = len(scales) > 1 or size == config.get("group_size")
+        return Packed(expand, used, bits, size if grouped else None)
+
+    return Format("gptq", read)

@@ -1,0 +1,168 @@
+"""What the `model` settings name: a checkpoint's config, tokenizer, weights and adapter."""
+
+import copy
+import json
+import logging
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ecusum_fast.errors import UsageError
+from ecusum_fast.kernels.support.bnb import import_bitsandbytes
+from ecusum_fast.models import hub
+from ecusum_fast.models.adapter import ADAPTER_CONFIG, merge_adapter
+from ecusum_fast.models.checkpoint import map_tensors, stored_dtype
+from ecusum_fast.models.quantized import expansion
+from ecusum_fast.models.quantized.gguf import GgufFile
+from ecusum_fast.settings import ModelSettings
+
+logger = logging.getLogger(__name__)
+
+# Where older GPTQ and AWQ checkpoints keep what config.json holds today.
+_SIDE_FILES = {"quantize_config.json": "gptq", "quant_config.json": "awq"}
+
+
+def quantization_config(config: Any) -> dict[str, Any] | None:
+    values = getattr(config, "quantization_config", None)
+    return values if values is None or isinstance(values, dict) else values.to_dict()
+
+
+class Source:
+    """`settings` names the base model, even where the user gave an adapter's folder."""
+
+    def __init__(self, settings: ModelSettings) -> None:
+        self._file = gguf = hub.find_gguf(settings)
+        self.gguf = GgufFile(gguf) if gguf else None
+        self.settings, self.adapter = settings, settings.adapter
+        self._holds_adapter = not gguf and hub.find_file(settings, ADAPTER_CONFIG) is not None
+        self._tokenizer_home = settings
+        if self._holds_adapter:
+            self._take_adapter(settings)
+        self.adapter = None if self.adapter == "none" else self.adapter
+        with self._shared():
+            self.config = hub.load_config(self.settings, gguf)
+        if self.gguf:
+            self.gguf.complete(self.config)
+        values = None if self.gguf else quantization_config(self.config) or self._side_config()
+        self.form = expansion.choose_format(values) if values else None
+        self.quantization: dict[str, Any] | None = None  # known once the weights are read
+
+    def _take_adapter(self, settings: ModelSettings) -> None:
+        if hub.find_file(settings, "config.json"):
+            if self.adapter is None:
+                logger.warning(
+                    "merging the adapter that lies beside the weights. If they hold it already, "
+                    "set model.adapter=none"
+                )
+                self.adapter = settings.path
+            return
+        text = Path(str(hub.find_file(settings, ADAPTER_CONFIG))).read_bytes()
+        if self.adapter or not (base := json.loads(text).get("base_model_name_or_path")):
+            raise UsageError(
+                f"'{settings.path}' is an adapter. "
+                "Give it as model.adapter, and its base as model.path."
+            )
+        logger.info("'%s' is an adapter, so its base '%s' is loaded", settings.path, base)
+        self.adapter = str(Path(str(hub.find_file(settings, ADAPTER_CONFIG))).parent)
+        self.settings, self._holds_adapter = settings.changed(path=base, revision=None), False
+        try:
+            hub.locate(self.settings)
+        except UsageError:
+            raise UsageError(
+                f"'{settings.path}' is an adapter for '{base}', which is not here. "
+                "Give it as model.adapter, and its base as model.path."
+            ) from None
+        if not hub.find_file(settings, "tokenizer_config.json"):
+            self._tokenizer_home = self.settings
+
+    def _side_config(self) -> dict[str, Any] | None:
+        for name, method in _SIDE_FILES.items():
+            if path := hub.find_file(self.settings, name):
+                return {"quant_method": method} | json.loads(path.read_bytes())
+        return None
+
+    def _shared(self) -> AbstractContextManager:
+        return self.gguf.shared() if self.gguf else nullcontext()
+
+    @property
+    def format(self) -> str | None:
+        """Of quantized weights."""
+        return "gguf" if self.gguf else self.form.name if self.form else None
+
+    @property
+    def stays_packed(self) -> bool:
+        """NF4 has kernels of its own, which nothing can be merged into."""
+        return self.format == "nf4" and not (self.adapter or self._holds_adapter)
+
+    def plain_config(self) -> Any:
+        config = copy.deepcopy(self.config)
+        for part in (config, config.get_text_config()):
+            vars(part).pop("quantization_config", None)
+        return config
+
+    def tokenizer(self) -> Any:
+        with self._shared():
+            return hub.load_tokenizer(self._tokenizer_home, self._file)
+
+    def model(self, dtype: torch.dtype, device: torch.device | None = None) -> Any:
+        """Plain weights are mapped as they are stored. Expanded ones take `dtype` and `device`."""
+        from transformers import AutoModelForCausalLM
+
+        if (self.form and not self.stays_packed) or self._holds_adapter:
+            model, report = self._expanded(dtype, device)
+        else:
+            if self.stays_packed:
+                import_bitsandbytes()
+            with self._shared(), hub.reading(self.settings, "weights", self._file) as arguments:
+                as_stored = not (self.format or self.adapter)
+                stored = as_stored and stored_dtype(
+                    hub.locate(self.settings), self.settings.revision
+                )
+                own = {"config": self.config} if self.gguf else {}
+                model, report = AutoModelForCausalLM.from_pretrained(
+                    **arguments, **own, dtype=stored or dtype, output_loading_info=True
+                )
+        if missing := sorted(report["missing_keys"]):
+            raise UsageError(
+                f"'{self.settings.path}' lacks {len(missing)} weights, such as {missing[0]}"
+            )
+        if self.gguf:
+            vars(model.config).pop("quantization_config", None)
+            self.gguf.scale_frequencies(model)
+            self.quantization = self.gguf.describe()
+        return merge_adapter(model, str(Path(self.adapter).expanduser())) if self.adapter else model
+
+    def _expanded(self, dtype: torch.dtype, device: torch.device | None) -> tuple[Any, Any]:
+        """From tensors, not the folder, so that transformers adds no quantizer and no adapter."""
+        from transformers import AutoModelForCausalLM, GenerationConfig
+
+        with hub.reading(self.settings, "weights"):
+            tensors = map_tensors(hub.locate(self.settings), self.settings.revision)
+        state, found = expansion.lazy_state(tensors, self.form)
+        with hub.reading(self.settings, "weights"):
+            with torch.device("meta"):
+                skeleton = AutoModelForCausalLM.from_config(
+                    self.plain_config(), trust_remote_code=self.settings.trust_remote_code
+                )
+            model, report = type(skeleton).from_pretrained(
+                None,
+                config=skeleton.config,
+                state_dict=state,
+                dtype=dtype,
+                device_map=device and {"": device},
+                output_loading_info=True,
+            )
+            if hub.find_file(self.settings, "generation_config.json"):
+                stated = hub.load_generation_config(self.settings)
+                model.generation_config = GenerationConfig(eos_token_id=stated.get("eos_token_id"))
+        # GPTQ writes a bias of zeros for a projection that has none.
+        for key in set(report["unexpected_keys"]) & tensors.keys():
+            if key.removesuffix(".bias") in found and tensors[key].any():
+                raise UsageError(
+                    f"'{self.settings.path}' has {key}, which its model has no use for"
+                )
+        expansion.attach_roundings(model, found)
+        self.quantization = expansion.describe(self.form, found) if self.form else None
+        return model, report

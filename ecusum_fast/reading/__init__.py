@@ -1,0 +1,1 @@
+"""Text and JSON files, as editors and other programs really save them."""
