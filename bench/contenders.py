@@ -23,6 +23,8 @@ def _decoder(job: Job) -> Any:
 
     settings = {"precision": job["precision"], "device": job["device"], **job["engine"]}
     dequantize = {"dequantized": True, "packed": False}.get(job["contender"])
+    if job["contender"] == "general":
+        settings["implementation"] = "transformers"
     return Decoder(job["model"], dequantize=dequantize, **settings)
 
 
@@ -149,6 +151,7 @@ def vllm(job: Job) -> Decode:
 
 CONTENDERS = {
     **dict.fromkeys(["monitor", "controller", "plain", "dequantized", "packed"], engine),
+    **dict.fromkeys(["general", "other"], engine),
     **dict.fromkeys(["generate", "sequential"], transformers),
     **dict.fromkeys(["vllm", "vllm_eager"], vllm),
     "products": products,

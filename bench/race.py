@@ -24,7 +24,7 @@ def make_job(config: DictConfig, contender: str, precision: str, prompts: list) 
     needed = sum(len(prompt) + new_tokens + 32 for prompt in prompts)
     return {
         "contender": contender,
-        "model": config.model,
+        "model": config.suite.other_model if contender == "other" else config.model,
         "device": config.device,
         "precision": precision,
         "prompts": prompts,

@@ -32,11 +32,6 @@ class Kernels:
         """CPUs keep activations in float32 whatever the weights and the cache are stored in."""
         return torch.float32 if self.name == "cpu" else storage
 
-    def share_threads(self) -> None:
-        """Call it where PyTorch works between the kernels, or their threads would fight."""
-        if self.name == "cpu":
-            _find("support.team", "join_openmp")()
-
 
 def _find(module: str, function: str) -> Any:
     return getattr(importlib.import_module(f"ecusum_fast.kernels.{module}"), function)

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 
 from ecusum_fast.kernels.forms import load_kernels
-from ecusum_fast.models.general.network import Expanding, replace_projections
+from ecusum_fast.models.general.network import Expanding, replace_modules
 from ecusum_fast.models.general.reference import own_logits
-from ecusum_fast.models.placement import Placement
+from ecusum_fast.models.placement import Placement, is_projection
 from ecusum_fast.models.positions import fix_frequencies
 from ecusum_fast.models.rounding import rounding_of
 from ecusum_fast.models.source import Source
@@ -23,12 +23,14 @@ def original_logits(settings: DecoderSettings, dtype: torch.dtype, ids: Sequence
     head = model.get_output_embeddings()
 
     def as_run(module: Any) -> Any:
+        if not is_projection(module):
+            return None
         if rounding := rounding_of(module):
             module.register_forward_pre_hook(lambda _module, inputs: (rounding(inputs[0]),))
         if module.weight.itemsize == 1 or (quantize and module is not head):
             return Expanding(module, lambda projection: place.weight(projection, quantize))
-        return module
+        return None
 
-    replace_projections(model, as_run)
+    replace_modules(model, as_run)
     fix_frequencies(model, settings.model.long_rope)
     return own_logits(model, ids)

@@ -52,11 +52,9 @@ def dense_weight(module: Any) -> torch.Tensor:
 class _SideBySide:
     """Projections of one input that cannot be one product, or whose input is rounded first."""
 
-    kernels: Kernels
     parts: list[tuple[Rounding | None, Linear]]
 
     def __call__(self, x: Any) -> Any:
-        self.kernels.share_threads()
         rows = torch.as_tensor(x)
         outputs = [
             product(rounding(rows) if rounding else rows) for rounding, product in self.parts
@@ -111,7 +109,7 @@ class Placement:
             bias = None if unbiased else torch.cat([self.dense(module.bias) for module in alike])
             parts.append((rounding, self.kernels.prepare_linear(merge(stacked), bias)))
         plain = len(parts) == 1 and parts[0][0] is None
-        return parts[0][1] if plain else _SideBySide(self.kernels, parts)
+        return parts[0][1] if plain else _SideBySide(parts)
 
     def weight(self, module: Any, quantize: bool) -> Weight:
         kind = type(module).__name__

@@ -36,6 +36,7 @@ def attention_kernel(
     WIDEN: tl.constexpr,
     WINDOW: tl.constexpr = 0,
     SOFTCAP: tl.constexpr = 0.0,
+    SLICES: tl.constexpr = 1,
 ) -> None:
     """One tile's queries of one head group, against their context or one piece of it.
 
@@ -58,6 +59,8 @@ def attention_kernel(
     if pieces_ptr is not None:
         begin, stop = tl.load(pieces_ptr + piece * 4 + 1), tl.load(pieces_ptr + piece * 4 + 2)
     rows, dims = tl.arange(0, BLOCK_M), tl.arange(0, BLOCK_D)
+    if SLICES > 1:  # The tile's rows are shared among that many programs.
+        rows += tl.program_id(2) * BLOCK_M
     token = rows // GROUP
     heads = ((first + token) * KV_HEADS + kv_head) * GROUP + rows % GROUP
     real = (token < count)[:, None] & (dims < DIM)[None, :]
@@ -108,7 +111,9 @@ def attention_kernel(
 
 def _tuning(query: torch.Tensor, rows: int, block_d: int) -> dict[str, int]:
     """Block sizes for `rows` rows of queries."""
-    block_m = triton.next_power_of_2(rows)
+    # Heads of 256 and more leave room for fewer rows, in registers and in shared memory.
+    room = 16_384 if has_mma(query.device) else 8192 if block_d <= 128 else 4096
+    block_m = min(triton.next_power_of_2(rows), room // block_d)
     # 8 KB of keys at a time, so that the 64 KB of sm_75 and gfx942 hold every variant.
     block_n = max(16, min(64, 8192 // (block_d * query.element_size())))
     if has_mma(query.device):
@@ -139,9 +144,11 @@ def attention(
     group, out = heads // kv_heads, torch.empty_like(query)
 
     def attend(programs: int, tiles: torch.Tensor, rows: int, *pieces: torch.Tensor | None) -> None:
+        tuning = _tuning(query, rows, block_d)
+        slices = triton.cdiv(rows, tuning["BLOCK_M"])
         launch(
             attention_kernel,
-            (programs, kv_heads),
+            (programs, kv_heads, slices),
             query,
             cache.keys,
             cache.values,
@@ -158,8 +165,9 @@ def attention(
             WIDEN=query.device.type == "cpu" and query.dtype == torch.bfloat16,
             WINDOW=window,
             SOFTCAP=softcap * math.log2(math.e),
+            SLICES=slices,
             num_stages=2,
-            **_tuning(query, rows, block_d),
+            **tuning,
         )
 
     singles = len(batch.tiles) if batch.decoding else batch.singles

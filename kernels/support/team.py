@@ -126,12 +126,12 @@ def team() -> np.ndarray:
 
 
 def join_openmp() -> None:
-    """From now on, kernels share PyTorch's and oneDNN's threads instead of fighting them."""
+    """Call it beside oneDNN: from now on, kernels share its threads instead of fighting them."""
     if not _caller.on_openmp:
         _caller.on_openmp = True
         if openmp.spins_long() and threads() > 1:
             logger.warning(
-                "OpenMP's threads will crawl if another process takes a core. To prevent that, "
+                "oneDNN's threads will crawl if another process takes a core. To prevent that, "
                 "import ecusum_fast before torch, or start Python with %s=%s.",
                 *openmp.SHORT_SPIN,
             )

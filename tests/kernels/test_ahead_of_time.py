@@ -19,6 +19,7 @@ PINNED = "3.7.1"
 VERSIONS = "3.6.0", PINNED, "3.8.0", "3.9.0"
 HERE = Path(__file__).parent
 EVERY_CASE = "qwen2:fp16", "qwen2:bf16", "qwen2:fp32", "qwen3:fp16", "llama:fp16", "gpt2:fp16"
+EVERY_CASE += ("mistral:bf16",)
 
 
 @cache

@@ -78,6 +78,14 @@ def test_windows_and_soft_caps(form, window, softcap, dtype):
     compare(form, spans, 4, 2, 24, dtype, window=window, softcap=softcap)
 
 
+@pytest.mark.parametrize(("capability", "dim"), [(75, 256), (86, 512)])
+def test_wide_heads(form, capability, dim):
+    from ecusum_fast.kernels.support.triton_launch import assume_capability
+
+    with assume_capability(capability):
+        compare(form, [(70, 1), (20, 40)], 3, 1, dim, torch.float32, window=30)
+
+
 @pytest.mark.parametrize("splits", [2, 7, 32])
 def test_splitting_a_context_changes_nothing(form, splits):
     kernels, device = form

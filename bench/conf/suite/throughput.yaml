@@ -5,9 +5,11 @@ new_tokens: 128
 # monitor: the engine with the monitor on. controller: with backtracks too. plain: with neither.
 # products: the matrix products alone. generate, sequential: transformers, batched and one by one.
 # vllm, vllm_eager: compiled and not. dequantized, packed: model.dequantize on and off, under nf4.
+# general: model.implementation=transformers. other: the checkpoint in other_model.
 # NAME@fp32 runs one contender in another precision.
 contenders: [monitor, controller, products, generate]
 sequential_prompts: 2   # one sequence at a time has the same rate on fewer prompts
+other_model: null
 vllm_python: null       # the interpreter of an environment that has vLLM
 give_up: null           # stop a contender at this many times the first one's time
 repeats: 3

@@ -92,16 +92,20 @@ class Step:
     ) -> Any:
         """Query, key and value are [tokens, heads, 1, head dim]. The narrower heads are padded."""
         how, cache = self.layer(module, tensors, mask, options)
-        widened = [
-            x if x.shape[3] == how.head_dim else pad(x, (0, how.head_dim - x.shape[3]))
-            for x in tensors
-        ]
-        qkv = torch.cat(widened, dim=1).flatten(1).to(self.dtype)
-        query = self.kernels.rotary(qkv, None, None, cache, self.tokens.cells)
-        out = self.kernels.attention(
-            query, cache, self.tokens.paging, how.scale, window=how.window, softcap=how.softcap
+        query, key, value = tensors
+        narrow = key.shape[3] != value.shape[3]
+        parts = [pad(x, (0, how.head_dim - x.shape[3])) for x in tensors] if narrow else tensors
+        qkv: Any = torch.cat(parts, dim=1)
+        qkv = qkv if qkv.dtype is self.dtype else qkv.to(self.dtype)
+        qkv = qkv.numpy() if self.kernels.name == "cpu" else qkv  # Views of arrays cost less.
+        queries = self.kernels.rotary(
+            qkv.reshape(len(qkv), -1), None, None, cache, self.tokens.cells
         )
-        return out[:, None, :, : tensors[2].shape[3]].to(tensors[0].dtype)
+        out = self.kernels.attention(
+            queries, cache, self.tokens.paging, how.scale, window=how.window, softcap=how.softcap
+        )
+        out = torch.as_tensor(out[:, None, :, : value.shape[3]])
+        return out if out.dtype is query.dtype else out.to(query.dtype)
 
 
 _step: ContextVar[Step] = ContextVar("step")

@@ -1,6 +1,7 @@
 """transformers' modules around our products and our attention, with `Network`'s interface."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,7 @@ from ecusum_fast.models.checkpoint import page_releaser
 from ecusum_fast.models.general import attention
 from ecusum_fast.models.general.attention import Step, refusal
 from ecusum_fast.models.general.reference import sharing_weights
+from ecusum_fast.models.general.shortcuts import OnArrays, shortcut
 from ecusum_fast.models.general.trial import Findings, try_model
 from ecusum_fast.models.network import Attention, PackedTokens, Shape
 from ecusum_fast.models.placement import Placement, dense_weight, is_projection
@@ -35,11 +37,11 @@ class GeneralNetwork:
 
     def forward(self, tokens: PackedTokens, caches: Sequence[LayerCache]) -> torch.Tensor:
         """See `Network.forward`."""
-        self.kernels.share_threads()
         layers = zip(self.attentions, caches, strict=True)
         dtype = self.kernels.activation_dtype(self.dtype)
         step = Step(tokens, self.kernels, dtype, lambda *_: next(layers))
-        return attention.run(self.model, step).to(dtype)
+        with torch.inference_mode():
+            return attention.run(self.model, step).to(dtype)
 
 
 def check_general(config: Any, loaded: bool = False) -> None:
@@ -60,14 +62,13 @@ def check_general(config: Any, loaded: bool = False) -> None:
 class _Product(torch.nn.Module):
     """Stands in for a projection. Its `weight` tells a shape and a type, and holds no values."""
 
-    def __init__(self, product: Callable[[Any], Any], shape: Any, like: torch.Tensor) -> None:
+    def __init__(self, product: Callable[[Any], Any], weight: torch.Tensor) -> None:
         super().__init__()
-        self.product, self.weight, self.bias = product, like.expand(shape), None
-        self.out_features, self.in_features = shape
+        self.product, self.weight = product, weight
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         rows = x.reshape(-1, x.shape[-1]).to(self.weight.dtype)
-        return self.product(rows).view(*x.shape[:-1], self.out_features)
+        return self.product(rows).view(*x.shape[:-1], len(self.weight))
 
 
 class Expanding(torch.nn.Module):
@@ -83,16 +84,23 @@ class Expanding(torch.nn.Module):
         return torch.nn.functional.linear(x, self.expand(source).to(x), source.bias)
 
 
-def replace_projections(model: Any, make: Callable[[Any], Any]) -> None:
-    """`make` may return the module itself. One that stands in two places is replaced in both."""
-    made: dict[int, Any] = {}
-    for parent in [module for module in model.modules() if module._modules]:
+def replace_modules(model: Any, make: Callable[[Any], Any]) -> None:
+    """From the top down. `make` gives None to keep a module. A shared one is made once."""
+    made: dict[int, Any] = {}  # of shared modules alone, so that the others are freed at once
+    counts = Counter(id(module) for _, module in model.named_modules(remove_duplicate=False))
+
+    def visit(parent: Any) -> None:
         for name in list(parent._modules):
-            child = parent._modules[name]
-            if child is not None and (is_projection(child) or isinstance(child, Expanding)):
-                if id(child) not in made:
-                    made[id(child)] = make(child)
-                parent._modules[name] = made[id(child)]
+            if (child := parent._modules[name]) is None:
+                continue
+            if (new := made[id(child)][1] if id(child) in made else make(child)) is None:
+                visit(child)
+                continue
+            if counts[id(child)] > 1:
+                made[id(child)] = child, new
+            parent._modules[name] = new
+
+    visit(model)
 
 
 def _drop_other_senses(model: Any, found: Findings) -> None:
@@ -107,18 +115,34 @@ def _place(model: Any, found: Findings, place: Placement, consume: bool) -> None
     head, dtype = model.get_output_embeddings(), place.kernels.activation_dtype(place.dtype)
     nothing = torch.full((), torch.nan, dtype=dtype, device=place.device)
 
-    def product(module: Any) -> Any:
-        source = module.sources[0] if isinstance(module, Expanding) else module
-        if source is module and id(module.weight) in found.read_directly:
-            return module
-        is_conv = type(source).__name__ == "Conv1D"
-        shape = source.weight.shape[::-1] if is_conv else (source.out_features, source.in_features)
-        placed = _Product(place.linear(source, head=module is head), shape, nothing)
-        placed._forward_pre_hooks = module._forward_pre_hooks
-        release(source.parameters())
-        return placed
+    on_cpu = place.kernels.name == "cpu"
 
-    replace_projections(model, product)
+    def source(module: Any) -> Any:
+        if isinstance(module, Expanding):
+            return module.sources[0]
+        return (
+            module
+            if is_projection(module) and id(module.weight) not in found.read_directly
+            else None
+        )
+
+    def placed(module: Any) -> Any:
+        if (stored := source(module)) is None:
+            direct = any(id(weight) in found.read_directly for weight in module.parameters())
+            new = shortcut(module, place, source) if on_cpu and not direct else None
+        else:
+            is_conv = type(stored).__name__ == "Conv1D"
+            shape = (
+                stored.weight.shape[::-1] if is_conv else (stored.out_features, stored.in_features)
+            )
+            product, weight = place.linear(stored, head=module is head), nothing.expand(shape)
+            new = (OnArrays if on_cpu and module is not head else _Product)(product, weight)
+            new._forward_pre_hooks = module._forward_pre_hooks
+        if new is not None:
+            release((stored or module).parameters())
+        return new
+
+    replace_modules(model, placed)
     moved: dict[int, Any] = {}
     for module in model.modules():
         table = isinstance(module, torch.nn.Embedding)
@@ -146,7 +170,9 @@ def build_general(
     """Without `consume`, the model stays as it is."""
     model = model if consume else sharing_weights(model)
     fix_frequencies(model, long_rope)
-    replace_projections(model, lambda m: Expanding(m) if m.weight.itemsize == 1 else m)
+    replace_modules(
+        model, lambda m: Expanding(m) if is_projection(m) and m.weight.itemsize == 1 else None
+    )
     if model.get_output_embeddings() is None:
         raise refusal("no language-model head")
     model.get_output_embeddings().register_forward_pre_hook(attention.sampled_rows)
