@@ -15,7 +15,7 @@ _PROBE = "Two spaces:  here.\n\nSo 12 + 3 = 15, isn't it?"
 def locate(settings: ModelSettings) -> str:
     """The folder or hub name. What can only be a folder is never sent to the hub."""
     name, folder = settings.path, Path(settings.path).expanduser()
-    if folder.suffix.lower() == ".gguf" and not folder.is_dir():
+    if folder.suffix.lower() == ".gguf" and not (folder.is_dir() or settings.file):
         if not folder.is_file():
             raise UsageError(
                 f"model.path: there is no file '{name}'. For one in a hub repository, give the "

@@ -159,6 +159,7 @@ def load_model(settings: DecoderSettings, model: Any = None, tokenizer: Any = No
         if may_expand:
             place = _expand_if_room(config, total, place, settings.engine.kv_tokens)
     adapter = source.adapter if source else settings.model.adapter
+    adapter = None if adapter == "none" else adapter
     if source:
         _check_memory(total, dense, place, packed)
         model = _read_weights(source, place)
@@ -166,10 +167,8 @@ def load_model(settings: DecoderSettings, model: Any = None, tokenizer: Any = No
         model = merge_adapter(copy.deepcopy(model), adapter)
 
     text = config.get_text_config(decoder=True)
-    configs, owned = (
-        (config, text, getattr(model, "generation_config", None)),
-        bool(source or adapter),
-    )
+    configs = config, text, getattr(model, "generation_config", None)
+    owned = bool(source or adapter)
     network: AnyNetwork
     if implementation == "native":
         network = build_network(model, place, consume=owned)

@@ -79,7 +79,11 @@ class Source:
 
     def _side_config(self) -> dict[str, Any] | None:
         for name, method in _SIDE_FILES.items():
-            if path := hub.find_file(self.settings, name):
+            # Each file that a repository lacks costs a request, so its name must give a reason.
+            likely = (
+                method in self.settings.path.lower() or Path(hub.locate(self.settings)).is_dir()
+            )
+            if likely and (path := hub.find_file(self.settings, name)):
                 return {"quant_method": method} | json.loads(path.read_bytes())
         return None
 

@@ -81,7 +81,9 @@ class Expanding(torch.nn.Module):
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         (source,) = self.sources
-        return torch.nn.functional.linear(x, self.expand(source).to(x), source.bias)
+        with torch._C.DisableTorchFunction():  # `InFloat32` would undo the weight's own rounding.
+            weight = self.expand(source)
+        return torch.nn.functional.linear(x, weight.to(x), source.bias)
 
 
 def replace_modules(model: Any, make: Callable[[Any], Any]) -> None:
