@@ -197,4 +197,6 @@ def decode_step(
         num_warps=8,
         # Pipelining would move loads across the barriers that order the scratch.
         num_stages=1,
+        # Left alone, ptxas stops at 128 registers and spills. AMD's compiler has no such option.
+        **({} if torch.version.hip else {"maxnreg": 255}),
     )

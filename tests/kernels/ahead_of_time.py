@@ -90,6 +90,7 @@ def describe(compiled, launch):
 if __name__ == "__main__":
     name, *cases = sys.argv[1:]
     target = GPUTarget("cuda", int(name[3:]), 32) if "sm_" in name else GPUTarget("hip", name, 64)
+    torch.version.hip = None if "sm_" in name else "assumed"
     results = {}
     for case in cases:
         kind, dtype = case.split(":")

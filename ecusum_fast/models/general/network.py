@@ -129,6 +129,7 @@ def _place(model: Any, found: Findings, place: Placement, consume: bool) -> None
         )
 
     def placed(module: Any) -> Any:
+        new: Any
         if (stored := source(module)) is None:
             direct = any(id(weight) in found.read_directly for weight in module.parameters())
             new = shortcut(module, place, source) if on_cpu and not direct else None
