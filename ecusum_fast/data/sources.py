@@ -116,7 +116,9 @@ def _with_golds(
         return _graded(items, letters, "choice")
     if plain := choices.plain_letters(table, golds, required=settings.grader == "choice"):
         return _graded(items, plain, "choice")
-    check_for_prose(table, column, golds, chosen=role.chosen is not None)
+    # A column that is set, or named as an answer, is meant as one. `solution` is only a guess.
+    meant = replace(role, tiers=role.tiers[:2]).candidates([column])
+    check_for_prose(table, column, golds, chosen=bool(meant))
     return _graded(items, golds, settings.grader)
 
 

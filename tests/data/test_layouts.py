@@ -85,7 +85,8 @@ def test_the_short_answer_is_preferred_and_prose_is_not_taken_silently(load, cap
         load(row)
     assert not caplog.text
     load(row, answer_column="solution")
-    assert "are prose" in caplog.text
+    load(*asked([row["solution"]]))
+    assert caplog.text.count("are prose") == 2
 
 
 def test_golds_in_solutions_and_in_lists(load):
