@@ -75,7 +75,8 @@ def page_releaser() -> Callable[[Iterable[torch.Tensor]], None]:
         for mapping in psutil.Process().memory_maps(grouped=False)
         if mapping.path.startswith("/") and not mapping.anonymous and not mapping.swap
     ]
-    madvise = ctypes.CDLL(None).madvise
+    library = ctypes.CDLL(None)
+    madvise, trim = library.madvise, getattr(library, "malloc_trim", lambda _: 0)
     madvise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
 
     def release(tensors: Iterable[torch.Tensor]) -> None:
@@ -84,5 +85,6 @@ def page_releaser() -> Callable[[Iterable[torch.Tensor]], None]:
             if any(low <= start and end <= high for low, high in ranges):
                 start -= start % mmap.PAGESIZE
                 madvise(start, end - start, mmap.MADV_DONTNEED)
+        trim(0)  # glibc would keep the freed copies that converting a layer leaves.
 
     return release
