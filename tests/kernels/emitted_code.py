@@ -34,12 +34,16 @@ def aligned_moves(assembly):
     count, wrong = 0, []
     for function in assembly.split(".cfi_startproc"):
         frame = max([16, *map(int, re.findall(r"andq\s+\$-(\d+), %rsp", function))])
-        for line in re.findall(r"vmov(?:aps|apd|dqa\d*)\s.*\(%r[sb]p\).*", function):
-            width = {"x": 16, "y": 32, "z": 64}[re.search(r"%([xyz])mm", line)[1]]
-            offset, base = re.search(r"(-?\d*)\(%(r[sb]p)\)", line).groups()
-            if base == "rsp":  # Elsewhere, %rbp may be any pointer.
+        lowered = 0  # by the padding and the arguments of a call that is being prepared
+        for line in map(str.strip, function.splitlines()):
+            if re.match(r"subq\s+\$8, %rsp", line) or (lowered and line.startswith("pushq")):
+                lowered += 8
+            elif line.startswith("callq"):
+                lowered = 0
+            elif move := re.match(r"vmov(?:aps|apd|dqa\d*)\s.*?(-?\d*)\(%rsp\)", line):
+                width = {"x": 16, "y": 32, "z": 64}[re.search(r"%([xyz])mm", line)[1]]
                 count += 1
-                if int(offset or 0) % width or frame < width:
+                if (int(move[1] or 0) - lowered) % width or frame < width:
                     wrong.append(line)
     return count, wrong
 

@@ -92,3 +92,6 @@ def test_the_audit_finds_a_slot_that_is_less_aligned_than_its_use():
     good, bad = "vmovaps\t320(%rsp), %zmm0", "vmovaps\t%zmm0, 312(%rsp)"
     assert emitted_code.aligned_moves(f"andq\t$-64, %rsp\n{good}\n{bad}") == (2, [bad])
     assert emitted_code.aligned_moves(good) == (1, [good])
+    odd, even = "vmovaps\t%xmm0, 104(%rsp)", "vmovaps\t%xmm0, 96(%rsp)"
+    call = f"subq\t$8, %rsp\n{odd}\n{even}\npushq\t$0\ncallq\t*%rax\n{even}\n{odd}"
+    assert emitted_code.aligned_moves(call) == (4, [even, odd])
