@@ -14,3 +14,4 @@ quantile: 0.9      # of the healthy scores, for mu0
 fit_fraction: 0.5  # of the healthy traces, for mu0; the others set tau
 seed: 0
 splits: 0          # also test the procedure on this many random splits
+held_out: null     # the share of the healthy items that each holds out: a third

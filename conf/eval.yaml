@@ -2,6 +2,7 @@ defaults:
   - base/command
   - base/decoding
   - base/monitor
+  - base/calibration
   - model: r1_distill_1_5b
   - sampling: paper
   - data: gsm8k
@@ -10,11 +11,11 @@ defaults:
   - score: combined
   - executor: local
   - _self_
+  - control: null
   - launcher: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
 command: eval
-calibration: null  # a calibration.json, which sets the detector
 reuse: true        # in a sweep, decode vanilla once and resume each sequence from its first alarm
 objective: accuracy  # the figure that a job returns to a sweeper

@@ -2,6 +2,7 @@ defaults:
   - base/command
   - base/decoding
   - base/monitor
+  - base/calibration
   - model: r1_distill_1_5b
   - sampling: paper
   - data: file
@@ -10,12 +11,12 @@ defaults:
   - score: combined
   - executor: local
   - _self_
+  - control: null
   - launcher: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
 command: generate
-calibration: null  # a calibration.json, which sets the detector
 reuse: true        # in a sweep, decode vanilla once and resume each sequence from its first alarm
 prompt: null   # one prompt, or [several]
 prompts: null  # a file of them

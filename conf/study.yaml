@@ -19,6 +19,7 @@ seeds: [0]
 checkpoints: []  # to compare, in place of `model`: paths, or {name: ..., path: ..., file: ...}
 policy:          # for every arm; null leaves each policy its own default
   backtrack: null
+  rewind: null
   budget: null
   min_p_scale: null
 calibration:

@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
+from ecusum_fast.calibrations import Calibration, Origin
+from ecusum_fast.controls import AUTO, CannotCalibrate, guessed, named_control
 from ecusum_fast.data.prompts import PromptSettings
 from ecusum_fast.engine.generation import Generation
 from ecusum_fast.engine.sequence import Request
@@ -15,8 +17,11 @@ from ecusum_fast.messages import Messages, is_messages, messages_text, read_mess
 from ecusum_fast.models.hardware import describe_device
 from ecusum_fast.models.hub import load_generation_config
 from ecusum_fast.models.loading import load_model
-from ecusum_fast.monitor.detectors import Detector, ECusum
-from ecusum_fast.policies import Policy, named_policy
+from ecusum_fast.monitor.calibration import Fitting, fit, healthy_needed
+from ecusum_fast.monitor.detectors import Detector, named_detector
+from ecusum_fast.monitor.quality import Labelled
+from ecusum_fast.monitor.replaying import replay
+from ecusum_fast.policies import Policy, Vanilla, named_policy
 from ecusum_fast.presets import resolve_sampling, sampling_preset
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.settings import (
@@ -32,7 +37,7 @@ from ecusum_fast.settings import (
     Settings,
 )
 from ecusum_fast.startup import Engine
-from ecusum_fast.traces.trace import Trace
+from ecusum_fast.traces.trace import FINISHED, Trace
 
 Prompt = str | Sequence[int] | Messages
 
@@ -47,6 +52,11 @@ def _distribute(keywords: dict[str, Any], **groups: Settings) -> dict[str, Any]:
         known = (field for group in groups.values() for field in type(group).model_fields)
         raise unknown("argument", key, dict.fromkeys(known))
     return changed
+
+
+def _listed(prompts: Any) -> list[Prompt]:
+    several = [prompts] if isinstance(prompts, str) or is_messages(prompts) else prompts
+    return [read_messages(prompt) if is_messages(prompt) else prompt for prompt in several]
 
 
 class Decoder:
@@ -131,8 +141,11 @@ class Decoder:
     def generate(
         self,
         prompts: str | Messages | Sequence[Prompt],
-        policy: str | Policy = "ecusum",
+        policy: str | Policy | None = None,
         *,
+        control: str = "paper",
+        calibration: str | os.PathLike | None = None,
+        calibration_prompts: Sequence[Prompt] = (),
         seed: int = 0,
         item_ids: Sequence[str] | None = None,
         chat: bool | None = None,
@@ -140,7 +153,7 @@ class Decoder:
         template_args: Mapping[str, Any] | None = None,
         date: datetime.date | str = PROMPT_DATE,
         sampling: str | Sampling = "paper",
-        detector: Detector | None = None,
+        detector: str | Detector | None = None,
         score: Score | None = None,
         monitor: bool = True,
         **settings: Any,
@@ -152,38 +165,91 @@ class Decoder:
         item id, by default its index. `sampling` names a preset. Other keywords are fields of
         `Sampling` (`max_new_tokens`, `top_p`, `n`, ...), of the detector (`mu0`, `lambda_`, `tau`),
         of the policy (`backtrack`, ...) or of `Score`.
+
+        `control` gives the policy and the detector where those are not given. `calibration` is a
+        file, or "auto" to fit one on `calibration_prompts` first, as `control="guard"` does.
         """
+        chosen = named_control(control)
         preset = sampling_preset(sampling) if isinstance(sampling, str) else dict(sampling)
         groups = _distribute(
             resolve_sampling(preset | settings, self._checkpoint_sampling),
             sampling=Sampling(),
-            detector=detector or ECusum(),
-            policy=named_policy(policy) if isinstance(policy, str) else policy,
+            detector=named_detector(detector)
+            if isinstance(detector, str)
+            else detector or chosen.detector,
+            policy=named_policy(policy) if isinstance(policy, str) else policy or chosen.policy,
             score=score or Score(),
         )
         recipe = Recipe.parse({**groups, "seed": seed, "monitor": monitor})
-        listed: Any = [prompts] if isinstance(prompts, str) or is_messages(prompts) else prompts
-        prompts = [read_messages(prompt) if is_messages(prompt) else prompt for prompt in listed]
-        names = list(range(len(prompts)) if item_ids is None else item_ids)
+        self.vocabulary.check_template_args(template_args or {}, chat)
+        templating = chat, system, template_args, PromptSettings.parse({"date": date}).date
+        prompts = _listed(prompts)
+        names = list(map(str, range(len(prompts)) if item_ids is None else item_ids))
         if len(names) != len(prompts):
             raise UsageError(f"there are {len(names)} item ids for {len(prompts)} prompts")
-        self.vocabulary.check_template_args(template_args or {}, chat)
-        day = PromptSettings.parse({"date": date}).date
-        encoded = [self._encode(prompt, chat, system, template_args, day) for prompt in prompts]
+        encoded = [self._encode(prompt, *templating) for prompt in prompts]
+        others = [self._encode(prompt, *templating) for prompt in _listed(calibration_prompts)]
+        if calibration == AUTO or (calibration is None and chosen.calibrates):
+            own = set(map(tuple, encoded))
+            try:
+                fitted = self._fit(recipe, [ids for ids in others if tuple(ids) not in own])
+            except CannotCalibrate as reason:
+                if calibration == AUTO:
+                    raise
+                fitted = guessed(recipe.detector, recipe.sampling.max_new_tokens, reason)
+            recipe = recipe.changed(detector=fitted)
+        elif others:
+            raise UsageError('calibration_prompts needs calibration="auto" or control="guard"')
+        elif calibration is not None:
+            stored, model = Calibration(os.fspath(calibration)), self.settings.model.path
+            recipe = recipe.changed(detector=stored.apply(recipe.detector))
+            origin = Origin.of(model, self.engine.model.precision, recipe.sampling)
+            stored.warn_if_elsewhere(recipe.score, origin, has_entropy=True)
+        traces = self._decode(recipe, encoded, names)
+        for trace in traces:
+            prompt: Any = prompts[trace.index // recipe.sampling.n]
+            prompt = messages_text(prompt) if is_messages(prompt) else prompt
+            trace.prompt = prompt if isinstance(prompt, str) else None
+        return traces
+
+    def _decode(self, recipe: Recipe, prompts: list[list[int]], names: list[str]) -> list[Trace]:
         samples = recipe.sampling.n
         requests = (
-            Request(item * samples + sample, str(names[item]), sample, ids)
-            for item, ids in enumerate(encoded)
+            Request(item * samples + sample, names[item], sample, ids)
+            for item, ids in enumerate(prompts)
             for sample in range(samples)
         )
         generation = self.start(recipe)
-        generation.check(map(len, encoded))
+        generation.check(map(len, prompts))
         traces = [trace for finished in generation.stream(requests) for trace in finished]
-        for trace in traces:
-            prompt: Any = prompts[trace.index // samples]
-            prompt = messages_text(prompt) if is_messages(prompt) else prompt
-            trace.prompt = prompt if isinstance(prompt, str) else None
         return sorted(traces, key=lambda trace: trace.index)
+
+    def _fit(self, recipe: Recipe, prompts: list[list[int]]) -> Detector:
+        """There are no grades here, so every trace that finishes is healthy."""
+        needed = healthy_needed(recipe.detector)
+        if len(prompts) < needed:
+            raise CannotCalibrate(
+                f"calibration needs at least {needed} calibration_prompts besides the prompts "
+                f"themselves, and there are {len(prompts)}."
+            )
+        plain = Recipe(sampling=recipe.sampling.changed(n=1), policy=Vanilla())
+        traces = self._decode(plain, prompts, list(map(str, range(len(prompts)))))
+        healthy = [
+            Labelled(
+                t.item_id,
+                replay(t.token_ids, t.entropy, logprob=t.logprob, score=recipe.score),
+                True,
+                False,
+            )
+            for t in traces
+            if t.finish_reason in FINISHED
+        ]
+        if len(healthy) < needed:
+            raise CannotCalibrate(
+                f"calibration needs at least {needed} finished traces, and {len(healthy)} of "
+                f"{len(traces)} are. Give more calibration_prompts, or raise max_new_tokens."
+            )
+        return fit(healthy, recipe.detector, Fitting()).detector
 
     def _checkpoint_sampling(self) -> dict[str, Any]:
         own = self._generation_config

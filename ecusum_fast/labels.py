@@ -18,6 +18,9 @@ _FIGURES = {
     "old_accuracy": ("Old accuracy", ".1%"),
     "mcnemar_p": ("McNemar p", ".3g"),
     "false_alarm_rate": ("False alarms", ".3f"),
+    "runaway_share_saved": ("Runaway share saved", ".3f"),
+    "share_saved": ("Share saved", ".1%"),
+    "share_saved_by_a_cap": ("By a length cap", ".1%"),
     "median_alarm_position": ("Median alarm", ",.0f"),
 }
 HEADLINE = tuple(_FIGURES)[:6]

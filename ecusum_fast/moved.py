@@ -7,6 +7,8 @@ from types import ModuleType
 from typing import Any
 
 HOMES = {
+    "ecusum_fast.analysis.calibration_file": "ecusum_fast.evaluation.calibration_file",
+    "ecusum_fast.analysis.corpus": "ecusum_fast.evaluation.corpus",
     "ecusum_fast.data.json_records": "ecusum_fast.reading.json_records",
     "ecusum_fast.data.text": "ecusum_fast.reading.text",
     "ecusum_fast.engine.diagnosis": "ecusum_fast.doctor",

@@ -1,6 +1,6 @@
 """Everything besides the model and the prompt that decides a sequence's tokens."""
 
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import ValidationInfo, field_serializer, field_validator, model_validator
 
@@ -16,6 +16,8 @@ class Recipe(Settings):
     policy: Policy = ECusumPolicy()
     seed: int = 0
     monitor: bool = True  # off, the scores are recorded as 0
+    # 1 goes on with a run of that format version: as it read its data, and with cuts anywhere.
+    rules: Literal[1, 2] = 2
 
     @field_validator("detector", "policy", mode="before")
     @classmethod
@@ -28,12 +30,7 @@ class Recipe(Settings):
         return value.describe()
 
     @model_validator(mode="after")
-    def _can_run_live(self) -> Self:
-        if self.detector.alarm_bit is None:
-            raise ValueError(
-                f"detector={self.detector.name} runs on stored traces only, with `rescore`. "
-                "To decode, use detector=ecusum or detector=e_process."
-            )
+    def _has_alarms_to_act_on(self) -> Self:
         if not self.monitor and not isinstance(self.policy, Vanilla):
             raise ValueError("monitor=false raises no alarms, so it needs policy=vanilla")
         return self

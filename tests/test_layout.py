@@ -25,14 +25,15 @@ def test_released_paths_give_the_same_modules(old):
 
 
 def test_released_names_that_moved():
+    from ecusum_fast import calibrations
     from ecusum_fast.analysis import calibration_file, corpus, sweep
     from ecusum_fast.engine import self_check
-    from ecusum_fast.evaluation import calibration, sharing
+    from ecusum_fast.evaluation import sharing
 
     assert self_check.check_kernels
     assert (calibration_file.Calibration, corpus.Origin) == (
-        calibration.Calibration,
-        calibration.Origin,
+        calibrations.Calibration,
+        calibrations.Origin,
     )
     assert sweep.vanilla_folder is sharing.vanilla_folder
 

@@ -1,4 +1,4 @@
-"""What the monitor and the controller add to the time of each drawn token.
+"""What the monitor, the controller and other detectors add to the time of each drawn token.
 
 The difference is far below a machine's drift, so the contenders take turns at every step. The
 batch stays full throughout: this is the cost of a token, not that of needing more tokens.
@@ -12,6 +12,7 @@ from bench.measure import Measurement, rounds, timed
 from bench.workload import gsm8k_prompts
 from ecusum_fast import Decoder
 from ecusum_fast.engine.sequence import Request
+from ecusum_fast.monitor.detectors import named_detector
 from ecusum_fast.policies import Vanilla
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.settings import Sampling
@@ -26,6 +27,8 @@ def run(config: DictConfig) -> Iterator[Measurement]:
         "monitor": Recipe(sampling=sampling, policy=Vanilla()),
         "controller": Recipe(sampling=sampling),
     }
+    for name in suite.detectors:
+        recipes[name] = Recipe(sampling=sampling, policy=Vanilla(), detector=named_detector(name))
     pool = sum(len(prompt) + sampling.max_new_tokens + 32 for prompt in prompts)
     sizes: dict = {"kv_tokens": pool, "max_batch": len(prompts)}
     generations = {}

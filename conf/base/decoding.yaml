@@ -51,6 +51,7 @@ data:
   extraction: careful  # paper: the last box, else the last number, wherever it stands
 policy:
   backtrack: 128
+  rewind: fixed  # or change_point
   budget: 3
   min_p_scale: 0.5
 executor:

@@ -12,6 +12,7 @@ from ecusum_fast.files import write_text
 from ecusum_fast.formats import write_document
 from ecusum_fast.grading.grader import Extraction, Grader, judge
 from ecusum_fast.traces.store import TraceStore
+from ecusum_fast.traces.trace import CUT_SHORT
 
 CHANGES = "changes.json"
 
@@ -35,8 +36,8 @@ def _check(run: Run, home: Path) -> None:
 
 def _regrade(run: Run, home: Path, grader: Grader, extraction: Extraction) -> dict[str, Any]:
     def grade(row: dict[str, Any]) -> tuple[str | None, bool]:
-        truncated = row["finish_reason"] == "length"
-        answer, correct = judge(row["text"], row["gold"], grader, extraction, truncated)
+        unfinished = row["finish_reason"] in CUT_SHORT
+        answer, correct = judge(row["text"], row["gold"], grader, extraction, unfinished)
         return answer, correct and row["error"] is None
 
     config, summary = (

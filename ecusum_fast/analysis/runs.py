@@ -11,6 +11,7 @@ from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation import folder
 from ecusum_fast.evaluation.job import comparable, flatten
 from ecusum_fast.formats import read_document
+from ecusum_fast.monitor.detectors import BUILT_IN, Detector
 from ecusum_fast.traces.schema import Outcome
 from ecusum_fast.traces.store import open_store
 
@@ -37,9 +38,19 @@ class Run:
         return open_store(self.path).outcomes()
 
     @cached_property
+    def detector(self) -> Detector | None:
+        """None for a user's own, since reading a run imports nothing that it names."""
+        values = dict(self.config["detector"])
+        target = values.pop("_target_", "")
+        kinds = (type(each) for each in BUILT_IN.values() if each.describe()["_target_"] == target)
+        return next((kind.parse(values) for kind in kinds), None)
+
+    @cached_property
     def settings(self) -> dict[str, Any]:
         """Flat, and without what two repeats of one experiment may differ in."""
         flat = flatten(comparable(self.config)) | {"precision": self.summary["precision"]}
+        if "policy.marker" in flat:  # Under version 1's rules it was injected anywhere.
+            flat["policy.boundaries"] = self.config["rules"] > 1
         return {k: v for k, v in flat.items() if k not in _NO_SETTING and "_target_" not in k}
 
 
@@ -94,12 +105,13 @@ def group_arms(runs: Iterable[Run]) -> list[Arm]:
 
 
 def differing_settings(settings: Sequence[dict[str, Any]]) -> list[str]:
-    """The keys whose values differ. A policy's own keys count only between runs of that policy."""
+    """The keys whose values differ. Those of a policy or a detector count only among its runs."""
 
     def differs(key: str) -> bool:
-        own = key.startswith("policy.") and key != "policy.name"
+        group, _, field = key.partition(".")
+        own = group in ("policy", "detector") and field != "name"
         seen: dict[Any, Any] = {}
-        pairs = ((each["policy.name"] if own else None, each.get(key)) for each in settings)
+        pairs = ((each[f"{group}.name"] if own else None, each.get(key)) for each in settings)
         return any(seen.setdefault(scope, value) != value for scope, value in pairs)
 
     return list(filter(differs, dict.fromkeys(key for each in settings for key in each)))
@@ -107,9 +119,10 @@ def differing_settings(settings: Sequence[dict[str, Any]]) -> list[str]:
 
 def name_arms(arms: Sequence[Arm]) -> None:
     """A study's own name for an arm, or else its policy and what else sets it apart."""
-    keys = [
-        key for key in differing_settings([arm.settings for arm in arms]) if key != "policy.name"
-    ]
+    keys = [k for k in differing_settings([arm.settings for arm in arms]) if k != "policy.name"]
+    pairs = {(arm.settings["policy.name"], arm.settings["detector.name"]) for arm in arms}
+    if len(pairs) == len(dict(pairs)):  # The policy tells the detector.
+        keys = [key for key in keys if key != "detector.name"]
     for arm in arms:
         values = [(k, arm.settings[k]) for k in keys if k in arm.settings]
         parts = [f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in values]

@@ -2,13 +2,15 @@
 
 import logging
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ecusum_fast.analysis.sweep import write_cells
+from ecusum_fast.calibrations import Calibration, Origin
 from ecusum_fast.cli.sweeps import sweep_folder, varies_control
+from ecusum_fast.controls import AUTO
 from ecusum_fast.errors import UsageError, unknown
 from ecusum_fast.evaluation import folder
-from ecusum_fast.evaluation.calibration import Calibration, Origin
+from ecusum_fast.evaluation.automatic import AutoCalibration
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.evaluation.run import run_job
 from ecusum_fast.evaluation.sharing import vanilla_folder
@@ -43,30 +45,35 @@ def _take_prompts(config: dict[str, Any]) -> None:
         raise UsageError("`generate` needs exactly one of prompt=TEXT, prompts=FILE and data=NAME")
 
 
-def _parse(command: str, config: dict[str, Any], sweep: Path | None) -> tuple[Job, bool]:
-    """The job, and whether it may take tokens from a vanilla run. A timed one may not."""
+class _Parsed(NamedTuple):
+    job: Job
+    may_reuse: bool  # take tokens from a vanilla run, which a timed job may not
+    automatic: AutoCalibration | None
+
+
+def _parse(command: str, config: dict[str, Any], sweep: Path | None) -> _Parsed:
     config = with_checkpoint_sampling(config)
     if (objective := config.pop("objective", "accuracy")) not in OBJECTIVES:
         raise unknown("objective", objective, OBJECTIVES)
     if command == "generate":
         _take_prompts(config)
     source, sharing = config.pop("calibration"), _Sharing.take(config)
+    automatic = AutoCalibration.parse(config.pop("auto_calibration", {}), "auto_calibration")
     job = Job.parse({**config, "command": command})
     if any("\\n" in string for string in job.sampling.stop):
         logger.warning(
             "sampling.stop holds a backslash and an n. For a line break, put a real one between "
             "the quotes, as bash's $'...' does"
         )
-    if source is not None:
+    if source not in (None, AUTO):
         calibration = Calibration(str(source))
         job = job.changed(detector=calibration.apply(job.detector))
-        sampling = job.sampling.model_dump(include=set(Origin.model_fields))
-        precision = None if job.precision == "auto" else job.precision
-        origin = Origin(model=job.model.path, precision=precision, **sampling)
+        origin = Origin.of(job.model.path, job.precision, job.sampling)
         calibration.warn_if_elsewhere(job.score, origin, has_entropy=True)
     if sweep:  # All of its cells go by the same rules, those not yet begun too.
         job = folder.as_begun(job, *sweep.glob("[0-9]*"), *sweep.glob(".vanilla/*"))
-    return job, sharing.reuse and objective not in _TIMINGS
+    may_reuse = sharing.reuse and objective not in _TIMINGS
+    return _Parsed(job, may_reuse, automatic if source == AUTO else None)
 
 
 class Preflight:
@@ -81,7 +88,9 @@ class Preflight:
             if (command := config.pop("command")) == "study":
                 job = Study.from_config(with_checkpoint_sampling(config)).job
             else:
-                job = _parse(command, config, sweep)[0]
+                job, _, automatic = _parse(command, config, sweep)
+                if automatic and automatic.otherwise == "refuse":
+                    automatic.plan(job)
             if job.executor.address is None:  # A cluster's nodes may have folders of their own.
                 hub.locate(job.model)
             if job.data not in self._read:
@@ -93,7 +102,9 @@ class Preflight:
 
 def run_from_config(command: str, config: dict[str, Any], out: Path) -> dict[str, Any]:
     sweep = sweep_folder()
-    job, may_reuse = _parse(command, config, sweep)
+    job, may_reuse, automatic = _parse(command, config, sweep)
+    if automatic:
+        job = job.changed(detector=automatic.detector_for(job, out, sweep))
     reuses = sweep and may_reuse and varies_control(sweep)
     summary = run_job(job, out, vanilla_folder(sweep, job) if sweep and reuses else None)
     if sweep:

@@ -84,6 +84,8 @@ def _json_rows(text: str, path: Path, question: Role) -> list[tuple[str, dict[st
 def read_file(path: Path, question: Role, encoding: str | None, sheet: str | None) -> Table:
     require_file(path)
     suffix, source = path.suffix.lower(), str(path)
+    if suffix == ".gz" and (inner := Path(path.stem).suffix.lower()) in (*_JSON, *_DELIMITED):
+        suffix = inner
     if suffix not in SUFFIXES:
         raise UsageError(f"{path}: unknown file type '{suffix}'. Use one of {', '.join(SUFFIXES)}.")
     if suffix == ".xlsx":

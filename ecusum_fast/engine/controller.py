@@ -7,15 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from ecusum_fast.engine.sequence import WIDTH, Request, Sequence
+from ecusum_fast.engine.boundaries import as_paragraph, boundary_before
+from ecusum_fast.engine.sequence import Request, Sequence
 from ecusum_fast.engine.stops import StopStrings
+from ecusum_fast.grading.extraction import last_box
 from ecusum_fast.kernels.decode_step.layout import FAILED, SCORES
 from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.models.vocabulary import Vocabulary
 from ecusum_fast.monitor.replaying import replay
+from ecusum_fast.monitor.scores import Scores
+from ecusum_fast.monitor.watch import Watch, kernel_bit
 from ecusum_fast.policies import Action
 from ecusum_fast.recipe import Recipe
-from ecusum_fast.traces.trace import Intervention, Tokens, Trace
+from ecusum_fast.traces.trace import Intervention, Tokens, Trace, standing_resets
 
 _BROKEN_LOGITS = (
     "the logits held NaN or infinity. If the precision is fp16 or nf4, the model has probably "
@@ -37,7 +41,7 @@ class Controller:
         sampling, detector = recipe.sampling, recipe.detector
         self._eos_ids = frozenset() if sampling.ignore_eos else vocabulary.eos_ids
         self._stop_strings = StopStrings(sampling.stop, vocabulary) if sampling.stop else None
-        self._alarm_bit = detector.alarm_bit or 0
+        self._alarm_bit = kernel_bit(detector)
         self._watches_tokens = recipe.policy.watches_tokens
         self._settings = RowSettings(
             temperature=sampling.temperature,
@@ -69,8 +73,11 @@ class Controller:
                 f"the prompt is too long: {len(prompt):,} tokens leave no room in the model's "
                 f"{self.max_positions:,} positions"
             )
-        elif request.vanilla is not None:
-            self._follow(sequence, request.vanilla)
+        else:
+            if self.recipe.monitor and not self._alarm_bit:
+                sequence.watch = Watch(self.recipe.detector, sequence.limit)
+            if request.vanilla is not None:
+                self._follow(sequence, request.vanilla)
         return sequence
 
     def accept(self, sequence: Sequence, record: list[float]) -> bool:
@@ -81,7 +88,8 @@ class Controller:
             return False
         sequence.draws += 1
         sequence.append(token, record[1:-1])
-        alarming = bool(int(record[-1]) & self._alarm_bit)
+        watch = sequence.watch
+        alarming = watch.alarming() if watch else bool(int(record[-1]) & self._alarm_bit)
         onset, sequence.alarming = alarming and not sequence.alarming, alarming
         if onset:
             sequence.alarms.append(sequence.kept - 1)
@@ -93,15 +101,20 @@ class Controller:
             if overhang is not None:
                 sequence.finish_reason, sequence.overhang = "stop", overhang
                 return False
+        if sequence.box_from is not None:
+            answer = self.vocabulary.decode(sequence.tokens[sequence.box_from :])
+            if last_box(answer) is not None:
+                sequence.finish_reason = "stop"
+                return False
 
         action = None
         if not sequence.answering:
             if onset:
-                action = self.recipe.policy.on_alarm(sequence)
+                action = self._on_alarm(sequence)
             if action is None and self._watches_tokens:
                 action = self.recipe.policy.on_token(sequence)
         intervened = action is not None and self._apply(sequence, action)
-        if sequence.kept >= sequence.limit:
+        if sequence.kept >= sequence.limit and not sequence.finish_reason:
             sequence.finish_reason = "length"
         return intervened
 
@@ -125,7 +138,7 @@ class Controller:
     def _columns(self, sequence: Sequence, start: int) -> dict[str, Any]:
         """The fields of `Tokens`, for the generated tokens from `start` on."""
         ids, context = sequence.generated, max(0, start - 4)
-        table = np.array(sequence.scores[start * WIDTH :], np.float32).reshape(-1, WIDTH).T.copy()
+        table = sequence.table(start)
         return {
             "token_ids": ids[start:],
             "pieces": self.vocabulary.pieces(ids[context:])[start - context :],
@@ -133,19 +146,45 @@ class Controller:
             **dict(zip(SCORES, table[:-1], strict=True)),
         }
 
+    def _on_alarm(self, sequence: Sequence) -> Action | None:
+        policy = self.recipe.policy
+        action = policy.on_alarm(sequence)
+        if action is None or action.restart or policy.rewind == "fixed":
+            return action
+        table = sequence.table()
+        scores = Scores(
+            **dict(zip(SCORES, table, strict=False)),
+            forced=table[-1] != 0,
+            resets=np.array(standing_resets(sequence.interventions), np.int64),
+            token_ids=np.array(sequence.generated, np.int64),
+        )
+        kept = int(self.recipe.detector.change_point(scores))
+        return replace(action, backtrack=max(0, sequence.kept - kept))
+
+    def _injection(self, sequence: Sequence, action: Action, cut: int) -> tuple[int, list[int]]:
+        """The tokens to inject, and the place at or before `cut` that they follow."""
+        vocabulary, text, tidy = self.vocabulary, action.inject, self.recipe.rules > 1
+        if tidy and (cut < sequence.kept or action.paragraph):
+            cut = boundary_before(sequence.generated, cut, vocabulary)
+        cut = vocabulary.whole_characters(sequence.generated[:cut])
+        standing = sequence.tokens[: sequence.prompt_length + cut]
+        if action.close_reasoning and vocabulary.reasoning_is_open(standing):
+            text = "\n</think>" + text
+        elif text and tidy and action.paragraph:
+            text = as_paragraph(text, vocabulary.decode(standing[-8:], special=True))
+        return cut, vocabulary.encode(text) if text else []
+
     def _apply(self, sequence: Sequence, action: Action) -> bool:
-        cut, text = max(0, sequence.kept - action.backtrack), action.inject
-        if action.close_reasoning:
-            standing = sequence.tokens[: sequence.prompt_length + cut]
-            text = "\n</think>" + text if self.vocabulary.reasoning_is_open(standing) else text
-        injected = self.vocabulary.encode(text) if text else []
-        if cut + len(injected) >= sequence.limit:
-            # An injection that leaves no room to go on is left out, and a cue has no other point.
-            if action.answer_tokens is not None or cut == sequence.kept:
-                return False
-            injected = []
-        if injected:
-            cut = self.vocabulary.whole_characters(sequence.generated[:cut])
+        cut = 0 if action.restart else max(0, sequence.kept - action.backtrack)
+        injected: list[int] = []
+        if action.inject or action.close_reasoning:
+            place, tokens = self._injection(sequence, action, cut)
+            if tokens and place + len(tokens) < sequence.limit:
+                cut, injected = place, tokens
+            elif tokens and (action.answer_tokens is not None or cut == sequence.kept):
+                return False  # It leaves no room to go on, and the action has no other point.
+        if cut >= sequence.limit:
+            return False
 
         dropped = Tokens(**self._columns(sequence, cut))
         sequence.interventions.append(
@@ -159,7 +198,7 @@ class Controller:
         )
         sequence.truncate(cut)
         sequence.inject(injected)
-        sequence.alarming = sequence.alarming and not (action.reset or action.backtrack)
+        sequence.alarming &= not (action.reset or action.backtrack or action.restart)
 
         settings = sequence.settings
         settings = replace(settings, min_p=min(1.0, settings.min_p * action.min_p_scale))
@@ -172,6 +211,10 @@ class Controller:
         if action.answer_tokens is not None:
             sequence.limit = min(sequence.limit, sequence.kept + action.answer_tokens)
             sequence.answering = True
+            if action.until_boxed:
+                sequence.box_from = sequence.prompt_length + cut
+        if action.stop:
+            sequence.finish_reason = "alarm"
         return True
 
     def _follow(self, sequence: Sequence, vanilla: Trace) -> None:
@@ -181,7 +224,8 @@ class Controller:
             vanilla.token_ids, vanilla.entropy, score=self.recipe.score, detector=detector
         )
         threshold = np.float32(detector.threshold if self.recipe.monitor else math.inf)
-        alarms = (detector.statistic(scores) >= threshold) * self._alarm_bit
+        bit = self._alarm_bit  # Without one, `accept` asks the sequence's watch.
+        alarms = (detector.statistic(scores) >= threshold) * bit if bit else np.zeros(len(scores))
         monitored = [getattr(scores, name) * self.recipe.monitor for name in SCORES[2:]]
         columns: Any = vanilla.token_ids, vanilla.entropy, vanilla.logprob, *monitored, alarms
         for record in np.column_stack(columns).tolist():

@@ -3,8 +3,11 @@
 from array import array
 from dataclasses import dataclass
 
+import numpy as np
+
 from ecusum_fast.kernels.decode_step.layout import SCORES
 from ecusum_fast.kernels.decode_step.state import RowSettings
+from ecusum_fast.monitor.watch import Watch
 from ecusum_fast.traces.trace import FinishReason, Intervention, Trace, standing_resets
 
 WIDTH = len(SCORES) + 1  # the scores, then whether the token was forced
@@ -46,7 +49,9 @@ class Sequence:
         self.cost = 0
         self.reused = 0
         self.alarming = False
+        self.watch: Watch | None = None  # for a detector that the kernel does not compute
         self.answering = False
+        self.box_from: int | None = None  # a box that is closed after this position ends it
         self.alarms: list[int] = []
         self.interventions: list[Intervention] = []
         self.finish_reason: FinishReason | None = None
@@ -73,6 +78,10 @@ class Sequence:
         count = self.kept if last is None else min(last, self.kept)
         return (self._entropy_sums[-1] - self._entropy_sums[-1 - count]) / max(count, 1)
 
+    def table(self, start: int = 0) -> np.ndarray:
+        """[WIDTH, tokens]: a copy of the scores from that generated token on."""
+        return np.array(self.scores[start * WIDTH :], np.float32).reshape(-1, WIDTH).T.copy()
+
     def latest(self, score: str) -> float:
         return self.scores[SCORES.index(score) - WIDTH] if self.scores else 0.0
 
@@ -87,6 +96,8 @@ class Sequence:
         self.scores.append(forced)
         self._entropy_sums.append(self._entropy_sums[-1] + scores[0])
         self.cost += 1
+        if self.watch:
+            self.watch.append(token, scores, forced)
 
     def inject(self, tokens: list[int]) -> None:
         """Forced tokens score 0 and move no statistic."""
@@ -102,6 +113,8 @@ class Sequence:
         del self._entropy_sums[kept + 1 :]
         self.cached = min(self.cached, len(self.tokens))
         self.stale = True
+        if self.watch:
+            self.watch.rewind(kept, standing_resets(self.interventions))
 
     def fail(self, reason: str) -> None:
         self.finish_reason, self.error = "error", reason

@@ -75,8 +75,12 @@ def write_config(folder: Path, config: dict[str, Any]) -> None:
 
 
 def require_same(folder: Path, config: dict[str, Any]) -> None:
+    require_equal(folder, comparable(read_config(folder)), comparable(config))
+
+
+def require_equal(folder: Path, stored: dict[str, Any], given: dict[str, Any]) -> None:
     """A key that only one side has, such as a new one of a user's policy, is not compared."""
-    old, new = flatten(comparable(read_config(folder))), flatten(comparable(config))
+    old, new = flatten(stored), flatten(given)
     changed = [k for k in old if k in new and old[k] != new[k] and not k.startswith(_FREE)]
     if changed:
         lines = "".join(f"\n  {key}: {old[key]!r} there, {new[key]!r} now" for key in changed)

@@ -34,7 +34,6 @@ class Job(DecoderSettings, Recipe):
     prompting: PromptSettings = PromptSettings()
     prompt: str | Messages | tuple[str | Messages, ...] | None = None  # it stands in for `data`
     executor: ExecutorSettings = ExecutorSettings()
-    rules: Literal[1, 2] = 2  # 1 reads the data as a run that was begun in that format version
 
     @property
     def decoder(self) -> DecoderSettings:

@@ -13,6 +13,7 @@ from ecusum_fast.engine.sequence import Request
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation import folder
 from ecusum_fast.evaluation.executors import Executor, executor_for
+from ecusum_fast.evaluation.false_alarms import warn_of_false_alarms
 from ecusum_fast.evaluation.interrupts import held_signals
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.evaluation.progress import progress_bar
@@ -21,7 +22,7 @@ from ecusum_fast.evaluation.summary import summarise
 from ecusum_fast.formats import read_document, write_document
 from ecusum_fast.grading.grader import Extraction, judge
 from ecusum_fast.traces.store import TraceStore
-from ecusum_fast.traces.trace import Trace
+from ecusum_fast.traces.trace import CUT_SHORT, Trace
 from ecusum_fast.versions import package_versions
 
 logger = logging.getLogger(__name__)
@@ -52,9 +53,8 @@ def _note_runtime(out: Path, executor: Executor, resuming: bool) -> None:
 def _complete(trace: Trace, item: Item, extraction: Extraction) -> Trace:
     trace.prompt, trace.gold = item.question, item.gold
     if item.gold is not None:
-        trace.answer, correct = judge(
-            trace.text, item.gold, item.grader, extraction, trace.truncated
-        )
+        unfinished = trace.finish_reason in CUT_SHORT
+        trace.answer, correct = judge(trace.text, item.gold, item.grader, extraction, unfinished)
         trace.correct = correct and trace.error is None
     if trace.error:
         logger.warning("item %s failed: %s", item.id, trace.error)
@@ -133,15 +133,18 @@ def run_job(job: Job, out: Path, vanilla: Path | None = None, wait: bool = False
         store.merge(total)
         starts = read_document(out / folder.VERSIONS)["starts"]
         fallbacks = {k: v for start in starts for k, v in start["runtime"]["fallbacks"].items()}
+        outcomes = store.outcomes()
+        warn_of_false_alarms(outcomes, job)
         summary = {
             "command": job.command,
             "model": job.model.path,
             "data": job.data.name,
             "policy": job.policy.name,
+            "detector": job.detector.name,
             "seed": job.seed,
             "grader": items[0].grader,
             "extraction": job.data.extraction,
-            **summarise(store.outcomes(), store.seconds()),
+            **summarise(outcomes, store.seconds()),
             "wall_seconds": store.wall_seconds(),
             **starts[-1]["runtime"],
             "fallbacks": fallbacks,

@@ -26,11 +26,14 @@ RATES = "accuracy", "truncation_rate", "severe_loop_rate", "alarm_rate"
 def _failure(outcome: Outcome) -> str:
     if outcome.error:
         return "error"
-    return "looping" if outcome.severe_loop else "truncated" if outcome.truncated else "wrong"
+    return "looping" if outcome.severe_loop else "wrong" if outcome.finished else "truncated"
 
 
 def split_failures(outcomes: Sequence[Outcome]) -> dict[str, int]:
-    """Each incorrect sequence counts once. A severe loop is `looping` even if it was truncated."""
+    """Each incorrect sequence counts once. A severe loop is `looping` even if it was truncated.
+
+    One that `policy=stop` ended counts as `truncated` here, since it never came to answer.
+    """
     counts = Counter(_failure(outcome) for outcome in outcomes if outcome.correct is False)
     return {kind: counts[kind] for kind in ("truncated", "looping", "wrong", "error")}
 
@@ -63,6 +66,7 @@ def summarise(outcomes: Sequence[Outcome], seconds: float) -> dict[str, Any]:
     return summary | {
         **(_estimates(outcomes) if outcomes else {}),
         "errors": sum(outcome.error is not None for outcome in outcomes),
+        "stopped": sum(outcome.finish_reason == "alarm" for outcome in outcomes),
         "failures": split_failures(outcomes),
         "generated_tokens": generated,
         "decode_seconds": seconds,

@@ -11,10 +11,10 @@ import numpy as np
 from pydantic import Field
 
 from ecusum_fast.errors import UsageError
-from ecusum_fast.monitor.detectors import Detector, Length
+from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.monitor.detectors.base import just_above
-from ecusum_fast.monitor.quality import Labelled, assess
-from ecusum_fast.monitor.rescoring import first_alarms
+from ecusum_fast.monitor.quality import Labelled
+from ecusum_fast.monitor.rescoring import Replays
 from ecusum_fast.settings import Settings
 
 
@@ -37,6 +37,11 @@ def traces_needed(delta: float) -> int:
     return math.ceil(1 / Fraction(str(delta)) - 1)
 
 
+def healthy_needed(detector: Detector) -> int:
+    """The fewest healthy traces, each of another item, that conformal calibration takes."""
+    return traces_needed(detector.delta) + detector.needs_baseline
+
+
 def conformal_threshold(peaks: Sequence[float], delta: float) -> float:
     """Just above the ceil((m + 1)(1 - delta))-th smallest of m peaks."""
     rank = math.ceil((len(peaks) + 1) * (1 - Fraction(str(delta))))
@@ -44,16 +49,14 @@ def conformal_threshold(peaks: Sequence[float], delta: float) -> float:
 
 
 def peak(detector: Detector, trace: Labelled) -> float:
-    return float(detector.statistic(trace.scores).max(initial=0))
+    return float(detector.replayed(trace.scores).max(initial=0))
 
 
 def _drawn_scores(traces: Sequence[Labelled]) -> np.ndarray:
     return np.concatenate([trace.scores.a[~trace.scores.forced] for trace in traces])
 
 
-def _shuffled_items(
-    traces: Sequence[Labelled], random: np.random.Generator
-) -> list[list[Labelled]]:
+def shuffled_items(traces: Sequence[Labelled], random: np.random.Generator) -> list[list[Labelled]]:
     """Samples of one problem stay together."""
     items = defaultdict(list)
     for trace in traces:
@@ -62,29 +65,50 @@ def _shuffled_items(
     return [groups[index] for index in random.permutation(len(groups))]
 
 
-def fit(traces: Sequence[Labelled], detector: Detector, fitting: Fitting) -> Fit:
+def _split(
+    healthy: list[Labelled], detector: Detector, fitting: Fitting
+) -> tuple[list[Labelled], list[Labelled]]:
+    """The traces for `mu0`, and those for `tau`."""
+    if fitting.method == "quantile":
+        return healthy, []
+    if not detector.needs_baseline:
+        return [], healthy
+    first, rest, needed = list[Labelled](), list[Labelled](), traces_needed(detector.delta)
+    for group in shuffled_items(healthy, np.random.default_rng(fitting.seed)):
+        wants_more = not first or len(first) < fitting.fit_fraction * len(healthy)
+        fits = wants_more and len(healthy) - len(first) - len(group) >= needed
+        (first if fits else rest).extend(group)
+    return first, rest
+
+
+def fit(
+    traces: Sequence[Labelled], detector: Detector, fitting: Fitting, replays: Replays | None = None
+) -> Fit:
+    """`replays` spares repeated fits from replaying the same statistic."""
     healthy = [trace for trace in traces if trace.healthy and len(trace.scores)]
     conformal = fitting.method == "conformal"
-    needed = traces_needed(detector.delta) if conformal else 0
-    first, rest = healthy, list[Labelled]()
-    if conformal:
-        first, rest = [], []
-        for group in _shuffled_items(healthy, np.random.default_rng(fitting.seed)):
-            wants_more = not first or len(first) < fitting.fit_fraction * len(healthy)
-            fits = wants_more and len(healthy) - len(first) - len(group) >= needed
-            (first if fits else rest).extend(group)
-    if not first:
-        reason = f" (at delta={detector.delta}, {needed} for tau and another item's for mu0)"
+    needed = healthy_needed(detector) if conformal else 1
+    first, rest = _split(healthy, detector, fitting)
+    if len(healthy) < needed or (detector.needs_baseline and not first):
+        reason = f" (at delta={detector.delta}, {traces_needed(detector.delta)} for tau"
+        reason += " and another item's for mu0)" if detector.needs_baseline else ")"
         raise UsageError(
-            f"{fitting.method} calibration needs at least {needed + 1} healthy traces"
+            f"{fitting.method} calibration needs at least {needed} healthy traces"
             f"{reason if conformal else ''}, and {len(healthy)} of these {len(traces)} are. "
             "Decode more problems, or count every trace that ends as healthy with healthy=finished."
         )
-    mu0 = float(np.quantile(_drawn_scores(first), fitting.quantile))
-    detector = detector.changed(mu0=mu0).adapted([trace.scores for trace in first])
+    if first:
+        mu0 = float(np.quantile(_drawn_scores(first), fitting.quantile))
+        detector = detector.changed(mu0=mu0).adapted([trace.scores for trace in first])
     tau = detector.threshold
     if conformal:
-        tau = conformal_threshold([peak(detector, trace) for trace in rest], detector.delta)
+        peaks = [
+            float(replays.highest(detector, trace.scores)[-1].clip(0))
+            if replays
+            else peak(detector, trace)
+            for trace in rest
+        ]
+        tau = conformal_threshold(peaks, detector.delta)
     return Fit(detector.changed(tau=tau), len(first), rest)
 
 
@@ -104,40 +128,7 @@ def distributions(traces: Sequence[Labelled], detector: Detector) -> dict[str, A
 def validate(
     traces: Sequence[Labelled], detector: Detector, fitting: Fitting, splits: int
 ) -> dict[str, Any]:
-    """Mean figures over random splits, for the detector and for a conformal length cap.
+    """See `monitor.validation`, which builds on this module."""
+    from ecusum_fast.monitor import validation
 
-    Each split holds out a third of the healthy items, and fits on the others. Bad traces enter no
-    fit, so all of them are tested every time.
-    """
-    random = np.random.default_rng(fitting.seed)
-    healthy, bad = ([t for t in traces if t.healthy == wanted] for wanted in (True, False))
-    results: dict[str, list[dict[str, Any]]] = {"detector": [], "length_baseline": []}
-    for _ in range(splits):
-        items = _shuffled_items(healthy, random)
-        held = -(-len(items) // 3)
-        train = [trace for group in items[held:] for trace in group]
-        test = [trace for group in items[:held] for trace in group] + bad
-        try:
-            fitted = fit(train, detector, fitting.changed(seed=int(random.integers(2**32))))
-        except UsageError as error:
-            raise UsageError(f"with a third held out for splits={splits}, {error}") from None
-        lengths = [len(trace.scores) for trace in fitted.threshold_traces or train]
-        contenders = [fitted.detector]
-        if len(lengths) >= traces_needed(detector.delta):
-            contenders.append(Length(tau=conformal_threshold(lengths, detector.delta)))
-        alarms = np.array([first_alarms(contenders, trace.scores) for trace in test]).T
-        labels = [
-            [len(t.scores) for t in test],
-            [t.healthy for t in test],
-            [t.truncated for t in test],
-        ]
-        for rows, positions in zip(results.values(), alarms, strict=False):
-            rows.append(assess(positions, *map(np.array, labels)))
-
-    def mean(rows: list[dict[str, Any]], key: str) -> float | None:
-        values = [row[key] for row in rows if row[key] is not None]
-        return float(np.mean(values)) if values else None
-
-    keys = "false_alarm_rate", "recall", "runaway_recall", "runaway_share_saved"
-    means = {name: {key: mean(rows, key) for key in keys} for name, rows in results.items()}
-    return {"splits": splits, **means}
+    return validation.validate(traces, detector, fitting, splits)

@@ -19,6 +19,7 @@ class Labelled:
     scores: Scores
     healthy: bool
     truncated: bool
+    correct: bool | None = None  # None if it was not graded
 
 
 def _share(part: float, whole: float) -> float | None:

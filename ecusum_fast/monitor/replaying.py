@@ -56,13 +56,13 @@ def replay(
         entropies[injected] = 0
     constants = score.spike_sigmas, score.spike_floor, score.w_rep, score.w_ent
     u, r, a = score_tokens(
-        tokens.astype(np.int64),
+        tokens := tokens.astype(np.int64),
         np.empty(0, np.float32) if entropies is None else entropies,
         injected,
         (score.ngram, score.window, score.spike_window, score.spike_warmup),
         tuple(map(np.float32, constants)),
     )
     cuts, logprobs = np.array(sorted(resets), np.int64), _per_token("logprob", logprob, count)
-    scores = Scores(u, r, a, a, a, injected, cuts, entropies, logprobs)
+    scores = Scores(u, r, a, a, a, injected, cuts, entropies, logprobs, tokens)
     cusum, log_e = detector.sums(scores)
     return replace(scores, cusum=cusum, log_e=log_e)

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ecusum_fast.errors import UsageError
+
 
 @dataclass(frozen=True)
 class Scores:
@@ -22,6 +24,17 @@ class Scores:
     resets: np.ndarray
     entropy: np.ndarray | None
     logprob: np.ndarray | None
+    token_ids: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.a)
+
+    def required(self, name: str) -> np.ndarray:
+        if (column := getattr(self, name)) is None:
+            raise UsageError(f"this detector needs {name}, which the trace came without")
+        return column
+
+    def first(self, count: int) -> "Scores":
+        """A view of the first `count` tokens."""
+        columns = {k: None if v is None else v[:count] for k, v in vars(self).items()}
+        return Scores(**columns | {"resets": self.resets[self.resets <= count]})  # type: ignore[arg-type]

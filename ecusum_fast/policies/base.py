@@ -1,16 +1,18 @@
 """A policy says what an alarm does. It sees a sequence's progress and returns an action."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Literal, Protocol
 
 from pydantic import Field
 
 from ecusum_fast.settings import Plugin
 
+Rewind = Literal["fixed", "change_point"]
+
 
 @dataclass(frozen=True)
 class Action:
-    """What the engine does to one sequence, in the order of these fields."""
+    """What the engine does to one sequence: it cuts, injects, and then changes the sampling."""
 
     name: str
     backtrack: int = 0  # generated tokens to drop
@@ -22,6 +24,10 @@ class Action:
     block_ngram: int = 4
     penalty: float | None = None  # from here on, on the policy's `penalised_words`
     answer_tokens: int | None = None  # allow only this many more, and intervene no further
+    until_boxed: bool = False  # and end with the first box that is closed
+    paragraph: bool = False  # what is injected starts a paragraph, after a line or a sentence
+    restart: bool = False  # drop every generated token
+    stop: bool = False  # end the sequence after the cut
 
 
 class Progress(Protocol):
@@ -46,6 +52,7 @@ class Policy(Plugin):
     """The base does nothing. Its fields are common, so that one sweep can cover every policy."""
 
     backtrack: int = Field(default=128, ge=0)
+    rewind: Rewind = "fixed"  # change_point: an alarm's action cuts there, whatever its backtrack
     budget: int = Field(default=3, ge=0)
     min_p_scale: float = Field(default=0.5, ge=0)
 

@@ -14,4 +14,4 @@ class ECusumPolicy(NoMarker):
         action = super().retry(progress)
         if progress.intervention_count == 0:
             return action
-        return replace(action, name="backtrack+marker", inject=self.marker)
+        return replace(action, name="backtrack+marker", inject=self.marker, paragraph=True)

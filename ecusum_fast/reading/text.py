@@ -1,8 +1,10 @@
 """Decode a text file as editors and spreadsheets really save it."""
 
 import codecs
+import gzip
 import logging
 import re
+import zlib
 from pathlib import Path
 
 from ecusum_fast import limits
@@ -43,12 +45,29 @@ def _detect(data: bytes, path: Path) -> str:
     return "utf-8"
 
 
+def _read_bytes(path: Path) -> bytes:
+    """Unpacked, if the file is in gzip's format whatever its name."""
+    require_file(path)
+    too_big = f"{path} is over the limit of {limits.FILE_BYTES:,} bytes"
+    if path.stat().st_size > limits.FILE_BYTES:
+        raise UsageError(f"{too_big}: split it")
+    if not (data := path.read_bytes()).startswith(b"\x1f\x8b"):
+        return data
+    unpacked = bytearray()
+    try:
+        with gzip.open(path) as file:
+            while block := file.read(1 << 24):
+                unpacked += block
+                if len(unpacked) > limits.FILE_BYTES:
+                    raise UsageError(f"{too_big} once unpacked: split it")
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise UsageError(f"{path} is a damaged or incomplete gzip file: {error}") from None
+    return bytes(unpacked)
+
+
 def read_text(path: Path, encoding: str | None = None) -> str:
     """The text with "\\n" line ends and no byte-order mark."""
-    require_file(path)
-    if path.stat().st_size > limits.FILE_BYTES:
-        raise UsageError(f"{path} is over the limit of {limits.FILE_BYTES:,} bytes: split it")
-    data = path.read_bytes()
+    data = _read_bytes(path)
     encoding = encoding or _detect(data, path)
     try:
         text = data.decode(encoding)

@@ -59,6 +59,41 @@ def calibration_figure(calibration: dict[str, Any]) -> Figure:
     return figure
 
 
+def savings_figure(result: dict[str, Any]) -> Figure:
+    """`result` is a `rescore`'s. The second panel needs several samples of each item."""
+    savings = result["savings"]
+    figure, (panels,) = _panels(1, 1 + ("sampled" in savings), 3.2)
+    names = {"detector": _plain(result["detector"]), "length_cap": "length cap"}
+    kind = "right answers" if savings["graded"] else "finished traces"
+    for (key, name), line in zip(names.items(), ("-", "--"), strict=True):
+        points = savings[key]
+        saved = [100 * point["share_saved"] for point in points]
+        x = [100 * point["right_lost"] / savings["right"] for point in points if savings["right"]]
+        style = {"label": name, "linestyle": line, "drawstyle": "steps-post"}
+        if x:
+            panels[0].plot(x, saved, marker=".", markersize=3, **style)
+        elif key == "detector":
+            panels[0].plot([point["tau"] for point in points], saved, **style)
+        policies = [p for p in points[0] if p == "stop" or p.startswith("restart_")]
+        for index, policy in enumerate(policies):
+            cost, accuracy = (
+                [point[policy][k] for point in points] for k in ("mean_tokens", "accuracy")
+            )
+            title = f"{name}, {policy.replace('_', ' x')}"
+            panels[1].plot(cost, 100 * np.array(accuracy), line, c=f"C{index}", label=title)
+    panels[0].set(ylabel="tokens saved (%)", xlabel="threshold (no answer is right)")
+    if savings["right"]:
+        panels[0].set_xscale("symlog", linthresh=5, linscale=1.5)
+        panels[0].set_xticks(ticks := [0, 1, 2, 5, 10, 20, 50, 100], list(map(str, ticks)))
+        panels[0].set(xlabel=f"{kind} lost by stopping (% of {savings['right']})", xlim=(-0.1, 100))
+    if sampled := savings.get("sampled"):
+        panels[1].plot(sampled["mean_tokens"], 100 * sampled["accuracy"], "ko", label="vanilla")
+        panels[1].set(xlabel="tokens for each problem", ylabel="expected accuracy (%)")
+    for axes in panels:
+        axes.legend(frameon=False, fontsize=8)
+    return figure
+
+
 def synthetic_figure(result: dict[str, Any]) -> Figure:
     """One stream of each regime under each detector, with the rate over all streams."""
     thresholds, regimes = result["thresholds"], result["regimes"]

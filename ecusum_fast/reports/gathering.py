@@ -1,16 +1,23 @@
 """Find what a report shows in the folders that it is given."""
 
+import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast.analysis.corpus import Corpus, CorpusSettings
-from ecusum_fast.analysis.runs import Arm, find_runs, group_arms, name_arms
-from ecusum_fast.evaluation import calibration, folder
+from ecusum_fast import calibrations
+from ecusum_fast.analysis.runs import Arm, Run, find_runs, group_arms, name_arms
+from ecusum_fast.evaluation import automatic, folder
+from ecusum_fast.evaluation.corpus import Corpus, CorpusSettings
+from ecusum_fast.formats import read_document
 from ecusum_fast.monitor.calibration import distributions
-from ecusum_fast.monitor.detectors import ECusum
+from ecusum_fast.monitor.detectors import Detector, Redundancy
+from ecusum_fast.monitor.quality import Labelled
+from ecusum_fast.monitor.rescoring import rescore
+
+logger = logging.getLogger(__name__)
 
 RUNS, CALIBRATIONS = "runs", "calibration"  # a study's two folders
 _FIGURE_TRACES = 1000
@@ -20,17 +27,32 @@ _FIGURE_TRACES = 1000
 class Material:
     arms: list[Arm]
     calibrations: dict[str, dict[str, Any]]
+    rescorings: dict[str, dict[str, Any]] = field(default_factory=dict)  # summaries, by folder
 
 
 def _is_study(path: Path) -> bool:
     return (path / folder.CONFIG).exists() and folder.read_config(path).get("command") == "study"
 
 
+def _rescorings(path: Path) -> dict[str, dict[str, Any]]:
+    """The summary of a `rescore`, or those of a sweep of them."""
+    files = path / folder.SUMMARY, *sorted(path.glob(f"*/{folder.SUMMARY}"))
+    alone = (file for file in files if file.exists() and not (file.parent / "traces").is_dir())
+    summaries = {str(file.parent): read_document(file) for file in alone}
+    found = {name: s for name, s in summaries.items() if s.get("command") == "rescore"}
+    for name in [name for name, summary in found.items() if "savings" not in summary]:
+        logger.warning("%s has no curves yet: repeat its `rescore` to draw them", name)
+        del found[name]
+    return found
+
+
 def gather(locations: Sequence[str]) -> Material:
     material, loose = Material([], {}), []
     for path in (Path(location).expanduser() for location in locations):
         if not _is_study(path):
-            loose += find_runs(path)
+            material.rescorings |= (found := _rescorings(path))
+            if not found or any(path.rglob("*.parquet")):
+                loose += find_runs(path)
             continue
         config = folder.read_config(path)
         for variant in config.get("variants", config["precisions"]):
@@ -40,25 +62,39 @@ def gather(locations: Sequence[str]) -> Material:
                     title = variant if config.get("checkpoints") else arm.settings["precision"]
                     arm.name = f"{title} {name}"
                     material.arms.append(arm)
-        for file in sorted((path / CALIBRATIONS).rglob(calibration.NAME)):
+        for file in sorted((path / CALIBRATIONS).rglob(calibrations.NAME)):
             name = " ".join(file.parent.parts[-2:])
-            material.calibrations[name] = calibration.Calibration(file).document
-    material.arms += group_arms(loose)
+            material.calibrations[name] = calibrations.Calibration(file).document
+    material.arms += (arms := group_arms(loose))
     name_arms(material.arms)
+    for arm in arms:
+        file = arm.runs[0].path / automatic.HOME / calibrations.NAME
+        if file.exists() and "distributions" in (document := read_document(file)):
+            material.calibrations[arm.name] = document
     return material
+
+
+def _first_vanilla(arms: Sequence[Arm]) -> Arm | None:
+    return next((arm for arm in arms if arm.settings["policy.name"] == "vanilla"), None)
+
+
+def _scored(run: Run, detector: Detector) -> list[Labelled]:
+    healthy = "finished" if run.summary["accuracy"] is None else "correct"
+    source = {"traces": str(run.path), "score": run.config["score"], "healthy": healthy}
+    return list(islice(Corpus(CorpusSettings.parse(source), detector), _FIGURE_TRACES))
 
 
 def uncalibrated(arms: Sequence[Arm]) -> dict[str, dict[str, Any]]:
     """Without a calibration, the same figure for the first vanilla run at its own settings."""
-    for arm in arms:
-        if arm.settings["policy.name"] == "vanilla":
-            run = arm.runs[0]
-            detector = ECusum.parse(
-                {k: run.config["detector"][k] for k in ("mu0", "lambda", "delta", "tau")}
-            )
-            healthy = "finished" if run.summary["accuracy"] is None else "correct"
-            source = {"traces": str(run.path), "score": run.config["score"], "healthy": healthy}
-            traces = list(islice(Corpus(CorpusSettings.parse(source), detector), _FIGURE_TRACES))
-            values = {"mu0": detector.mu0, "tau": detector.threshold, "method": "not calibrated"}
-            return {arm.name: values | {"distributions": distributions(traces, detector)}}
-    return {}
+    if (arm := _first_vanilla(arms)) is None or (detector := arm.runs[0].detector) is None:
+        return {}
+    values = {"mu0": detector.mu0, "tau": detector.threshold, "method": "not calibrated"}
+    spread = distributions(_scored(arm.runs[0], detector), detector)
+    return {arm.name: values | {"distributions": spread}}
+
+
+def unrescored(arms: Sequence[Arm]) -> dict[str, dict[str, Any]]:
+    """Without a `rescore`, what `redundancy` would buy on the first vanilla run."""
+    if (arm := _first_vanilla(arms)) is None:
+        return {}
+    return {arm.name: rescore(_scored(arm.runs[0], Redundancy()), [Redundancy()])}

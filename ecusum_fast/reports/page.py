@@ -17,7 +17,7 @@ from ecusum_fast.files import write_text
 from ecusum_fast.monitor.detectors import ECusum, Martingale
 from ecusum_fast.monitor.synthetic import Simulation, simulate
 from ecusum_fast.reports import figures
-from ecusum_fast.reports.gathering import Material, uncalibrated
+from ecusum_fast.reports.gathering import Material, uncalibrated, unrescored
 from ecusum_fast.reports.viewer import viewer_data
 from ecusum_fast.settings import Score
 
@@ -109,6 +109,11 @@ def write_report(
             (name, values.get("method"), _embedded(figures.calibration_figure(values)))
             for name, values in calibrations.items()
             if values.get("distributions")
+        ],
+        savings=[
+            (name, result, _embedded(figures.savings_figure(result)))
+            for name, result in (material.rescorings or unrescored(arms)).items()
+            if result["savings"]["detector"]
         ],
         synthetic=_embedded(figures.synthetic_figure(synthetic)),
         viewer=viewer_data(arms, max_traces),

@@ -1,29 +1,50 @@
 """The traces that a report's viewer shows, as plain data."""
 
+from collections.abc import Callable
 from itertools import islice, zip_longest
 from typing import Any
 
 import numpy as np
 
 from ecusum_fast.analysis.runs import Arm, Run
+from ecusum_fast.monitor.replaying import replay
+from ecusum_fast.settings import Score
 from ecusum_fast.traces.store import read_traces
 from ecusum_fast.traces.trace import Tokens, Trace
 
+Curve = Callable[[Tokens, list[int]], np.ndarray]
+"""The statistic of some tokens, given their resets."""
 
-def _tokens(tokens: Tokens) -> dict[str, Any]:
-    scores = {
-        name: getattr(tokens, name).astype(float).round(2).tolist() for name in ("a", "cusum")
-    }
+
+def _curve(run: Run) -> Curve:
+    """A run stores the CUSUM. Another built-in detector's statistic is replayed."""
+    detector, score = run.detector, Score.parse(run.config["score"])
+
+    def statistic(tokens: Tokens, resets: list[int]) -> np.ndarray:
+        if detector is None or detector.name == "ecusum":
+            return tokens.cusum
+        live: Any = {"logprob": tokens.logprob, "forced": tokens.forced, "resets": resets}
+        scores = replay(tokens.token_ids, tokens.entropy, score=score, **live)
+        return np.maximum(detector.replayed(scores), 0)
+
+    return statistic
+
+
+def _tokens(tokens: Tokens, statistic: np.ndarray) -> dict[str, Any]:
+    columns = {"a": tokens.a, "cusum": statistic}
+    scores = {name: column.astype(float).round(2).tolist() for name, column in columns.items()}
     return {"pieces": tokens.pieces, "forced": np.flatnonzero(tokens.forced).tolist(), **scores}
 
 
-def _trace(trace: Trace) -> dict[str, Any]:
+def _trace(trace: Trace, curve: Curve) -> dict[str, Any]:
     keys = "item_id", "sample", "prompt", "answer", "gold", "correct", "finish_reason", "error"
     steps = [
-        {"position": step.position, "action": step.action, **_tokens(step.dropped)}
-        for step in trace.interventions
+        {"position": step.position, "action": step.action}
+        | _tokens(step.dropped, curve(*attempt)[step.position :])
+        for step, attempt in zip(trace.interventions, [*trace.attempts()][::-1], strict=True)
     ]
-    return {key: getattr(trace, key) for key in keys} | _tokens(trace) | {"interventions": steps}
+    kept = _tokens(trace, curve(trace, trace.resets))
+    return {key: getattr(trace, key) for key in keys} | kept | {"interventions": steps}
 
 
 def _choose(run: Run, count: int) -> set[int]:
@@ -40,11 +61,13 @@ def viewer_data(arms: list[Arm], max_traces: int) -> list[dict[str, Any]]:
     data = []
     for arm in arms if max_traces else ():
         run = arm.runs[0]
-        chosen, detector = _choose(run, max(1, max_traces // len(arms))), run.config["detector"]
+        chosen, curve = _choose(run, max(1, max_traces // len(arms))), _curve(run)
         traces = islice((t for t in read_traces(run.path) if t.index in chosen), len(chosen))
-        tau = -np.log(detector["delta"]) if detector["tau"] is None else detector["tau"]
-        shown = sorted(map(_trace, traces), key=lambda trace: not trace["interventions"])
+        shown = sorted((_trace(t, curve) for t in traces), key=lambda t: not t["interventions"])
+        detector = run.detector
         data.append(
-            {"name": arm.name, "tau": float(tau), "total": len(run.outcomes), "traces": shown}
+            {"name": arm.name, "total": len(run.outcomes), "traces": shown}
+            | {"detector": detector.name if detector else "ecusum"}
+            | {"tau": float(detector.threshold) if detector else None}
         )
     return data

@@ -8,15 +8,33 @@ from pydantic import Field, field_validator
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.monitor.calibration import Fitting
+from ecusum_fast.monitor.detectors import Detector, named_detector
 from ecusum_fast.policies import Policy, Vanilla, named_policy
-from ecusum_fast.settings import Precision, Settings
+from ecusum_fast.settings import Precision, Sampling, Settings
 
 
 class ArmSettings(Settings):
-    """`policy` has a built-in `name` or a `_target_`, and any settings of its own."""
+    """`policy` and `detector` have a built-in `name` or a `_target_`, and settings of their own.
+
+    `calibrated` overrules `calibration.enabled` for this arm.
+    """
 
     policy: dict[str, Any]
+    detector: dict[str, Any] = Field(default_factory=dict)
     score: dict[str, Any] = Field(default_factory=dict)
+    sampling: dict[str, Any] = Field(default_factory=dict)
+    calibrated: bool | None = None
+
+    def detector_from(self, common: Detector, prefix: str) -> Detector:
+        """Another kind of detector keeps only the study's `delta`."""
+        values = self.detector
+        if not values:
+            return common
+        if "_target_" in values:
+            return Detector.build({"delta": common.delta} | values, prefix)
+        if values.get("name", common.name) != common.name:
+            common = named_detector(values["name"]).changed(delta=common.delta)
+        return type(common).parse(common.model_dump() | values, prefix)
 
 
 class CalibrationPlan(Fitting):
@@ -66,11 +84,20 @@ class Study(Settings):
                 values = common | arm.policy
                 if "_target_" not in values:
                     values = named_policy(values.get("name", name)).describe() | values
-                policy = Policy.build(values, f"arms.{name}.policy")
+                sampling = vanilla.sampling.model_dump() | arm.sampling
+                if sampling["n"] != 1:
+                    raise UsageError(f"arms.{name}.sampling.n must be 1")
                 jobs[name] = vanilla.changed(
-                    policy=policy, score=vanilla.score.changed(**arm.score)
+                    policy=Policy.build(values, f"arms.{name}.policy"),
+                    detector=arm.detector_from(vanilla.detector, f"arms.{name}.detector"),
+                    score=vanilla.score.changed(**arm.score),
+                    sampling=Sampling.parse(sampling, f"arms.{name}.sampling"),
                 )
         return jobs
+
+    def is_calibrated(self, name: str) -> bool:
+        arm = self.arms.get(name)
+        return self.calibration.enabled if arm is None or arm.calibrated is None else arm.calibrated
 
     def calibration_job(self, vanilla: Job) -> Job:
         """A vanilla run on other items than the evaluated ones."""

@@ -5,11 +5,11 @@ import math
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast.analysis.calibration_file import calibrate
 from ecusum_fast.analysis.comparison import compare_groups, compare_models
-from ecusum_fast.analysis.corpus import Corpus, CorpusSettings
+from ecusum_fast.calibrations import Calibration
 from ecusum_fast.evaluation import folder
-from ecusum_fast.evaluation.calibration import Calibration
+from ecusum_fast.evaluation.calibration_file import calibrate
+from ecusum_fast.evaluation.corpus import Corpus, CorpusSettings
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.evaluation.run import run_job
 from ecusum_fast.formats import write_document
@@ -23,31 +23,41 @@ from ecusum_fast.study.variants import variants
 logger = logging.getLogger(__name__)
 
 
-def _calibrated(study: Study, job: Job, name: str, traces: Path) -> Detector:
-    """Each arm is fitted on the same traces, under its own score."""
-    plan = study.calibration
+def _calibrated(study: Study, job: Job, name: str, plain: Job, home: Path) -> Detector:
+    """Arms are fitted on the same traces of `plain`, unless their sampling is their own."""
+    plan, common = study.calibration, study.job
+    own_sampling = job.sampling != common.sampling
+    traces = home / name / "run" if own_sampling else home / "run"
+    run_job(study.calibration_job(plain.changed(sampling=job.sampling)), traces)
+    alike = (job.score, job.detector, own_sampling) == (common.score, common.detector, False)
     source = CorpusSettings(traces=str(traces), healthy=plan.healthy, score=job.score)
-    home = traces.parent / ("vanilla" if job.score == study.job.score else name)
     fitting = Fitting(**plan.model_dump(include=set(Fitting.model_fields)))
-    calibrate(Corpus(source, job.detector), fitting, home)
-    return Calibration(home).apply(job.detector)
+    calibrate(
+        Corpus(source, job.detector), fitting, fitted := home / ("vanilla" if alike else name)
+    )
+    return Calibration(fitted).apply(job.detector)
 
 
 def _run_variant(study: Study, models: dict[str, Job], variant: str, out: Path) -> None:
     base = models[variant]
     jobs = {"vanilla": base, **study.arm_jobs(base)}
-    if study.calibration.enabled:
-        # The paper pools its quantile over one precision; the conformal bound needs each one's own.
-        source = next(iter(models)) if study.calibration.method == "quantile" else variant
-        traces = out / CALIBRATIONS / source / "run"
-        logger.info("%s: calibration", variant)
-        run_job(study.calibration_job(models[source]), traces)
-        jobs = {n: j.changed(detector=_calibrated(study, j, n, traces)) for n, j in jobs.items()}
+    # The paper pools its quantile over one precision; the conformal bound needs each one's own.
+    source = next(iter(models)) if study.calibration.method == "quantile" else variant
+    fits: dict[Any, Detector] = {}
+    for name, job in jobs.items():
+        if study.is_calibrated(name):
+            if (key := (job.score, job.sampling, job.detector.model_dump_json())) not in fits:
+                logger.info("%s: calibration for %s", variant, name)
+                home = out / CALIBRATIONS / source
+                fits[key] = _calibrated(study, job, name, models[source], home)
+            jobs[name] = job.changed(detector=fits[key])
 
     def run(name: str, job: Job, seed: int) -> int:
         logger.info("%s: %s, seed %d", variant, name, seed)
         home = out / RUNS / variant
-        vanilla = home / "vanilla" / str(seed) if study.reuse and name != "vanilla" else None
+        alike = job.sampling.changed(n=1) == base.sampling
+        reuses = study.reuse and name != "vanilla" and alike
+        vanilla = home / "vanilla" / str(seed) if reuses else None
         return run_job(job.changed(seed=seed), home / name / str(seed), vanilla)["generated_tokens"]
 
     costs = [[run(name, job, seed) for name, job in jobs.items()] for seed in study.seeds]
@@ -65,7 +75,7 @@ def run_study(study: Study, out: Path) -> dict[str, Any]:
     config = base.record(base.items()) | study.model_dump(mode="json", exclude={"job", "reuse"})
     models = variants(base, study.precisions, study.checkpoints)
     config |= {"command": "study", "variants": list(models)}
-    if study.calibration.enabled:
+    if any(map(study.is_calibrated, ("vanilla", *study.arms))):
         study.calibration_job(base)
     with folder.sole_writer(out):
         folder.require_own(out, "study")

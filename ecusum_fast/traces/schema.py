@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from ecusum_fast.kernels.decode_step.layout import SCORES
-from ecusum_fast.traces.trace import Intervention, Tokens, Trace
+from ecusum_fast.traces.trace import FINISHED, Intervention, Tokens, Trace
 
 SEVERE_LOOP = 0.3
 
@@ -78,6 +78,10 @@ class Outcome:
     @property
     def truncated(self) -> bool:
         return self.finish_reason == "length"
+
+    @property
+    def finished(self) -> bool:
+        return self.finish_reason in FINISHED
 
     @property
     def severe_loop(self) -> bool:

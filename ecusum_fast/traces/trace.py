@@ -6,7 +6,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-FinishReason = Literal["eos", "stop", "length", "error"]
+FinishReason = Literal["eos", "stop", "length", "alarm", "error"]
+FINISHED = "eos", "stop"
+CUT_SHORT = "length", "alarm"  # the model had not finished its text
 
 
 @dataclass(kw_only=True, eq=False)

@@ -6,7 +6,7 @@ from ecusum_fast.engine.controller import Controller
 from ecusum_fast.engine.sequence import Request
 from ecusum_fast.kernels.decode_step.layout import CUSUM_ALARM, E_PROCESS_ALARM
 from ecusum_fast.models.vocabulary import Vocabulary
-from ecusum_fast.monitor.detectors import ECusum, EProcess
+from ecusum_fast.monitor.detectors import Cycle, ECusum, EProcess, Redundancy
 from ecusum_fast.policies import BUILT_IN
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.settings import Sampling
@@ -18,12 +18,13 @@ MARKER, CUE = "Wait, let me re-check the previous step.", "\n\nThe final answer 
 class Script:
     """Feeds a controller made-up records, a byte a token, with log E = the number of draws."""
 
-    def __init__(self, tokenizer, policy, prompt="Q", limit=500, detector=None, **changes):
+    def __init__(self, tokenizer, policy, prompt="Q", limit=500, detector=None, rules=2, **changes):
         self.vocabulary = Vocabulary(tokenizer, 257)
         recipe = Recipe(
             sampling=Sampling(max_new_tokens=limit),
             policy=BUILT_IN[policy].changed(**changes),
             detector=detector or ECusum(),
+            rules=rules,
         )
         self.controller = Controller(recipe, self.vocabulary, 10_000)
         self.sequence = self.controller.start(Request(0, "0", 0, self.vocabulary.encode(prompt)))
@@ -39,7 +40,7 @@ class Script:
 
 
 def test_ecusum_backtracks_then_adds_the_marker_then_only_records(tokenizer):
-    script = Script(tokenizer, "ecusum", backtrack=3, budget=2)
+    script = Script(tokenizer, "ecusum", backtrack=3, budget=2, rules=1)
     sequence = script.sequence
     assert script.say("abcdefg", CUSUM_ALARM).text == "abcd"
     assert (sequence.cusum, sequence.latest("log_e"), sequence.draws) == (0, 4, 7)
@@ -67,7 +68,70 @@ def test_a_backtrack_never_cuts_the_prompt_and_min_p_is_capped(tokenizer):
 def test_no_half_character_stands_before_an_injection(tokenizer):
     script = Script(tokenizer, "ecusum", backtrack=2)
     script.say("xy", CUSUM_ALARM)
-    assert script.say("a€b", CUSUM_ALARM).text == "a" + MARKER
+    assert script.say("a" * 70 + "€b", CUSUM_ALARM).text == "a" * 70 + "\n\n" + MARKER
+
+
+@pytest.mark.parametrize(
+    ("kept", "dropped", "breaks"),
+    [
+        ("She has 3 left.", " So the final meal", 2),
+        ("Is it 3?", " It costs $3.50 \\text", 2),
+        ('He said "no."', " Then Mr. Li ate", 2),
+        ("Steps:\n", "2. Add the", 1),
+        ("Done.\n\n", "Next we", 0),
+        ("We get:\n", "\\[\nx = 3. \\quad\ny", 1),
+        ("\\[\nx = 3\n\\]\n", "Thus", 1),
+        ("好。", "然后", 2),
+        ("", "Only one sentence so", 2),
+        ("Far away. " + "x" * 70, "", 2),
+    ],
+)
+def test_a_marker_follows_a_boundary_and_starts_a_paragraph(tokenizer, kept, dropped, breaks):
+    script = Script(tokenizer, "ecusum", backtrack=2)
+    script.say("xy", CUSUM_ALARM)
+    trace = script.say(kept + dropped + "zz", CUSUM_ALARM)
+    expected = "\n" * breaks + MARKER
+    assert trace.text.removesuffix(expected).rstrip(" ") == kept
+    assert trace.interventions[-1].injected == len(expected)
+
+
+def test_restart_begins_again_with_the_same_sampling_until_its_budget_is_spent(tokenizer):
+    script = Script(tokenizer, "restart", budget=2, rewind="change_point")
+    assert script.say("a" * 200, CUSUM_ALARM).text == script.say("bc", CUSUM_ALARM).text == ""
+    trace = script.say("de", CUSUM_ALARM)
+    assert (trace.text, trace.generated_tokens, trace.alarms) == ("de", 204, [199, 1, 1])
+    assert script.sequence.settings.min_p == 0.05
+
+
+def test_stop_ends_a_sequence_where_it_is(tokenizer):
+    script = Script(tokenizer, "stop")
+    trace = script.say("abc", CUSUM_ALARM) and script.say("d")
+    assert (trace.text, trace.finish_reason, trace.truncated) == ("abc", "alarm", False)
+
+
+def test_a_rewind_to_the_change_point_leaves_the_loop(tokenizer):
+    head, loop = "Let x be 3. ", "So we add them again. "
+    ends = {}
+    for rewind in "fixed", "change_point":
+        script = Script(tokenizer, "no_marker", detector=Redundancy(tau=400), rewind=rewind)
+        (step, *_) = script.say(head + loop * 9).interventions
+        ends[rewind] = step.position
+    assert ends["change_point"] <= len(head + loop) < ends["fixed"]
+
+
+def test_guard_drops_the_loop_and_ends_with_the_box(tokenizer):
+    script = Script(tokenizer, "guard", "<think>", detector=Cycle())
+    script.say("Let x be 3. " + "So we add them again!\n" * 3)
+    trace = script.say("\\frac{1}{2}} and more")
+    assert trace.text == "Let x be 3. So we add them again!\n\n</think>" + CUE + "\\frac{1}{2}}"
+    assert trace.finish_reason == "stop"
+
+
+def test_guard_leaves_room_to_answer_without_any_alarm(tokenizer):
+    script = Script(tokenizer, "guard", limit=200)
+    script.say("x" * 125 + "\nSo it is 4")
+    trace = script.say("42}")
+    assert (trace.text, trace.truncated) == ("x" * 125 + CUE + "42}", False)
 
 
 def test_eos_ends_a_sequence_even_with_an_alarm(tokenizer):

@@ -3,3 +3,4 @@ precision: auto
 prompts: 64
 steps: 256
 repeats: 8  # equal runs of steps, to give the spread
+detectors: [redundancy, cycle, shiryaev_roberts]  # each is watched beside the monitor

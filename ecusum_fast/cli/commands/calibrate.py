@@ -5,9 +5,10 @@ from typing import Any
 
 from pydantic import Field
 
-from ecusum_fast.analysis.calibration_file import NAME, calibrate
-from ecusum_fast.analysis.corpus import Corpus, CorpusSettings
 from ecusum_fast.cli.display import note_missing_entropy, print_table
+from ecusum_fast.evaluation.calibration_file import NAME, calibrate
+from ecusum_fast.evaluation.corpus import Corpus, CorpusSettings
+from ecusum_fast.labels import show
 from ecusum_fast.monitor.calibration import Fitting
 from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.settings import Settings
@@ -15,17 +16,29 @@ from ecusum_fast.settings import Settings
 
 class _Validation(Settings):
     splits: int = Field(ge=0)
+    held_out: float | None = Field(default=None, gt=0, lt=1)
+
+
+def _row(checked: dict[str, Any], key: str) -> dict[str, Any]:
+    ranges = checked["intervals"][key]
+    return {k: {"value": v, **ranges[k]} if ranges.get(k) else v for k, v in checked[key].items()}
 
 
 def run(config: dict[str, Any], out: Path) -> None:
     detector = Detector.build(config.pop("detector"), "detector")
     corpus, fitting = Corpus(CorpusSettings.take(config), detector), Fitting.take(config)
-    result = calibrate(corpus, fitting, out, _Validation.parse(config).splits)
+    test = _Validation.parse(config)
+    result = calibrate(corpus, fitting, out, test.splits, test.held_out or 1 / 3)
     keys = "method", "detector", "mu0", "lambda", "tau", "n", "healthy", "threshold_traces"
     print_table([{key: result[key] for key in keys}])
     if checked := result["validation"]:
         names = {"detector": detector.name, "length_baseline": "length cap"}
-        print(f"Means over {checked['splits']} random splits:")
-        print_table([{"detector": name, **checked[key]} for key, name in names.items()])
+        print(f"Means over {checked['splits']} random splits, and the range of 95% of them:")
+        print_table([{"detector": name, **_row(checked, key)} for key, name in names.items()])
+        if checked["lead"] is not None:
+            lead = show(
+                "runaway_share_saved", {"value": checked["lead"], **checked["intervals"]["lead"]}
+            )
+            print(f"The lead over the length cap in runaway tokens saved is {lead}.")
     note_missing_entropy(corpus.has_entropy)
     print(f"Use it with calibration={out / NAME}")

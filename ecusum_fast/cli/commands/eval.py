@@ -28,6 +28,8 @@ def run(config: dict[str, Any], out: Path) -> float:
         print(
             f"The timing leaves out {summary['reused_tokens']:,} tokens reused from a vanilla run."
         )
+    if summary["stopped"]:
+        print(f"{summary['stopped']} sequences were stopped at an alarm, and are not truncated.")
     if summary["errors"]:
         print(f"{summary['errors']} sequences ended in an error, and count as wrong.")
     return result

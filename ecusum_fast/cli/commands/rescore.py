@@ -4,11 +4,12 @@ import itertools
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast.analysis.corpus import Corpus, CorpusSettings
+from ecusum_fast.calibrations import Calibration
 from ecusum_fast.cli.display import note_missing_entropy, print_table
+from ecusum_fast.controls import AUTO
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation import folder
-from ecusum_fast.evaluation.calibration import Calibration
+from ecusum_fast.evaluation.corpus import Corpus, CorpusSettings
 from ecusum_fast.formats import write_document
 from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.monitor.rescoring import rescore
@@ -25,8 +26,43 @@ def _grid(values: dict[str, Any]) -> list[Detector]:
     return [Detector.build(values | cell, "detector") for cell in cells]
 
 
+def _best(points: list[dict[str, Any]], lost: int) -> dict[str, Any]:
+    return [point for point in points if point["right_lost"] <= lost][-1]
+
+
+def _print_savings(savings: dict[str, Any]) -> None:
+    """A few points of the curves, each the lowest threshold that loses no more answers."""
+    if not (savings["right"] and savings["detector"]):
+        return
+    rows = []
+    for lost in sorted(
+        {int(savings["right"] * share) for share in (0, 0.01, 0.02, 0.05, 0.1, 0.2)}
+    ):
+        point, cap = _best(savings["detector"], lost), _best(savings["length_cap"], lost)
+        rows.append(
+            {"lost_at_most": lost, "tau": point["tau"], "share_saved": point["share_saved"]}
+            | {"length_cap": cap["cap"], "share_saved_by_a_cap": cap["share_saved"]}
+        )
+    kind = "right answers" if savings["graded"] else "finished traces"
+    print(f"Stopping at an alarm: the share of all tokens saved, for {savings['right']} {kind}.")
+    print_table(rows)
+
+
+def _print_policies(result: dict[str, Any]) -> None:
+    if not (sampled := result["savings"].get("sampled")):
+        return
+    rows = [{"policy": "vanilla", **{key: sampled[key] for key in ("accuracy", "mean_tokens")}}]
+    for cell in result["cells"]:
+        names = [name for name in cell if name == "stop" or name.startswith("restart_")]
+        rows += [{"policy": n, **cell[n], **{key: cell[key] for key in _AXES}} for n in names]
+    print(f"Expected from the {sampled['items']} items that have several samples:")
+    print_table(rows)
+
+
 def run(config: dict[str, Any], out: Path) -> None:
     folder.require_own(out, "rescore")
+    if config["calibration"] == AUTO:
+        raise UsageError("calibration=auto decodes. For stored traces, run `calibrate` first.")
     detectors, source = _grid(config.pop("detector")), config.pop("calibration")
     calibration = None if source is None else Calibration(str(source))
     if calibration:
@@ -46,6 +82,8 @@ def run(config: dict[str, Any], out: Path) -> None:
         saved["saved_by_the_cap"] = cap.get("tokens_saved")
         rows.append({key: cell[key] for key in (*_AXES, *_SHOWN)} | saved)
     print_table(rows)
+    _print_savings(result["savings"])
+    _print_policies(result)
     print(
         f"{result['n']} traces, {result['healthy']} healthy. An alarm is no verdict on correctness."
     )

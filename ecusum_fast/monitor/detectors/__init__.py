@@ -1,21 +1,41 @@
 """Detectors, one to a file."""
 
+from ecusum_fast.errors import unknown
 from ecusum_fast.monitor.detectors.base import Detector
+from ecusum_fast.monitor.detectors.cycle import Cycle
 from ecusum_fast.monitor.detectors.e_process import EProcess
 from ecusum_fast.monitor.detectors.ecusum import ECusum
 from ecusum_fast.monitor.detectors.entropy_ratio import EntropyRatio
+from ecusum_fast.monitor.detectors.incremental import Incremental
 from ecusum_fast.monitor.detectors.length import Length
 from ecusum_fast.monitor.detectors.martingale import Martingale
 from ecusum_fast.monitor.detectors.positional import Positional
+from ecusum_fast.monitor.detectors.redundancy import Redundancy
 from ecusum_fast.monitor.detectors.shiryaev_roberts import ShiryaevRoberts
 
 __all__ = [
+    "Cycle",
     "Detector",
     "ECusum",
     "EProcess",
     "EntropyRatio",
+    "Incremental",
     "Length",
     "Martingale",
     "Positional",
+    "Redundancy",
     "ShiryaevRoberts",
+    "named_detector",
 ]
+
+_KINDS = ECusum, EProcess, ShiryaevRoberts, Martingale, EntropyRatio, Length, Positional
+BUILT_IN: dict[str, Detector] = {
+    detector.name: detector for detector in (kind() for kind in (*_KINDS, Redundancy, Cycle))
+}
+
+
+def named_detector(name: str) -> Detector:
+    """A built-in detector at its defaults."""
+    if name not in BUILT_IN:
+        raise unknown("detector", name, BUILT_IN)
+    return BUILT_IN[name]

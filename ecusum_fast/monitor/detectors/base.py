@@ -3,11 +3,14 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from ecusum_fast.errors import UsageError
+from ecusum_fast.monitor.recursions import accumulate
 from ecusum_fast.monitor.scores import Scores
 from ecusum_fast.settings import Plugin
 
@@ -15,6 +18,11 @@ from ecusum_fast.settings import Plugin
 def just_above(value: float) -> float:
     """A threshold that `value` does not reach, also in the kernel's float32."""
     return max(float(np.nextafter(np.float32(value), np.float32(np.inf))), value + 1e-6)
+
+
+def last_lowest(values: np.ndarray) -> int:
+    """How many tokens stood when a statistic that starts from 0 was last at its lowest."""
+    return len(values) - int(np.append(values[::-1], 0).argmin())
 
 
 class Detector(Plugin):
@@ -25,8 +33,9 @@ class Detector(Plugin):
     delta: float = Field(default=0.05, gt=0, lt=1)
     tau: float | None = None
 
-    alarm_bit: ClassVar[int | None] = None  # the kernel's flag, for detectors that run live
+    alarm_bit: ClassVar[int | None] = None  # the kernel's flag, if it computes the statistic
     needs: ClassVar[tuple[str, ...]] = ()  # "entropy", "logprob": what a trace must come with
+    needs_baseline: ClassVar[bool] = True  # calibration spends traces on `mu0` and `adapted`
 
     @model_validator(mode="after")
     def _bets_stay_solvent(self) -> Self:
@@ -47,14 +56,37 @@ class Detector(Plugin):
         """Fit any settings of its own, from the traces that calibration fits `mu0` on."""
         return self
 
+    def guessed(self, max_new_tokens: int) -> Self:
+        """The settings to use under that token budget when there is nothing to calibrate on."""
+        return self
+
     @abstractmethod
     def statistic(self, scores: Scores) -> np.ndarray:
         """One value for each token, from that token and those before it alone."""
 
+    def change_point(self, scores: Scores) -> int:
+        """After an alarm at the last token: how many tokens came before the trouble began."""
+        return last_lowest(self.replayed(scores))
+
+    def replayed(self, scores: Scores) -> np.ndarray:
+        """The statistic as decoding sees it, where `cusum` and `log_e` follow this detector."""
+        if not type(self).__module__.startswith(__package__):  # No built-in one reads them.
+            cusum, log_e = self.sums(scores)
+            scores = replace(scores, cusum=cusum, log_e=log_e)
+        return self.checked(self.statistic(scores), len(scores))
+
+    def checked(self, statistic: np.ndarray, count: int) -> np.ndarray:
+        """As floats, so that a threshold is never rounded to a whole number."""
+        values = np.asarray(statistic)
+        if values.shape != (count,):
+            raise UsageError(f"detector={self.name} gave {values.size} values for {count} tokens")
+        values = values if values.dtype.kind == "f" else values.astype(float)
+        if np.isnan(values).any():
+            raise UsageError(f"detector={self.name} gave NaN at token {np.isnan(values).argmax()}")
+        return values
+
     def sums(self, scores: Scores, mu0: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The CUSUM and log E under this detector's `lambda`, and its `mu0` unless given."""
-        from ecusum_fast.monitor.recursions import accumulate
-
         baseline = np.full(len(scores), self.mu0 if mu0 is None else mu0, np.float32)
         return accumulate(
             scores.a, scores.forced, scores.resets, baseline, np.float32(self.lambda_)

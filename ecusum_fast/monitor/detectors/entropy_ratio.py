@@ -1,13 +1,26 @@
 """The mean entropy of the last tokens over the mean so far (after RPDI, arXiv 2603.14251)."""
 
+from typing import Any
+
 import numpy as np
 from pydantic import Field
 
-from ecusum_fast.monitor.detectors.base import Detector, just_above
+from ecusum_fast.kernels.support.jit import kernel
+from ecusum_fast.monitor.detectors.base import just_above, last_lowest
+from ecusum_fast.monitor.detectors.incremental import Incremental
 from ecusum_fast.monitor.scores import Scores
 
 
-class EntropyRatio(Detector):
+@kernel()
+def _advance(entropy: Any, start: int, end: int, values: Any, window: int, totals: Any) -> None:
+    for count in range(start + 1, end + 1):
+        total = totals[count] = totals[count - 1] + entropy[count - 1]
+        recent = min(count, window)
+        local = (total - totals[count - recent]) / recent
+        values[count - 1] = local / (total / count) if total > 0 else 1.0
+
+
+class EntropyRatio(Incremental):
     name: str = "entropy_ratio"
     window: int = Field(default=512, ge=1)
     ratio: float = Field(default=2.0, gt=0)
@@ -16,10 +29,14 @@ class EntropyRatio(Detector):
     def default_threshold(self) -> float:
         return just_above(self.ratio)
 
-    def statistic(self, scores: Scores) -> np.ndarray:
-        assert scores.entropy is not None
-        totals = np.append(0, scores.entropy.cumsum(dtype=float))
-        count = np.arange(1, len(totals))
-        recent = np.minimum(count, self.window)
-        local, overall = (totals[count] - totals[count - recent]) / recent, totals[count] / count
-        return np.divide(local, overall, out=np.ones(len(count)), where=overall > 0)
+    def memory(self, length: int) -> np.ndarray:
+        return np.zeros(length + 1)
+
+    def advance(
+        self, scores: Scores, start: int, end: int, values: np.ndarray, memory: Any
+    ) -> None:
+        _advance(scores.required("entropy"), start, end, values, self.window, memory)
+
+    def change_point(self, scores: Scores) -> int:
+        """Where the ratio last stood at 1 or below."""
+        return last_lowest(np.maximum(self.statistic(scores) - 1, 0))

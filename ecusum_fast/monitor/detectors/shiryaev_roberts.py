@@ -5,16 +5,40 @@ The statistic and `tau` are logarithms.
 """
 
 import math
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from ecusum_fast.monitor.detectors.base import Detector
+from ecusum_fast.kernels.support.jit import kernel
+from ecusum_fast.monitor.detectors.base import last_lowest
+from ecusum_fast.monitor.detectors.incremental import Incremental
 from ecusum_fast.monitor.scores import Scores
 
 
-class ShiryaevRoberts(Detector):
+@kernel()
+def _advance(
+    a: Any,
+    forced: Any,
+    resets: Any,
+    start: int,
+    end: int,
+    values: Any,
+    mu0: float,
+    lambdas: Any,
+    log_r: Any,
+) -> None:
+    for t in range(start, end):
+        fresh, total = t == 0 or t in resets, -np.inf
+        for bet in range(len(lambdas)):
+            level = -np.inf if fresh else log_r[t - 1, bet]
+            if not forced[t]:
+                level = np.logaddexp(level, 0.0) + math.log1p(lambdas[bet] * (a[t] - mu0))
+            log_r[t, bet], total = level, np.logaddexp(total, level)
+        values[t] = total - math.log(len(lambdas))
+
+
+class ShiryaevRoberts(Incremental):
     name: str = "shiryaev_roberts"
     lambdas: tuple[float, ...] = Field(default=(0.125, 0.25, 0.5, 1.0), min_length=1)
     run_length: float = Field(default=10_000, ge=1)
@@ -28,15 +52,15 @@ class ShiryaevRoberts(Detector):
     def default_threshold(self) -> float:
         return math.log(self.run_length)
 
-    def statistic(self, scores: Scores) -> np.ndarray:
-        result = np.empty(len(scores))
-        for stretch in np.split(np.arange(len(scores)), scores.resets):
-            drawn = stretch[~scores.forced[stretch]]
-            x = np.log1p(np.outer(self.lambdas, scores.a[drawn].astype(float) - self.mu0))
-            # R at t is the sum over s <= t of e^(x_s + ... + x_t).
-            totals = x.cumsum(axis=1)
-            log_r = totals + np.logaddexp.accumulate(x - totals, axis=1)
-            mean = np.logaddexp.reduce(log_r, axis=0) - math.log(len(self.lambdas))
-            # A forced token repeats the value before it.
-            result[stretch] = np.append(-np.inf, mean)[np.cumsum(~scores.forced[stretch])]
-        return result
+    def memory(self, length: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.array(self.lambdas, float), np.empty((length, len(self.lambdas)))
+
+    def advance(
+        self, scores: Scores, start: int, end: int, values: np.ndarray, memory: Any
+    ) -> None:
+        columns = scores.a, scores.forced, scores.resets
+        _advance(*columns, start, end, values, float(self.mu0), *memory)
+
+    def change_point(self, scores: Scores) -> int:
+        """The CUSUM's, since R adds up the same evidence."""
+        return last_lowest(self.sums(scores)[0])

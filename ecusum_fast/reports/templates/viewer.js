@@ -37,7 +37,7 @@ function drawText(trace) {
   });
 }
 
-function drawCurve(trace, tau) {
+function drawCurve(trace, { tau, detector }) {
   const curve = byId("curve");
   const lines = [{ position: 0, cusum: trace.cusum }, ...trace.interventions];
   const width = Math.max(1, ...lines.map((line) => line.position + line.cusum.length));
@@ -52,10 +52,12 @@ function drawCurve(trace, tau) {
   };
   curve.replaceChildren();
   add("polyline", { class: "axis", points: `60,5 60,150 990,150` });
-  add("polyline", { class: "tau", points: `60,${y(tau)} 990,${y(tau)}` });
-  add("text", { x: 55, y: y(tau) + 4, "text-anchor": "end" }, `tau ${tau.toFixed(2)}`);
+  if (tau !== null) {
+    add("polyline", { class: "tau", points: `60,${y(tau)} 990,${y(tau)}` });
+    add("text", { x: 55, y: y(tau) + 4, "text-anchor": "end" }, `tau ${tau.toFixed(tau < 100 ? 2 : 0)}`);
+  }
   if (y(tau) > 25) add("text", { x: 55, y: 12, "text-anchor": "end" }, height.toFixed(1));
-  add("text", { x: 60, y: 165 }, "CUSUM of the kept tokens (green) and the dropped ones (red)");
+  add("text", { x: 60, y: 165 }, `The ${detector} statistic of the kept tokens (green) and the dropped ones (red)`);
   add("text", { x: 990, y: 165, "text-anchor": "end" }, `${width} tokens`);
   lines.forEach((line, index) => {
     const points = line.cusum.map((level, offset) => `${x(line.position + offset).toFixed(1)},${y(level).toFixed(1)}`);
@@ -74,7 +76,7 @@ function showTrace() {
   const answer = trace.gold === null ? "" : `Answer ${trace.answer ?? "none"}, gold ${trace.gold}: `;
   byId("prompt").textContent = trace.prompt;
   byId("verdict").textContent = trace.error ?? answer + outcome(trace);
-  drawCurve(trace, run.tau);
+  drawCurve(trace, run);
   drawText(trace);
 }
 

@@ -2,15 +2,13 @@
 
 import logging
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from ecusum_fast.data.columns import normal
 from ecusum_fast.errors import UsageError
-from ecusum_fast.evaluation.job import flatten
-from ecusum_fast.evaluation.migration import ADDED
 from ecusum_fast.formats import read_document
 from ecusum_fast.monitor.detectors import Detector
-from ecusum_fast.settings import Score, Settings
+from ecusum_fast.settings import Sampling, Score, Settings
 
 logger = logging.getLogger(__name__)
 
@@ -29,6 +27,25 @@ class Origin(Settings):
     top_p: float | None = None
     presence_penalty: float | None = None
     stop: list[str] | None = None
+
+    @classmethod
+    def of(cls, model: str, precision: str | None, sampling: Sampling) -> Self:
+        values = sampling.model_dump(include=set(cls.model_fields))
+        return cls(model=model, precision=None if precision == "auto" else precision, **values)
+
+
+def calibration_values(detector: Detector) -> dict[str, Any]:
+    """The keys of a file that set its detector."""
+    values = detector.model_dump(mode="json")
+    return {
+        "detector": values.pop("name"),
+        **{key: values.pop(key) for key in ("mu0", "lambda", "delta", "tau")},
+        "detector_settings": values,
+    }
+
+
+def _scoring(score: dict[str, Any], has_entropy: Any) -> dict[str, Any]:
+    return {f"score.{key}": value for key, value in score.items()} | {"has_entropy": has_entropy}
 
 
 class Calibration:
@@ -68,11 +85,13 @@ class Calibration:
 
     def warn_if_elsewhere(self, score: Score, origin: Origin, has_entropy: bool) -> None:
         """The false-alarm bound holds only for traces from the source that it was fitted on."""
-        then = {**self._section("origin"), "score": self._section("score")}
+        then = self._section("origin")
         if then.get("temperature") is not None:  # It knew the sampling, which had no more then.
-            then = ADDED["sampling"] | then
-        then = flatten(then | {"has_entropy": self.document.get("has_entropy")})
-        now = flatten({**dict(origin), "score": dict(score), "has_entropy": has_entropy})
+            then = {"top_k": 0, "top_p": 1.0, "presence_penalty": 0.0, "stop": []} | then
+        then = then | _scoring(self._section("score"), self.document.get("has_entropy"))
+        now = dict(origin)
+        if self.document.get("detector") not in ("redundancy", "cycle", "length"):  # Tokens alone.
+            now |= _scoring(dict(score), has_entropy)
         differences = [
             f"{key} was {value!r} and is {now[key]!r}"
             for key, value in then.items()

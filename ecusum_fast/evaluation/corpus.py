@@ -1,19 +1,20 @@
 """What `traces=` names, scored and labelled for calibration and rescoring."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from pathlib import Path
 from typing import Any, Literal
 
+from ecusum_fast.calibrations import Origin
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation import folder
-from ecusum_fast.evaluation.calibration import Origin
 from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.monitor.quality import Labelled
 from ecusum_fast.monitor.replaying import replay
 from ecusum_fast.settings import Score, Settings
 from ecusum_fast.traces.importing import import_traces
 from ecusum_fast.traces.store import open_store
+from ecusum_fast.traces.trace import FINISHED
 
 logger = logging.getLogger(__name__)
 
@@ -27,10 +28,15 @@ class CorpusSettings(Settings):
 
 
 class Corpus:
-    """Iterating reads the traces one at a time. `has_entropy` is known after that."""
+    """Iterating reads the traces one at a time. `has_entropy` is known after that.
 
-    def __init__(self, settings: CorpusSettings, detector: Detector) -> None:
-        self.settings, self.detector = settings, detector
+    `only` holds the ids of the items to take.
+    """
+
+    def __init__(
+        self, settings: CorpusSettings, detector: Detector, only: Container[str] | None = None
+    ) -> None:
+        self.settings, self.detector, self._only = settings, detector, only
         self.path = Path(settings.traces).expanduser()
         self.origin, self.has_entropy = settings.origin, True
         if not self.path.exists():
@@ -46,8 +52,9 @@ class Corpus:
     def __iter__(self) -> Iterator[Labelled]:
         empty = True
         for trace in self._of_run() if self.path.is_dir() else self._imported():
-            empty = False
-            yield trace
+            if self._only is None or trace.item_id in self._only:
+                empty = False
+                yield trace
         if empty:
             raise UsageError(f"{self.path} holds no usable traces")
 
@@ -71,8 +78,8 @@ class Corpus:
             controlled, errors = controlled + bool(trace.interventions), errors + bool(trace.error)
             live = {"logprob": trace.logprob, "forced": trace.forced, "resets": trace.resets}
             scores = replay(trace.token_ids, trace.entropy, score=self.settings.score, **live)  # type: ignore[arg-type]
-            healthy = not trace.error and self._is_healthy(bool(trace.correct), trace.truncated)
-            yield Labelled(trace.item_id, scores, healthy, trace.truncated)
+            healthy = self._is_healthy(bool(trace.correct), trace.finish_reason not in FINISHED)
+            yield Labelled(trace.item_id, scores, healthy, trace.truncated, trace.correct)
         if controlled:
             logger.warning(
                 "%d traces had interventions, and their dropped tokens are not scored: "
@@ -96,6 +103,5 @@ class Corpus:
                 )
             except UsageError as error:
                 raise UsageError(f"{row.where}: {error}") from None
-            yield Labelled(
-                row.item_id, scores, self._is_healthy(row.correct, row.truncated), row.truncated
-            )
+            healthy = self._is_healthy(row.correct, row.truncated)
+            yield Labelled(row.item_id, scores, healthy, row.truncated, row.correct)

@@ -1,0 +1,4 @@
+# @package _global_
+defaults:
+  - override /policy: ecusum
+  - override /detector: ecusum

@@ -1,0 +1,1 @@
+_target_: ecusum_fast.policies.Stop

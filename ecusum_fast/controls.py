@@ -1,0 +1,44 @@
+"""`control=`: one name for a policy, its detector and the way that it is calibrated."""
+
+import logging
+from dataclasses import dataclass
+
+from ecusum_fast.errors import UsageError, unknown
+from ecusum_fast.monitor.detectors import Detector, ECusum, Redundancy
+from ecusum_fast.policies import ECusumPolicy, Guard, Policy, Vanilla
+
+logger = logging.getLogger(__name__)
+
+AUTO = "auto"
+
+
+@dataclass(frozen=True)
+class Control:
+    policy: Policy
+    detector: Detector
+    calibrates: bool = False  # if it can; otherwise its threshold is a guess
+
+
+CONTROLS = {
+    "vanilla": Control(Vanilla(), ECusum()),
+    "paper": Control(ECusumPolicy(), ECusum()),
+    "guard": Control(Guard(), Redundancy(), calibrates=True),
+}
+
+
+def named_control(name: str) -> Control:
+    if name not in CONTROLS:
+        raise unknown("control", name, CONTROLS)
+    return CONTROLS[name]
+
+
+class CannotCalibrate(UsageError):
+    """There are too few other items, or too few healthy traces of them."""
+
+
+def guessed(detector: Detector, max_new_tokens: int, reason: CannotCalibrate) -> Detector:
+    detector = detector.guessed(max_new_tokens)
+    logger.warning(
+        "not calibrated, so tau=%.4g promises no false-alarm rate: %s", detector.threshold, reason
+    )
+    return detector

@@ -1,0 +1,137 @@
+"""`calibration=auto`: decode other items than a job's own, and fit its detector on them."""
+
+import logging
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field
+
+from ecusum_fast.calibrations import NAME, Calibration, calibration_values
+from ecusum_fast.controls import CannotCalibrate, guessed
+from ecusum_fast.data.items import Item
+from ecusum_fast.data.sources import DataSettings
+from ecusum_fast.errors import UsageError
+from ecusum_fast.evaluation import folder
+from ecusum_fast.evaluation.calibration_file import calibrate
+from ecusum_fast.evaluation.corpus import Corpus, CorpusSettings
+from ecusum_fast.evaluation.job import Job
+from ecusum_fast.evaluation.run import run_job
+from ecusum_fast.evaluation.sharing import vanilla_folder
+from ecusum_fast.formats import read_document, write_document
+from ecusum_fast.monitor.calibration import Fitting, healthy_needed
+from ecusum_fast.monitor.detectors import Detector
+from ecusum_fast.settings import Settings
+from ecusum_fast.traces.store import TraceStore
+
+logger = logging.getLogger(__name__)
+
+HOME = "calibration"  # in a run's folder
+_MARK = "settings.json"  # beside the calibration: what it was asked for
+_TRAINING_SPLITS = {"gsm8k": "train"}
+
+
+class AutoCalibration(Settings):
+    items: int = Field(default=100, ge=1)
+    path: str | None = None  # another file or data set, read as the evaluated one is
+    split: str | None = None
+    offset: int | None = Field(default=None, ge=0)
+    healthy: Literal["auto", "correct", "finished"] = "auto"
+    seed: int = 0  # not the job's, so that the seeds of one experiment share a threshold
+    otherwise: Literal["refuse", "guess"] = "refuse"
+
+    @property
+    def _names_its_rows(self) -> bool:
+        return bool(self.path or self.split or self.offset is not None)
+
+    def _sources(self, job: Job) -> list[DataSettings]:
+        """Rows that may serve, the most alike first."""
+        data = job.data.changed(limit=self.items)
+        if self._names_its_rows:
+            source = {"path": self.path or data.path, "split": self.split or data.split}
+            return [data.changed(offset=self.offset or 0, **source)]
+        if job.prompt is not None:
+            return []
+        sources = [data.changed(offset=data.offset + job.data.limit)] if job.data.limit else []
+        if before := min(data.offset, self.items):
+            sources.append(data.changed(offset=data.offset - before, limit=before))
+        if (split := _TRAINING_SPLITS.get(data.name)) and not data.path and data.split != split:
+            sources.append(data.changed(split=split, offset=0))
+        return sources
+
+    def _read(self, job: Job) -> list[Item]:
+        """Rows that were not asked for by name may well be missing."""
+        try:
+            return job.changed(data=job.data.changed(limit=None)).items()[: job.data.limit]
+        except UsageError as error:
+            if self._names_its_rows:
+                raise UsageError(f"auto_calibration: {error}") from None
+            return []
+
+    def plan(self, job: Job) -> tuple[Job, set[str]]:
+        """The vanilla job to fit on, and the ids of its items that are not among `job`'s."""
+        own = {item.question for item in job.items()}
+        sampling = job.sampling.changed(n=1)
+        base = job.uncontrolled().changed(seed=self.seed, sampling=sampling, prompt=None)
+        best: tuple[Job, set[str]] = base, set()
+        for data in self._sources(job):
+            items = self._read(base.changed(data=data))
+            others = {item.id for item in items if item.question not in own}
+            if len(others) > len(best[1]):
+                best = base.changed(data=data.changed(limit=len(items))), others
+            if len(items) == self.items and len(others) > len(items) / 2:
+                break
+        if len(best[1]) < (needed := healthy_needed(job.detector)):
+            raise CannotCalibrate(
+                f"calibration needs at least {needed} items besides the evaluated ones, and there "
+                f"are {len(best[1])}. Leave some out with data.limit, or name others with "
+                "auto_calibration.path or auto_calibration.split."
+            )
+        return best
+
+    def _fit(self, job: Job, home: Path, sweep: Path | None) -> None:
+        vanilla, others = self.plan(job)
+        run = vanilla_folder(sweep, vanilla) if sweep else home / ".run"
+        logger.info("Calibrating on %d other items", len(others))
+        run_job(vanilla, run, wait=True)
+        outcomes = [o for o in TraceStore(run).outcomes() if o.item_id in others]
+        counts = {"finished": sum(o.finished for o in outcomes)}
+        counts["correct"] = sum(o.finished and bool(o.correct) for o in outcomes)
+        needed, healthy = healthy_needed(job.detector), self.healthy
+        if healthy == "auto":  # At the bare minimum, the threshold is one trace's peak.
+            healthy = "correct" if counts["correct"] >= 2 * needed else "finished"
+        if counts[healthy] < needed:
+            raise CannotCalibrate(
+                f"calibration needs at least {needed} {healthy} traces, and {counts[healthy]} of "
+                f"{len(outcomes)} are. Raise auto_calibration.items or sampling.max_new_tokens."
+            )
+        source = CorpusSettings(traces=str(run), healthy=healthy, score=job.score)
+        fitted = calibrate(Corpus(source, job.detector, others), Fitting(), home)
+        logger.info("tau=%.4g, from %d %s traces", fitted["tau"], counts[healthy], healthy)
+
+    def detector_for(self, job: Job, out: Path, sweep: Path | None = None) -> Detector:
+        """A run that was begun keeps its calibration. The cells of a sweep share the decoding."""
+        home = out / HOME
+        asked = {"auto_calibration": self.model_dump(), "detector": job.detector.describe()}
+        with folder.sole_writer(out):
+            folder.require_own(out, job.command)
+            if TraceStore(out).files:
+                if not (home / _MARK).exists():
+                    raise UsageError(
+                        f"'{out}' holds a run that was begun without calibration=auto. "
+                        "Use its settings to resume it, or choose another out=."
+                    )
+                # The stored calibration would overrule a changed key, unnoticed.
+                folder.require_equal(out, read_document(home / _MARK), asked)
+                return Calibration(home).apply(job.detector)
+            if (home / NAME).exists() and not (home / _MARK).exists():
+                raise UsageError(f"'{home}' holds another calibration. Choose another out=.")
+            write_document(home / _MARK, asked)
+            try:
+                self._fit(job, home, sweep)
+            except CannotCalibrate as reason:
+                if self.otherwise == "refuse":
+                    raise
+                detector = guessed(job.detector, job.sampling.max_new_tokens, reason)
+                values = calibration_values(detector.changed(tau=detector.threshold))
+                write_document(home / NAME, values | {"method": "guess"})
+        return Calibration(home).apply(job.detector)

@@ -1,0 +1,62 @@
+"""A detector beside one sequence while it is decoded, unless the kernel computes it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ecusum_fast.errors import UsageError
+from ecusum_fast.kernels.decode_step.layout import SCORES
+from ecusum_fast.monitor.detectors import Detector, ECusum, EProcess, Incremental
+from ecusum_fast.monitor.scores import Scores
+
+
+def kernel_bit(detector: Detector) -> int:
+    """The decode step's flag for this detector, or 0. A subclass may have its own statistic."""
+    own = type(detector).statistic in (ECusum.statistic, EProcess.statistic)
+    return (detector.alarm_bit or 0) if own else 0
+
+
+class Watch:
+    """It holds up to `capacity` kept tokens. `values[:length]` is their statistic after `alarming`.
+
+    An `Incremental` detector costs the same at every token. Any other reads all tokens each time.
+    """
+
+    def __init__(self, detector: Detector, capacity: int) -> None:
+        self.detector, self.length, self._known = detector, 0, 0
+        self._threshold = float(detector.threshold)
+        self._table = np.empty((len(SCORES), capacity), np.float32)
+        self._tokens, self._forced = np.empty(capacity, np.int64), np.zeros(capacity, bool)
+        self._scores = Scores(
+            **dict(zip(SCORES, self._table, strict=True)),
+            forced=self._forced,
+            resets=np.empty(0, np.int64),
+            token_ids=self._tokens,
+        )
+        self._advance, self.values = None, np.empty(0)
+        if isinstance(detector, Incremental) and type(detector).statistic is Incremental.statistic:
+            self._advance, self._memory = detector.advance, detector.memory(capacity)
+            self.values = np.empty(capacity, detector.value_type)
+
+    def append(self, token: int, scores: Sequence[float], forced: bool = False) -> None:
+        place = self.length
+        self._table[:, place], self._tokens[place], self._forced[place] = scores, token, forced
+        self.length = place + 1
+
+    def rewind(self, kept: int, resets: Sequence[int]) -> None:
+        self.length, self._known = kept, min(self._known, kept)
+        self._scores = replace(self._scores, resets=np.array(resets, np.int64))
+
+    def alarming(self) -> bool:
+        """Whether the last token's statistic reaches the threshold, in the statistic's own type."""
+        end = self.length
+        if self._advance:
+            self._advance(self._scores, self._known, end, self.values, self._memory)
+            self._known = end
+        else:
+            statistic = self.detector.statistic(self._scores.first(end))
+            self.values = self.detector.checked(statistic, end)
+        if (value := self.values[end - 1]) != value:
+            raise UsageError(f"detector={self.detector.name} gave NaN at token {end - 1}")
+        return bool(value >= self._threshold)

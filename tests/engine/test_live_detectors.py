@@ -1,0 +1,134 @@
+"""Every detector decodes as it replays."""
+
+import numpy as np
+import pytest
+
+from ecusum_fast import Decoder, replay
+from ecusum_fast.engine.sequence import Request
+from ecusum_fast.monitor import detectors as d
+from ecusum_fast.policies import ECusumPolicy, Vanilla
+from ecusum_fast.recipe import Recipe
+from ecusum_fast.settings import Sampling
+from ecusum_fast.traces.trace import standing_resets
+from tests.helpers import assert_same_traces, random_prompts, tiny_model
+
+
+class Plain(d.Detector):
+    """A user's own, which knows nothing of decoding."""
+
+    name: str = "plain"
+
+    def statistic(self, scores):
+        return scores.cusum + np.cumsum(scores.token_ids % 7 == 0) / 100
+
+
+class Stepwise(d.Incremental):
+    name: str = "stepwise"
+
+    def advance(self, scores, start, end, values, memory):
+        for t in range(start, end):
+            values[t] = (values[t - 1] if t and t not in scores.resets else 0) + scores.entropy[t]
+
+
+class Doubled(d.ECusum):
+    def statistic(self, scores):
+        return 2 * super().statistic(scores)
+
+
+class Halved(d.Redundancy):
+    def statistic(self, scores):
+        return super().statistic(scores) / 2
+
+
+REPEATS = {"stale_ngram": 2, "drift": 0.1, "loop_ngram": 3, "loop_count": 3, "tau": 6}
+DETECTORS = [
+    d.ECusum(mu0=0.02, tau=0.6),
+    d.EProcess(mu0=0.02, tau=0.6),
+    d.ShiryaevRoberts(mu0=0.02, run_length=60),
+    d.Martingale(tau=0.2),
+    d.EntropyRatio(window=4, ratio=1.4),
+    d.Length(cap=50),
+    d.Positional(mu0=0.05, horizon=20, tau=0.6),
+    d.Redundancy(**REPEATS),
+    d.Cycle(shortest=1, longest=8, copies=2),
+    Plain(mu0=0.02, tau=0.6),
+    Stepwise(tau=30),
+    Doubled(mu0=0.02, tau=1.2),
+    Halved(**REPEATS),
+]
+SAMPLING = Sampling(max_new_tokens=120, temperature=0.2, ignore_eos=True)
+PROMPTS = random_prompts(*range(2, 10))
+each_detector = pytest.mark.parametrize("detector", DETECTORS, ids=lambda x: type(x).__name__)
+
+
+@pytest.fixture(scope="module")
+def cramped(tokenizer):
+    return Decoder(tiny_model(), tokenizer, device="cpu", kv_tokens=400)
+
+
+def decode(decoder, recipe, vanilla=None):
+    requests = (
+        Request(i, str(i), 0, prompt, vanilla and vanilla[i]) for i, prompt in enumerate(PROMPTS)
+    )
+    steps = decoder.start(recipe).stream(requests)
+    return sorted((trace for step in steps for trace in step), key=lambda trace: trace.index)
+
+
+def replayed(detector, tokens, resets):
+    live = {"logprob": tokens.logprob, "forced": tokens.forced, "resets": resets}
+    return detector.statistic(replay(tokens.token_ids, tokens.entropy, detector=detector, **live))
+
+
+def replayed_alarms(detector, trace):
+    """Walk through every attempt, and note each drawn token at which the threshold is reached."""
+    attempts = [*trace.attempts()][::-1] + [(trace, trace.resets)]
+    alarms, starts = [], [0, *(step.position for step in trace.interventions)]
+    for start, (tokens, resets) in zip(starts, attempts, strict=True):
+        above, was = replayed(detector, tokens, resets) >= detector.threshold, False
+        for t in range(start, len(above)):
+            if not tokens.forced[t]:
+                alarms += [t] * int(above[t] and not was)
+                was = above[t]
+    return alarms
+
+
+def test_the_list_has_every_built_in_detector():
+    assert {detector.name for detector in DETECTORS} >= set(d.BUILT_IN)
+
+
+@each_detector
+@pytest.mark.parametrize("rewind", ["fixed", "change_point"])
+def test_live_statistics_and_alarms_equal_replay_s(cramped, detector, rewind, monkeypatch):
+    policy = ECusumPolicy(backtrack=7, rewind=rewind, marker="Hm.")
+    generation = cramped.start(Recipe(sampling=SAMPLING, detector=detector, policy=policy))
+    controller, scheduler = generation.controller, generation.scheduler
+    accept, preempt, preempted = controller.accept, scheduler.preempt, []
+
+    def checked(sequence, record):
+        intervened = accept(sequence, record)
+        if not intervened and (sequence.draws % 9 == 0 or sequence.finish_reason):
+            now = controller.finish(sequence)
+            stored = now.log_e if detector.name == "e_process" else now.cusum
+            live = sequence.watch.values[: sequence.kept] if sequence.watch else stored
+            expected = replayed(detector, now, standing_resets(sequence.interventions))
+            np.testing.assert_allclose(live, expected, atol=1e-4)
+        return intervened
+
+    monkeypatch.setattr(controller, "accept", checked)
+    monkeypatch.setattr(scheduler, "preempt", lambda s: (preempted.append(s), preempt(s))[1])
+    requests = (Request(i, str(i), 0, prompt) for i, prompt in enumerate(PROMPTS))
+    traces = [trace for step in generation.stream(requests) for trace in step]
+    steps = [step for trace in traces for step in trace.interventions]
+    assert preempted and any(s.injected for s in steps) and any(s.dropped.token_ids for s in steps)
+    for trace in traces:
+        assert trace.alarms == replayed_alarms(detector, trace)
+
+
+@each_detector
+def test_a_shared_vanilla_run_changes_nothing(decoder, detector):
+    vanilla = decode(decoder, Recipe(sampling=SAMPLING, policy=Vanilla()))
+    policy = ECusumPolicy(rewind="change_point", budget=2)
+    recipe = Recipe(sampling=SAMPLING, detector=detector, policy=policy)
+    shared = decode(decoder, recipe, vanilla)
+    assert all(t.reused_tokens for t in shared) and any(t.interventions for t in shared)
+    assert_same_traces(shared, decode(decoder, recipe))
