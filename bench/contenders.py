@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-TEMPERATURE, MIN_P = 0.6, 0.05
+MIN_P = 0.05
 Job = dict[str, Any]
 Decode = Callable[[list[list[int]], int], int]
 """Takes prompts and a number of new tokens for each, and returns how many tokens it drew."""
@@ -25,6 +25,8 @@ def _decoder(job: Job) -> Any:
     dequantize = {"dequantized": True, "packed": False}.get(job["contender"])
     if job["contender"] == "general":
         settings["implementation"] = "transformers"
+    if job["contender"] == "undrafted":
+        settings["draft_tokens"] = 0
     return Decoder(job["model"], dequantize=dequantize, **settings)
 
 
@@ -36,10 +38,10 @@ def engine(job: Job) -> Decode:
             prompts,
             "ecusum" if job["contender"] == "controller" else "vanilla",
             monitor=job["contender"] != "plain",
-            temperature=TEMPERATURE,
+            temperature=job["temperature"],
             min_p=MIN_P,
             max_new_tokens=new_tokens,
-            ignore_eos=True,
+            ignore_eos=job["ignore_eos"],
         )
         injected = sum(step.injected for trace in traces for step in trace.interventions)
         return sum(trace.generated_tokens for trace in traces) - injected
@@ -114,7 +116,7 @@ def transformers(job: Job) -> Decode:
                 ids.clamp(min=0),
                 attention_mask=(ids >= 0).long(),
                 do_sample=True,
-                temperature=TEMPERATURE,
+                temperature=job["temperature"],
                 min_p=MIN_P,
                 top_k=0,
                 top_p=1.0,
@@ -130,19 +132,24 @@ def transformers(job: Job) -> Decode:
 def vllm(job: Job) -> Decode:
     from vllm import LLM, SamplingParams
 
+    options, min_p = dict(job["vllm"]), MIN_P
+    if job["contender"] == "vllm_ngram":  # It refuses min-p with drafts.
+        lookup = {"prompt_lookup_min": 2, "prompt_lookup_max": 8, "num_speculative_tokens": 4}
+        options["speculative_config"], min_p = {"method": "ngram", **lookup}, 0.0
+    if job["engine"]["max_batch"]:
+        options["max_num_seqs"] = job["engine"]["max_batch"]
     llm = LLM(
         job["model"],
         dtype={"fp16": "float16", "bf16": "bfloat16", "fp32": "float32"}[job["precision"]],
         max_model_len=max(map(len, job["prompts"])) + job["new_tokens"],
         enforce_eager=job["contender"] == "vllm_eager",
-        **job["vllm"],
+        **options,
     )
 
     def decode(prompts: list[list[int]], new_tokens: int) -> int:
         llm.reset_prefix_cache()  # The engine starts each call with an empty cache too.
-        sampling = SamplingParams(
-            temperature=TEMPERATURE, min_p=MIN_P, max_tokens=new_tokens, ignore_eos=True
-        )
+        recipe = {key: job[key] for key in ("temperature", "ignore_eos")}
+        sampling = SamplingParams(min_p=min_p, max_tokens=new_tokens, **recipe)
         outputs = llm.generate([{"prompt_token_ids": p} for p in prompts], sampling, use_tqdm=False)
         return sum(len(output.outputs[0].token_ids) for output in outputs)
 
@@ -151,11 +158,12 @@ def vllm(job: Job) -> Decode:
 
 CONTENDERS = {
     **dict.fromkeys(["monitor", "controller", "plain", "dequantized", "packed"], engine),
-    **dict.fromkeys(["general", "other"], engine),
+    **dict.fromkeys(["general", "other", "undrafted"], engine),
     **dict.fromkeys(["generate", "sequential"], transformers),
-    **dict.fromkeys(["vllm", "vllm_eager"], vllm),
+    **dict.fromkeys(["vllm", "vllm_eager", "vllm_ngram"], vllm),
     "products": products,
 }
+FULL_LENGTH = "generate", "sequential", "products"  # one batch, which obeys no EOS
 
 
 def _peak_gigabytes() -> float:

@@ -20,18 +20,23 @@ logger = logging.getLogger(__name__)
 
 def make_job(config: DictConfig, contender: str, precision: str, prompts: list) -> contenders.Job:
     """On a GPU the contenders are resident together, so each gets a pool that just fits."""
-    new_tokens = config.suite.new_tokens
+    suite, new_tokens = config.suite, config.suite.new_tokens
+    ignore_eos, max_batch = suite.get("ignore_eos", True), suite.get("max_batch")
+    if contender in contenders.FULL_LENGTH and (max_batch or not ignore_eos):
+        raise ValueError(f"the contender '{contender}' takes neither max_batch nor an EOS")
     needed = sum(len(prompt) + new_tokens + 32 for prompt in prompts)
     return {
         "contender": contender,
-        "model": config.suite.other_model if contender == "other" else config.model,
+        "model": suite.other_model if contender == "other" else config.model,
         "device": config.device,
         "precision": precision,
         "prompts": prompts,
         "new_tokens": new_tokens,
-        "engine": {"kv_tokens": config.suite.get("kv_tokens", needed)},
+        "temperature": suite.get("temperature", 0.6),
+        "ignore_eos": ignore_eos,
+        "engine": {"kv_tokens": suite.get("kv_tokens", needed), "max_batch": max_batch},
         "vllm": {} if config.device == "cpu" else {"gpu_memory_utilization": 0.35},
-        "python": config.suite.vllm_python if contender.startswith("vllm") else sys.executable,
+        "python": suite.vllm_python if contender.startswith("vllm") else sys.executable,
     }
 
 
@@ -72,6 +77,9 @@ def race(
                 reply = {"seconds": patience, "tokens": tokens, "stopped": "unfinished"}
                 del workers[name]
             logger.info("%s, %s: %s", case, name, reply)
-            results[name].seconds.append(reply.pop("seconds"))
-            results[name].tokens, results[name].extra = reply.pop("tokens"), reply
+            result, tokens = results[name], reply.pop("tokens")
+            # A peer draws other tokens in each round, so its times are for the first one's count.
+            result.tokens = result.tokens or tokens
+            result.seconds.append(reply.pop("seconds") * result.tokens / tokens)
+            result.extra = reply
     return list(results.values())

@@ -140,6 +140,8 @@ class EngineSettings(Settings):
     memory_fraction: float | None = Field(default=None, gt=0, le=1)
     cuda_graphs: bool = True
     self_check: bool = True
+    draft_tokens: int | None = Field(default=None, ge=0)
+    free_rows: float | None = Field(default=None, gt=0)
 
 
 class ModelSettings(Settings):

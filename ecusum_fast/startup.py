@@ -58,7 +58,11 @@ class Engine:
         self._record(checks, "its slow reference form")
 
     def use_graphs(self, capture: Capture) -> None:
-        """Capture decode steps, then mixed ones. What fails or replays wrongly goes on eagerly."""
+        """Capture decode steps, then mixed and drafted ones.
+
+        What fails or replays wrongly goes on eagerly, but for drafts: they stop, since an eager
+        step with them would be slower than a replayed one without.
+        """
         # Of the reference forms, only these two wait for the device, which a graph cannot hold.
         if "attention" in self.fallbacks:
             return
@@ -73,6 +77,11 @@ class Engine:
         if checks[-1].problem:
             runner.mixed_graphs = {}
         self._record(checks, "eager steps")
+        if runner.graphs and runner.capacity.draft_tokens:
+            check = self_check.capture_and_check(runner, capture, verify, drafted=True)
+            if check.problem:
+                runner.draft_graphs, runner.capacity = {}, replace(runner.capacity, draft_tokens=0)
+            self._record([check], "steps without drafts")
 
     def start(self, recipe: Recipe) -> Generation:
         window = max(recipe.score.window, recipe.score.spike_window)

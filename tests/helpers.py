@@ -10,6 +10,7 @@ import transformers
 from ecusum_fast.kernels.decode_step.layout import SCORES
 
 EOS = 256
+LETTERS = [64, 65, 66, 67, 220, 13, 198]  # "abcd .\n" to the byte tokenizer
 # With these, random models alarm within a few dozen tokens.
 JUMPY = {"mu0": 0.02, "tau": 0.3, "backtrack": 9}
 
@@ -28,6 +29,17 @@ def tiny_model(kind="qwen2", **changes):
     for parameter in model.parameters():  # Biases start at 0 and norms at 1, which hides mistakes.
         if parameter.ndim == 1:
             parameter.data += torch.randn_like(parameter) * 0.1
+    return model
+
+
+def repetitive_model(**changes):
+    """It writes a few characters and EOS, each mostly by the one before, so that guesses hold."""
+    model = tiny_model(**changes)
+    model.model.embed_tokens.weight.data *= 12
+    head, written = model.lm_head.weight.data, [*LETTERS, EOS]
+    head[LETTERS] *= 3
+    head[EOS] *= 1.5
+    head[[token for token in range(len(head)) if token not in written]] *= 0.1
     return model
 
 

@@ -1,4 +1,4 @@
-"""What the monitor, the controller and other detectors add to the time of each drawn token.
+"""What the monitor, the controller, other detectors and drafts add to the time of each drawn token.
 
 The difference is far below a machine's drift, so the contenders take turns at every step. The
 batch stays full throughout: this is the cost of a token, not that of needing more tokens.
@@ -21,11 +21,12 @@ from ecusum_fast.settings import Sampling
 def run(config: DictConfig) -> Iterator[Measurement]:
     suite = config.suite
     prompts = gsm8k_prompts(config, suite.prompts)
-    sampling = Sampling(max_new_tokens=suite.steps + len(prompts) + 64, ignore_eos=True)
+    sampling = Sampling(max_new_tokens=2 * suite.steps + len(prompts) + 64, ignore_eos=True)
     recipes = {
         "plain": Recipe(sampling=sampling, policy=Vanilla(), monitor=False),
         "monitor": Recipe(sampling=sampling, policy=Vanilla()),
         "controller": Recipe(sampling=sampling),
+        "drafts": Recipe(sampling=sampling, policy=Vanilla()),
     }
     for name in suite.detectors:
         recipes[name] = Recipe(sampling=sampling, policy=Vanilla(), detector=named_detector(name))
@@ -33,6 +34,7 @@ def run(config: DictConfig) -> Iterator[Measurement]:
     sizes: dict = {"kv_tokens": pool, "max_batch": len(prompts)}
     generations = {}
     for name, recipe in recipes.items():
+        sizes["draft_tokens"] = None if name == "drafts" else 0
         decoder = Decoder(config.model, precision=suite.precision, device=config.device, **sizes)
         generation = generations[name] = decoder.start(recipe)
         for index, prompt in enumerate(prompts):
@@ -45,11 +47,14 @@ def run(config: DictConfig) -> Iterator[Measurement]:
     results = {name: Measurement(case, name, [], steps * len(prompts)) for name in recipes}
     for _ in range(suite.repeats):
         totals = dict.fromkeys(recipes, 0.0)
+        before = {name: generation.activity().tokens for name, generation in generations.items()}
         for name in rounds(list(recipes), steps):
             totals[name] += timed(generations[name].step)
         for name, total in totals.items():
-            results[name].seconds.append(total)
+            drawn = generations[name].activity().tokens - before[name]
+            results[name].seconds.append(total * steps * len(prompts) / drawn)
     for name, result in results.items():
         running = generations[name].scheduler.running
         result.extra["interventions"] = sum(sequence.intervention_count for sequence in running)
+        result.extra["accepted drafts"] = generations[name].activity().accepted_tokens
         yield result

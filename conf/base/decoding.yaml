@@ -21,6 +21,8 @@ engine:
   memory_fraction: null  # of free memory, for the pool: 0.85 on a GPU, 0.5 on a CPU
   cuda_graphs: true
   self_check: true
+  draft_tokens: null     # for one sequence in a step; 0 is off. 31 on a CPU, one tile on a GPU
+  free_rows: null        # rows that cost no more than reading the weights; more means more drafts
 # The groups start from these values, so that a new option states only what differs.
 sampling:
   temperature: 0.6

@@ -82,6 +82,17 @@ def _decode_step(s: Subject) -> Iterator[torch.Tensor]:
         s.kernels.decode_step(logits, s.ints([*range(len(rows)), -1]), state, record)
         yield from (record[:, 0].long(), record)
 
+    # Drafts on rows whose tokens are certain: one that holds, one that fails at its second guess,
+    # and one that fails because its first token now has a presence penalty.
+    logits = logits[[0] * 9]
+    logits[range(9), [5, 6, 7, 8, 9, 10, 11, 11, 11]] = 30.0
+    logits[7:, 12] = 29.0
+    state.load(4, RowSettings(temperature=0, presence_penalty=1.5))
+    slots, guesses = [2, -1, -1, 3, -1, -1, 4, -1, -1], [5, 6, -1, 8, 3, -1, 11, 11, -1]
+    record = torch.zeros(len(logits), RECORD_WIDTH, dtype=torch.float32, device=s.device)
+    s.kernels.decode_step(logits, s.ints(slots), state, record, s.ints(guesses))
+    yield from (record[:, 0].long(), record, state.ints)
+
 
 def _attention(subject: Subject) -> Iterator[torch.Tensor]:
     for s, how in subject.each_attention():

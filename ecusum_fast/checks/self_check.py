@@ -4,12 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 import torch
 
 from ecusum_fast.checks.probes import PROBES, Subject
+from ecusum_fast.engine.drafting import Drafts
 from ecusum_fast.engine.graphs import Capture
 from ecusum_fast.engine.runner import Runner
-from ecusum_fast.engine.scheduler import Scheduler
+from ecusum_fast.engine.scheduler import Chunk, Scheduler
 from ecusum_fast.engine.sequence import Request, Sequence
 from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.kernels.forms import load_kernels
@@ -65,9 +67,9 @@ def check_kernels(subject: Subject) -> list[Check]:
     return [attempt(name, partial(_check_kernel, name, subject)) for name in PROBES]
 
 
-def _check_replay(runner: Runner, mixed: bool) -> None:
-    """Run one padded step from a graph, eagerly, and without padding on the reference kernels."""
-    capacity, network = runner.capacity, runner.network
+def _prefilled(runner: Runner) -> Scheduler:
+    """Up to three sequences, each about to draw its first token."""
+    capacity = runner.capacity
     scheduler = Scheduler(capacity.pages, capacity.max_batch, capacity.prefill_tokens)
     for index in range(min(3, capacity.max_batch, (capacity.pages + 1) // 2)):
         prompt = [(7 * index + 3 * offset) % runner.state.vocab for offset in range(4 + index)]
@@ -78,29 +80,60 @@ def _check_replay(runner: Runner, mixed: bool) -> None:
         if chunks:
             runner.run(chunks)
         scheduler.advance(chunks)
+    return scheduler
 
-    if mixed:
-        scheduler.running[0].inject([1, 2, 3][: capacity.prefill_tokens - 1])
-    chunks = scheduler.schedule()
-    replayed = torch.tensor(runner.run(chunks))
+
+def _reload(chunks: list[Chunk]) -> None:
     for chunk in chunks:
         chunk.sequence.stale = True
-    layout = runner.stage(chunks, runner.graph_for(chunks)[0])
-    logits = runner.compute(layout)[: len(chunks)].float()
-    _compare(replayed, runner.record[: len(chunks)], _TOLERANCE[network.dtype])
+
+
+def _drafts(runner: Runner, chunks: list[Chunk]) -> Drafts:
+    """For the first sequence: the token that it draws, and up to two that it hardly will."""
+    counts = np.zeros(len(chunks), np.int64)
+    counts[0] = min(3, runner.capacity.draft_tokens)
+    guesses = [max(0, int(runner.step(chunks)[0, 0])), 1, 2][: counts[0]] + [-1] * len(chunks)
+    _reload(chunks)
+    return Drafts(counts, np.array(guesses, np.int32))
+
+
+def _check_replay(runner: Runner, mixed: bool, drafted: bool) -> None:
+    """Run one padded step from a graph, eagerly, and without padding on the reference kernels."""
+    scheduler, network = _prefilled(runner), runner.network
+    if mixed:
+        scheduler.running[0].inject([1, 2, 3][: runner.capacity.prefill_tokens - 1])
+    chunks = scheduler.schedule()
+    drafts = _drafts(runner, chunks) if drafted else None
+    runner.record.zero_()
+    replayed = torch.tensor(runner.step(chunks, drafts))
+    _reload(chunks)
+    runner.record.zero_()
+    layout = runner.stage(chunks, runner.graph_for(chunks, drafts)[0], drafts)
+    logits = runner.compute(layout)[: len(replayed)].float()
+    _compare(replayed, runner.record[: len(replayed)], _TOLERANCE[network.dtype])
 
     plain = with_kernels(network, load_kernels("reference"))
-    expected = plain.forward(runner.stage(chunks).view(runner.inputs)[0], runner.caches).float()
+    tokens, _ = runner.stage(chunks, drafts=drafts).view(runner.inputs)
+    expected = plain.forward(tokens, runner.caches).float()
     error = float((logits - expected).norm() / expected.norm())
     # Rounding builds up over the layers. Logits that overflow are the model's fault, not ours.
     if expected.isfinite().all() and not error <= 4 * _TOLERANCE[network.dtype]:
         raise MismatchError(f"the logits differ from the reference's by {error:.1%}")
 
 
-def capture_and_check(runner: Runner, capture: Capture, verify: bool, mixed: bool = False) -> Check:
-    def check() -> None:
-        (runner.capture_mixed if mixed else runner.capture)(capture)
-        if verify:
-            _check_replay(runner, mixed)
+def capture_and_check(
+    runner: Runner, capture: Capture, verify: bool, mixed: bool = False, drafted: bool = False
+) -> Check:
+    """Of the graphs of decode steps, of `mixed` ones, or of `drafted` ones."""
+    name, record = "cuda_graph", runner.capture
+    if mixed:
+        name, record = "cuda_graph_mixed", runner.capture_mixed
+    elif drafted:
+        name, record = "cuda_graph_drafts", runner.capture_drafts
 
-    return attempt("cuda_graph_mixed" if mixed else "cuda_graph", check)
+    def check() -> None:
+        record(capture)
+        if verify:
+            _check_replay(runner, mixed, drafted)
+
+    return attempt(name, check)

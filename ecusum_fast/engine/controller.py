@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ecusum_fast.engine.boundaries import as_paragraph, boundary_before
+from ecusum_fast.engine.runs import ROW_BYTES, Drawn
 from ecusum_fast.engine.sequence import Request, Sequence
 from ecusum_fast.engine.stops import StopStrings
 from ecusum_fast.grading.extraction import last_box
@@ -40,6 +41,7 @@ class Controller:
         self.recipe, self.vocabulary, self.max_positions = recipe, vocabulary, max_positions
         sampling, detector = recipe.sampling, recipe.detector
         self._eos_ids = frozenset() if sampling.ignore_eos else vocabulary.eos_ids
+        self._ending_ids = self._eos_ids | {FAILED}
         self._stop_strings = StopStrings(sampling.stop, vocabulary) if sampling.stop else None
         self._alarm_bit = kernel_bit(detector)
         self._watches_tokens = recipe.policy.watches_tokens
@@ -74,11 +76,35 @@ class Controller:
                 f"{self.max_positions:,} positions"
             )
         else:
+            watched = min(self.recipe.policy.watches_from(sequence.limit), sequence.limit)
+            sequence.plain_until = len(prompt) + watched
             if self.recipe.monitor and not self._alarm_bit:
                 sequence.watch = Watch(self.recipe.detector, sequence.limit)
             if request.vanilla is not None:
                 self._follow(sequence, request.vanilla)
         return sequence
+
+    def accept_plain(self, sequence: Sequence, drawn: Drawn, run: list[int]) -> bool:
+        """Take a whole run at once, as `accept` would. False, with nothing taken, if any of its
+        tokens might do more than stand there. Nearly every run is plain."""
+        first, end, any_alarms, all_alarms = run
+        tokens, count, alarming = drawn.tokens[first:end], end - first, sequence.alarming
+        if (
+            len(sequence.tokens) + count >= sequence.plain_until
+            or not self._ending_ids.isdisjoint(tokens)
+            or (self._stop_strings and any(map(self._stop_strings.may_end, tokens)))
+        ):
+            return False
+        if sequence.watch:
+            if not sequence.watch.extend_if_steady(tokens, drawn.table[:, first:end], alarming):
+                return False
+        elif (~all_alarms if alarming else any_alarms) & self._alarm_bit:
+            return False
+        sequence.tokens += tokens
+        sequence.scores.frombytes(drawn.scores[first * ROW_BYTES : end * ROW_BYTES])
+        sequence.draws += count
+        sequence.cost += count
+        return True
 
     def accept(self, sequence: Sequence, record: list[float]) -> bool:
         """Take one row of the decode step's record. True if the policy intervened."""
@@ -210,7 +236,7 @@ class Controller:
         sequence.settings = settings
         if action.answer_tokens is not None:
             sequence.limit = min(sequence.limit, sequence.kept + action.answer_tokens)
-            sequence.answering = True
+            sequence.answering, sequence.plain_until = True, 0
             if action.until_boxed:
                 sequence.box_from = sequence.prompt_length + cut
         if action.stop:

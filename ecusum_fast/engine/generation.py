@@ -4,12 +4,16 @@ import logging
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 
 from ecusum_fast.engine.activity import Activity
 from ecusum_fast.engine.controller import Controller
+from ecusum_fast.engine.cost import Work
+from ecusum_fast.engine.drafting import Drafter
 from ecusum_fast.engine.runner import Runner, on_device
-from ecusum_fast.engine.scheduler import Scheduler
+from ecusum_fast.engine.runs import END, FIRST, Drawn, find_runs
+from ecusum_fast.engine.scheduler import Chunk, Scheduler
 from ecusum_fast.engine.sequence import Request, Sequence
 from ecusum_fast.errors import UsageError
 from ecusum_fast.traces.trace import Trace
@@ -24,9 +28,10 @@ class Generation:
         self.runner, self.controller = runner, controller
         capacity = runner.capacity
         self.scheduler = Scheduler(capacity.pages, capacity.max_batch, capacity.prefill_tokens)
+        self.drafter = Drafter(capacity, Work.of(runner.network)) if capacity.draft_tokens else None
         self._finished: list[Sequence] = []
         self._warned = False
-        self._drawn = self._finished_alarms = 0
+        self._drawn = self._finished_alarms = self._steps = self._drafted = self._accepted = 0
 
     @property
     def in_flight(self) -> int:
@@ -35,7 +40,8 @@ class Generation:
     def activity(self) -> Activity:
         running, waiting = self.scheduler.running, self.scheduler.waiting
         alarms = sum(len(sequence.alarms) for sequence in (*running, *waiting, *self._finished))
-        return Activity(self._drawn, len(running), self._finished_alarms + alarms)
+        counts = self._steps, self._drafted, self._accepted
+        return Activity(self._drawn, len(running), self._finished_alarms + alarms, *counts)
 
     def check(self, prompt_lengths: Iterable[int]) -> None:
         """Refuse a pool that cannot hold one whole sequence, and warn once of cut budgets."""
@@ -80,17 +86,7 @@ class Generation:
     def step(self) -> list[Trace]:
         """Run one batch, and return the traces of the sequences that ended."""
         if chunks := self.scheduler.schedule():
-            with torch.no_grad(), on_device(self.runner.network.device):
-                records = self.runner.run(chunks)
-            self.scheduler.advance(chunks)
-            self._drawn += len(records)
-            drawing = (chunk.sequence for chunk in chunks if chunk.draws)
-            for sequence, record in zip(drawing, records, strict=True):
-                if self.controller.accept(sequence, record):
-                    self.scheduler.rewind(sequence)
-                if sequence.finish_reason:
-                    self.scheduler.remove(sequence)
-                    self._finished.append(sequence)
+            self._run(chunks)
         finished, self._finished = self._finished, []
         self._finished_alarms += sum(len(sequence.alarms) for sequence in finished)
         return [self.controller.finish(sequence) for sequence in finished]
@@ -104,3 +100,40 @@ class Generation:
             if not self.in_flight:
                 return
             yield self.step()
+
+    def _run(self, chunks: list[Chunk]) -> None:
+        drafts = self.drafter.draft(chunks, self.scheduler) if self.drafter else None
+        with torch.no_grad(), on_device(self.runner.network.device):
+            record = self.runner.step(chunks, drafts)
+        self.scheduler.advance(chunks)
+        runs, drawn = find_runs(record, drafts.guesses if drafts else None), Drawn(record)
+        if self.drafter:
+            self.drafter.observe(record, runs)
+        taken, accept_plain = (
+            int((runs[:, END] - runs[:, FIRST]).sum()),
+            self.controller.accept_plain,
+        )
+        drawing = [sequence for sequence, _, draws in chunks if draws]
+        for sequence, run in zip(drawing, runs.tolist(), strict=True):
+            if accept_plain(sequence, drawn, run):
+                sequence.cached = len(sequence.tokens) - 1
+            else:
+                taken -= self._accept_each(sequence, record[run[FIRST] : run[END]])
+        self.scheduler.reclaim()
+        self._steps, self._drawn = self._steps + 1, self._drawn + taken
+        self._drafted += len(record) - len(runs)
+        self._accepted += taken - len(runs)
+
+    def _accept_each(self, sequence: Sequence, rows: np.ndarray) -> int:
+        """Up to an ending or an intervention. Return how many rows that leaves unused."""
+        left = len(rows)
+        for row in rows.tolist():
+            sequence.cached, left = len(sequence.tokens), left - 1
+            if intervened := self.controller.accept(sequence, row):
+                self.scheduler.rewind(sequence)
+            if sequence.finish_reason:
+                self.scheduler.remove(sequence)
+                self._finished.append(sequence)
+            if intervened or sequence.finish_reason:
+                break
+        return left

@@ -1,4 +1,4 @@
-"""CUDA graphs: of decode steps by their rows, and of mixed steps by their tokens."""
+"""CUDA graphs: of decode steps by their rows, and of mixed and drafted steps by their tokens."""
 
 from collections.abc import Callable
 
@@ -30,6 +30,16 @@ def mixed_layouts(capacity: Capacity, tile_tokens: int) -> list[StepLayout]:
         rows = min(tokens, capacity.max_batch)
         ragged = min(tokens // 2, 16)  # Each longer chunk may end in a tile that is not full.
         layouts.append(StepLayout(tokens, rows + tokens // tile_tokens + ragged, rows, rows))
+    return layouts
+
+
+def draft_layouts(capacity: Capacity, tile_tokens: int) -> list[StepLayout]:
+    """Ascending. Every token may draw, and any step of that many tokens fits."""
+    layouts = []
+    for tokens in bucket_sizes(capacity.max_rows)[1:] if capacity.draft_rows else ():
+        singles, ragged = min(tokens, capacity.max_batch), min(tokens // 2, capacity.max_batch)
+        tiles = singles + ragged + tokens // tile_tokens
+        layouts.append(StepLayout(tokens, tiles, tokens, singles))
     return layouts
 
 

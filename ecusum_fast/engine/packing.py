@@ -1,13 +1,17 @@
 """Lay a step's inputs out in one int32 array, so that they reach the device in one copy."""
 
-from array import array
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
+from ecusum_fast.engine.drafting import Drafts
 from ecusum_fast.engine.scheduler import Chunk
 from ecusum_fast.kernels.attention.paging import PAGE, PagedBatch
+from ecusum_fast.kernels.support.jit import kernel
 from ecusum_fast.models.network import PackedTokens
+
+_PADDING = 0, 0, -1, 0, 0, -1, -1  # of each section
 
 
 def _aligned(count: int) -> int:
@@ -20,79 +24,111 @@ class StepLayout(NamedTuple):
 
     tokens: int
     tiles: int
-    rows: int  # sequences that draw
+    rows: int  # of logits: one for each sequence that draws, and one for each drafted token
     singles: int | None = None  # in a step with longer chunks: the tiles that stand before theirs
 
     @property
     def sections(self) -> list[int]:
-        """Token ids, positions, cells, tiles, the rows' tokens and the rows' slots."""
-        return [self.tokens] * 3 + [4 * self.tiles] + [self.rows] * 2
+        """Token ids, positions, cells, tiles, and the rows' tokens, slots and guesses."""
+        return [self.tokens] * 3 + [4 * self.tiles] + [self.rows] * 3
 
-    def view(self, buffer: torch.Tensor) -> tuple[PackedTokens, torch.Tensor]:
-        """The network's input and each row's slot, as views of `buffer`."""
+    def split(self, buffer: Any) -> list[Any]:
+        """The sections and then the page lists, as views of a tensor or an array."""
         views, start = [], 0
         for size in self.sections:
             views.append(buffer[start : start + size])
             start += _aligned(size)
-        token_ids, positions, cells, tiles, sampled, slots = views
+        return [*views, buffer[start:]]
+
+    def view(self, buffer: torch.Tensor) -> tuple[PackedTokens, torch.Tensor]:
+        """The network's input and each row's slot, as views of `buffer`."""
+        token_ids, positions, cells, tiles, sampled, slots, _, pages = self.split(buffer)
         decoding = self.singles is None and self.tiles == self.tokens
-        paging = PagedBatch(tiles.view(-1, 4), buffer[start:], decoding, self.singles or 0, memo={})
+        paging = PagedBatch(tiles.view(-1, 4), pages, decoding, self.singles or 0, memo={})
         wanted = None if decoding and self.rows == self.tokens else sampled
         return PackedTokens(token_ids, positions, cells, paging, wanted), slots
 
 
-def _pad(section: array, size: int, value: int) -> None:
-    section.extend(array("i", [value]) * (size - len(section)))
+@kernel()
+def _measure(table: Any, tile_sizes: Any) -> Any:
+    """The step's tokens, single tiles, longer tiles and rows."""
+    tokens = singles = longer = rows = 0
+    for chunk in range(table.shape[1]):
+        size, _, slot, _, drafted = table[:, chunk]
+        span, tile = size + drafted, tile_sizes[0 if size > 1 else 1]
+        tokens, rows = tokens + span, rows + (slot >= 0) + drafted
+        singles, longer = singles + (span == 1), longer + (span > 1) * -(-span // tile)
+    return tokens, singles, longer, rows
+
+
+@kernel()
+def _fill(table: Any, tile_sizes: Any, given: Any, longer: int, sections: Any) -> None:
+    """`longer` is the place of the first tile of more than one token."""
+    token_ids, positions, cells, tiles, sampled, slots, guesses, pages = sections
+    pending, drafts = given
+    token = read = single = row = listed = 0
+    for chunk in range(table.shape[1]):
+        size, start, slot, owned, drafted = table[:, chunk]
+        span, tile = size + drafted, tile_sizes[0 if size > 1 else 1]
+        for offset in range(0, span, tile):
+            place = 4 * (single if span == 1 else longer)
+            tiles[place], tiles[place + 1] = token + offset, min(tile, span - offset)
+            tiles[place + 2], tiles[place + 3] = start + offset, listed
+            single, longer = single + (span == 1), longer + (span > 1)
+        for offset in range(span):
+            position = start + offset
+            token_ids[token] = pending[read + offset] if offset < size else drafts[row - 1]
+            positions[token] = position
+            cells[token] = pages[listed + position // PAGE] * PAGE + position % PAGE
+            if slot >= 0 and offset >= size - 1:
+                sampled[row], slots[row] = token, slot if offset < size else -1
+                guesses[row] = drafts[row] if offset < span - 1 else -1
+                row += 1
+            token += 1
+        read, listed = read + size, listed + owned
 
 
 def pack(
-    chunks: list[Chunk], tile_tokens: int, pad_to: int | StepLayout = 0
+    chunks: list[Chunk],
+    tile_tokens: int,
+    pad_to: int | StepLayout = 0,
+    drafts: Drafts | None = None,
+    draft_tile: int = 0,
 ) -> tuple[torch.Tensor, StepLayout]:
     """`pad_to` is a number of decoding rows, or the layout of a step with longer chunks.
 
-    Padding writes no cell, reads no page and has no slot.
+    Padding writes no cell, reads no page and has no slot. A token and its draft may share a tile
+    of up to `draft_tile` tokens, if that is longer.
     """
-    token_ids, positions, cells, tiles, longer, sampled, slots, pages = (
-        array("i") for _ in range(8)
-    )
-    for sequence, size, draws in chunks:
-        start, owned = sequence.cached, sequence.pages
-        if size == 1:
-            tiles.extend((len(token_ids), 1, start, len(pages)))
-            token_ids.append(sequence.tokens[start])
-            positions.append(start)
-            cells.append(owned[start // PAGE] * PAGE + start % PAGE)
-        else:
-            end = start + size
-            for offset in range(0, size, tile_tokens):
-                count = min(tile_tokens, size - offset)
-                longer.extend((len(token_ids) + offset, count, start + offset, len(pages)))
-            token_ids.extend(sequence.tokens[start:end])
-            positions.extend(range(start, end))
-            for first in range(start - start % PAGE, end, PAGE):
-                shift = owned[first // PAGE] * PAGE - first
-                cells.extend(range(shift + max(first, start), shift + min(first + PAGE, end)))
-        pages.extend(owned)
-        if draws:
-            sampled.append(len(token_ids) - 1)
-            slots.append(sequence.slot)
+    table = np.zeros((5, len(chunks)), np.int64)
+    table[0], table[1] = [size for _, size, _ in chunks], [s.cached for s, _, _ in chunks]
+    table[2] = [s.slot if draws else -1 for s, _, draws in chunks]
+    table[3] = [len(s.pages) for s, _, _ in chunks]
+    pending = [token for s, size, _ in chunks for token in s.tokens[s.cached : s.cached + size]]
+    pages = np.frombuffer(b"".join([s.pages for s, _, _ in chunks]), np.int32)
+    guesses, tile_sizes = np.empty(0, np.int32), (tile_tokens, max(tile_tokens, draft_tile))
+    if drafts is not None:
+        table[4], guesses = drafts
 
+    tokens, singles, longer, rows = _measure(table, tile_sizes)
     if isinstance(pad_to, StepLayout):
         layout = pad_to
-        _pad(tiles, 4 * (layout.singles or 0), 0)
     elif longer:
-        singles = len(tiles) // 4
-        layout = StepLayout(len(token_ids), singles + len(longer) // 4, len(slots), singles)
+        layout = StepLayout(tokens, singles + longer, rows, singles)
     else:
-        size = max(len(token_ids), pad_to)
-        layout = StepLayout(size, size, len(slots) + size - len(token_ids))
-        for row in range(len(token_ids), size):
-            tiles.extend((row, 1, -1, 0))
+        size = max(tokens, pad_to)
+        layout = StepLayout(size, size, rows + size - tokens)
+    first_longer = layout.tiles if layout.singles is None else layout.singles
+    room = layout.tokens, first_longer, layout.tiles - first_longer, layout.rows
+    if any(map(int.__gt__, (tokens, singles, longer, rows), room)):  # `_fill` checks no bounds.
+        raise ValueError(f"the step does not fit {layout}")
 
-    packed = array("i")
-    sections = token_ids, positions, cells, tiles + longer, sampled, slots
-    for section, size, value in zip(sections, layout.sections, (0, 0, -1, 0, 0, -1), strict=True):
-        _pad(section, _aligned(size), value)
-        packed.extend(section)
-    packed.extend(pages)
-    return torch.frombuffer(packed, dtype=torch.int32), layout
+    sizes = [*map(_aligned, layout.sections), len(pages)]
+    packed = np.repeat(np.array([*_PADDING, 0], np.int32), sizes)
+    sections = layout.split(packed)
+    sections[-1][:] = pages
+    _fill(table, tile_sizes, (np.array(pending, np.int32), guesses), first_longer, tuple(sections))
+    if layout.singles is None and layout.tiles > tokens:
+        padding = sections[3].reshape(-1, 4)[tokens:]
+        padding[:, 0], padding[:, 1:3] = np.arange(tokens, layout.tiles), (1, -1)
+    return torch.from_numpy(packed), layout

@@ -3,15 +3,16 @@
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
+import numpy as np
 import torch
 
-from ecusum_fast.engine.capacity import Capacity
-from ecusum_fast.engine.graphs import Capture, Replay, bucket_sizes, mixed_layouts
+from ecusum_fast.engine.capacity import Capacity, longest_tile
+from ecusum_fast.engine.drafting import Drafts
+from ecusum_fast.engine.graphs import Capture, Replay, bucket_sizes, draft_layouts, mixed_layouts
 from ecusum_fast.engine.packing import StepLayout, pack
 from ecusum_fast.engine.pages import pages_for
 from ecusum_fast.engine.scheduler import Chunk
 from ecusum_fast.engine.sequence import WIDTH, Sequence
-from ecusum_fast.kernels.attention.paging import tile_tokens
 from ecusum_fast.kernels.decode_step.layout import RECORD_WIDTH
 from ecusum_fast.kernels.decode_step.state import DecodeState
 from ecusum_fast.models.network import AnyNetwork
@@ -27,36 +28,38 @@ class Runner:
 
     def __init__(self, network: AnyNetwork, vocab: int, capacity: Capacity) -> None:
         self.network, self.capacity = network, capacity
-        shape, device, rows = network.shape, network.device, capacity.max_batch
-        allocate, layers = (
-            partial(network.kernels.allocate_cache, capacity.pages),
-            network.attentions,
-        )
-        self.caches = [allocate(a.kv_heads, a.head_dim, network.dtype, device) for a in layers]
-        self.state = DecodeState(rows, vocab, device)
+        device, rows = network.device, capacity.max_rows
+        allocate = partial(network.kernels.allocate_cache, capacity.pages)
+        self.caches = [
+            allocate(a.kv_heads, a.head_dim, network.dtype, device) for a in network.attentions
+        ]
+        self.state = DecodeState(capacity.max_batch, vocab, device)
         self.record = torch.zeros(rows, RECORD_WIDTH, dtype=torch.float32, device=device)
-        longest = min(capacity.pages, pages_for(shape.max_positions))
-        size = 13 * (rows + capacity.prefill_tokens) + 96 + rows * longest
+        longest = min(capacity.pages, pages_for(network.shape.max_positions))
+        size = 16 * (rows + capacity.prefill_tokens) + 96 + capacity.max_batch * longest
         self.inputs = torch.empty(size, dtype=torch.int32, device=device)
-        self.tile_tokens = tile_tokens(max(a.heads // a.kv_heads for a in layers))
+        self.tile_tokens = longest_tile(network)
+        self._draft_tile = 0 if network.kernels.name == "triton" else capacity.draft_tokens + 1
         self.graphs: dict[int, Replay] = {}  # by bucket, ascending
         self.mixed_graphs: dict[StepLayout, Replay] = {}  # ascending too
+        self.draft_graphs: dict[StepLayout, Replay] = {}  # and these
         self._logits: torch.Tensor | None = None  # where graphs leave them, if they do not sample
 
     def compute(self, layout: StepLayout) -> torch.Tensor:
         """What a graph captures: no copy, no synchronisation, and shapes from `layout` alone."""
-        tokens, slots = layout.view(self.inputs)
-        logits = self.network.forward(tokens, self.caches)
+        logits = self.network.forward(layout.view(self.inputs)[0], self.caches)
         if layout.rows:
-            self._sample(logits, slots)
+            self._sample(logits, layout)
         return logits
 
-    def stage(self, chunks: list[Chunk], pad_to: int | StepLayout = 0) -> StepLayout:
+    def stage(
+        self, chunks: list[Chunk], pad_to: int | StepLayout = 0, drafts: Drafts | None = None
+    ) -> StepLayout:
         """Send the step's inputs, and the state of each sequence that is new or was changed."""
         for sequence, _, draws in chunks:
             if sequence.stale and draws:
                 self._load(sequence)
-        packed, layout = pack(chunks, self.tile_tokens, pad_to)
+        packed, layout = pack(chunks, self.tile_tokens, pad_to, drafts, self._draft_tile)
         self.inputs[: len(packed)].copy_(packed, non_blocking=True)
         return layout
 
@@ -66,8 +69,14 @@ class Runner:
             return next(size for size in self.graphs if size >= len(chunks))
         return 0
 
-    def graph_for(self, chunks: list[Chunk]) -> tuple[int | StepLayout, Replay | None]:
+    def graph_for(
+        self, chunks: list[Chunk], drafts: Drafts | None = None
+    ) -> tuple[int | StepLayout, Replay | None]:
         """What to pad the step to, and the graph that runs it then. Without one: 0 and None."""
+        if drafts is not None:
+            tokens = sum([size for _, size, _ in chunks]) + int(drafts.counts.sum())
+            fitting = (entry for entry in self.draft_graphs.items() if tokens <= entry[0].tokens)
+            return next(fitting, (0, None))
         if bucket := self.bucket_for(chunks):
             return bucket, self.graphs[bucket]
         if self.mixed_graphs:
@@ -78,22 +87,29 @@ class Runner:
                     return layout, graph
         return 0, None
 
-    def run(self, chunks: list[Chunk]) -> list[list[float]]:
-        """The record of each chunk that draws. Reading it is the step's one synchronisation."""
-        pad_to, graph = self.graph_for(chunks)
-        layout = self.stage(chunks, pad_to)
+    def step(self, chunks: list[Chunk], drafts: Drafts | None = None) -> np.ndarray:
+        """The record of each chunk that draws, followed by its draft's, until the next step.
+
+        Reading it is the step's one synchronisation.
+        """
+        pad_to, graph = self.graph_for(chunks, drafts)
+        layout = self.stage(chunks, pad_to, drafts)
         if graph is None:
             self.compute(layout)
         else:
             graph()
             if self._logits is not None:
-                self._sample(self._logits[: layout.rows], layout.view(self.inputs)[1])
-        return self.record[: sum(draws for _, _, draws in chunks)].tolist()
+                self._sample(self._logits[: layout.rows], layout)
+        rows = sum([draws for _, _, draws in chunks]) if drafts is None else len(drafts.guesses)
+        return self.record[:rows].numpy(force=True)
+
+    def run(self, chunks: list[Chunk]) -> list[list[float]]:
+        return self.step(chunks).tolist()
 
     def sample_outside_graphs(self) -> None:
         """For a decode step that waits for the device. Graphs then hold the forward pass alone."""
         network = self.network
-        dtype, size = network.dtype, (self.capacity.max_batch, network.shape.logits)
+        dtype, size = network.dtype, (self.capacity.max_rows, network.shape.logits)
         self._logits = torch.empty(size, dtype=dtype, device=network.device)
 
     def capture(self, capture: Capture) -> None:
@@ -105,9 +121,14 @@ class Runner:
         layouts = mixed_layouts(self.capacity, self.tile_tokens)
         self.mixed_graphs = self._capture_each(capture, layouts)
 
+    def capture_drafts(self, capture: Capture) -> None:
+        """And for steps with drafts."""
+        layouts = draft_layouts(self.capacity, self.tile_tokens)
+        self.draft_graphs = self._capture_each(capture, layouts)
+
     def widen(self, window: int) -> None:
         """Make room for a longer window. The graphs hold the old state, so they go too."""
-        self.graphs, self.mixed_graphs = {}, {}
+        self.graphs, self.mixed_graphs, self.draft_graphs = {}, {}, {}
         rows, device = self.capacity.max_batch, self.network.device
         self.state = DecodeState(rows, self.state.vocab, device, window)
 
@@ -124,8 +145,10 @@ class Runner:
             logits = self.network.forward(layout.view(self.inputs)[0], self.caches)
             self._logits[: layout.rows].copy_(logits)
 
-    def _sample(self, logits: torch.Tensor, slots: torch.Tensor) -> None:
-        self.network.kernels.decode_step(logits, slots, self.state, self.record[: len(slots)])
+    def _sample(self, logits: torch.Tensor, layout: StepLayout) -> None:
+        *_, slots, guesses, _ = layout.split(self.inputs)
+        record = self.record[: layout.rows]
+        self.network.kernels.decode_step(logits, slots, self.state, record, guesses)
 
     def _load(self, sequence: Sequence) -> None:
         self.state.load(

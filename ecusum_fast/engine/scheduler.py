@@ -20,6 +20,7 @@ class Scheduler:
     """Every decoding sequence runs in every step; prefill shares `prefill_tokens` a step.
 
     When the pool is full the youngest sequence gives up its pages and waits to be recomputed.
+    Drafts only borrow pages that nobody needs, for one step.
     """
 
     def __init__(self, pages: int, max_batch: int, prefill_tokens: int) -> None:
@@ -29,6 +30,8 @@ class Scheduler:
         self.running: list[Sequence] = []  # oldest first
         self.preemptions = 0
         self._slots = list(reversed(range(max_batch)))
+        self._decoding: dict[int, Chunk] = {}  # by slot, since making one at each step is slow
+        self._borrowers: list[Sequence] = []
 
     def add(self, sequence: Sequence) -> None:
         sequence.page_keys = prefix_keys(sequence.request.prompt_ids)
@@ -37,11 +40,12 @@ class Scheduler:
     def schedule(self) -> list[Chunk]:
         chunks, budget = [], self.prefill_tokens
         for sequence in self.running:  # Preemption shortens the list from its far end.
-            if len(sequence.tokens) > len(sequence.pages) * PAGE and not self._grow(sequence):
+            length = len(sequence.tokens)
+            if length > len(sequence.pages) * PAGE and not self._grow(sequence):
                 break
-            pending = sequence.pending
+            pending = length - sequence.cached
             if pending == 1:
-                chunks.append(Chunk(sequence, 1, True))
+                chunks.append(self._decoding[sequence.slot])
             elif budget:
                 chunks.append(Chunk(sequence, min(pending, budget), pending <= budget))
                 budget -= chunks[-1].size
@@ -50,10 +54,26 @@ class Scheduler:
     def advance(self, chunks: list[Chunk]) -> None:
         """Record that the chunks have run, and offer the prompt pages that they completed."""
         for sequence, size, _ in chunks:
-            first, keys = sequence.cached // PAGE, sequence.page_keys
-            sequence.cached += size
-            for index in range(first, min(sequence.cached // PAGE, len(keys))):
-                self.pool.publish(keys[index], sequence.pages[index])
+            start = sequence.cached
+            sequence.cached = start + size
+            if start < sequence.prompt_length:
+                keys = sequence.page_keys
+                for index in range(start // PAGE, min(sequence.cached // PAGE, len(keys))):
+                    self.pool.publish(keys[index], sequence.pages[index])
+
+    def lend(self, sequence: Sequence, tokens: int) -> int:
+        """Give cells to that many drafted tokens, until `reclaim`. Return how many got one."""
+        length, pages = len(sequence.tokens), sequence.pages
+        self._borrowers.append(sequence)
+        while len(pages) * PAGE < length + tokens and self.pool.available:
+            pages.append(self.pool.allocate())
+        return min(tokens, len(pages) * PAGE - length)
+
+    def reclaim(self) -> None:
+        """Free the pages that hold nothing but rejected drafts."""
+        for sequence in self._borrowers:
+            self._shrink(sequence, pages_for(len(sequence.tokens)))
+        self._borrowers.clear()
 
     def rewind(self, sequence: Sequence) -> None:
         """After a backtrack: free whole pages, and feed the last token again if none is new."""
@@ -64,6 +84,7 @@ class Scheduler:
         self.running.remove(sequence)
         self._shrink(sequence, 0)
         self._slots.append(sequence.slot)
+        del self._decoding[sequence.slot]
         sequence.slot, sequence.cached, sequence.stale = -1, 0, True
 
     def preempt(self, sequence: Sequence) -> None:
@@ -108,6 +129,7 @@ class Scheduler:
                 continue
             sequence.cached, sequence.slot = len(sequence.pages) * PAGE, self._slots.pop()
             self.running.append(sequence)
+            self._decoding[sequence.slot] = Chunk(sequence, 1, True)
             self._grow(sequence)
             unwritten.update(missing_keys)
             chunks.append(

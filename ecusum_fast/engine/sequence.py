@@ -37,7 +37,7 @@ class Sequence:
         self.prompt_length = len(request.prompt_ids)
         self.tokens = list(request.prompt_ids)
         self.scores = array("f")  # WIDTH values for each generated token
-        self._entropy_sums = [0.0]
+        self._entropy_sums = [0.0]  # of each prefix, as far as a policy has asked
 
         self.cached = 0
         self.pages = array("i")
@@ -51,6 +51,7 @@ class Sequence:
         self.alarming = False
         self.watch: Watch | None = None  # for a detector that the kernel does not compute
         self.answering = False
+        self.plain_until = 0  # While it has fewer tokens, no limit and no `on_token` can act.
         self.box_from: int | None = None  # a box that is closed after this position ends it
         self.alarms: list[int] = []
         self.interventions: list[Intervention] = []
@@ -75,8 +76,10 @@ class Sequence:
         return self.tokens[self.prompt_length :]
 
     def mean_entropy(self, last: int | None = None) -> float:
-        count = self.kept if last is None else min(last, self.kept)
-        return (self._entropy_sums[-1] - self._entropy_sums[-1 - count]) / max(count, 1)
+        count, sums = self.kept if last is None else min(last, self.kept), self._entropy_sums
+        for entropy in self.scores[(len(sums) - 1) * WIDTH :: WIDTH]:
+            sums.append(sums[-1] + entropy)
+        return (sums[-1] - sums[-1 - count]) / max(count, 1)
 
     def table(self, start: int = 0) -> np.ndarray:
         """[WIDTH, tokens]: a copy of the scores from that generated token on."""
@@ -94,7 +97,6 @@ class Sequence:
         self.tokens.append(token)
         self.scores.extend(scores)
         self.scores.append(forced)
-        self._entropy_sums.append(self._entropy_sums[-1] + scores[0])
         self.cost += 1
         if self.watch:
             self.watch.append(token, scores, forced)

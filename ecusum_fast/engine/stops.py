@@ -18,14 +18,19 @@ class StopStrings:
         self._reach = max(map(len, strings)) + 4
         self._may_end: dict[int, bool] = {}
 
+    def may_end(self, token: int) -> bool:
+        """Whether some text before it could make the token complete a string."""
+        if token not in self._may_end:  # Twice, since decoding may drop a text's first space.
+            text = self._vocabulary.decode([token, token])
+            self._may_end[token] = token in self._special or not self._endings.isdisjoint(text)
+        return self._may_end[token]
+
     def overhang(self, tokens: Sequence[int], first: int) -> int | None:
         """If the last of `tokens[first:]` completes a string, the characters from its start on."""
         token, decode = tokens[-1], self._vocabulary.decode
         if token in self._special:
             return 0
-        if token not in self._may_end:  # Twice, since decoding may drop a text's first space.
-            self._may_end[token] = not self._endings.isdisjoint(decode([token, token]))
-        if not self._may_end[token]:
+        if not self.may_end(token):
             return None
         start, before = len(tokens) - 1, ""
         while start > first and len(before) < self._reach:

@@ -37,7 +37,7 @@ def progress_bar(
         done, now = done + count, time.monotonic()
         if now - readings[-1][0] <= _REFRESH_SECONDS:
             return
-        (then, before), (tokens, in_flight, alarms) = readings[0], activity()
+        (then, before), (tokens, in_flight, alarms, *_) = readings[0], activity()
         readings.append((now, tokens))
         status = (
             f"{done} of {total} sequences, {in_flight} in flight, {tokens:,} tokens "

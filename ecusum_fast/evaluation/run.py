@@ -129,11 +129,12 @@ def run_job(job: Job, out: Path, vanilla: Path | None = None, wait: bool = False
                 return _complete(trace, items[trace.index // job.sampling.n], job.data.extraction)
 
             with progress_bar(job.policy.name, len(done), total, executor.activity) as advance:
-                _decode_all(steps, Saver(store, grade, began, SAVE_SECONDS, SAVE_TRACES), advance)
+                saver = Saver(store, grade, began, SAVE_SECONDS, SAVE_TRACES, executor.activity)
+                _decode_all(steps, saver, advance)
         store.merge(total)
         starts = read_document(out / folder.VERSIONS)["starts"]
         fallbacks = {k: v for start in starts for k, v in start["runtime"]["fallbacks"].items()}
-        outcomes = store.outcomes()
+        outcomes, (seconds, wall_seconds, counts) = store.outcomes(), store.spent()
         warn_of_false_alarms(outcomes, job)
         summary = {
             "command": job.command,
@@ -144,8 +145,9 @@ def run_job(job: Job, out: Path, vanilla: Path | None = None, wait: bool = False
             "seed": job.seed,
             "grader": items[0].grader,
             "extraction": job.data.extraction,
-            **summarise(outcomes, store.seconds()),
-            "wall_seconds": store.wall_seconds(),
+            **summarise(outcomes, seconds),
+            "wall_seconds": wall_seconds,
+            **counts,
             **starts[-1]["runtime"],
             "fallbacks": fallbacks,
         }

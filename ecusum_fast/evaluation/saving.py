@@ -7,12 +7,14 @@ import time
 from collections.abc import Callable
 from typing import Any, Self
 
-from ecusum_fast.traces.store import TraceStore
+from ecusum_fast.engine.activity import Activity
+from ecusum_fast.traces.store import COUNTS, TraceStore
 from ecusum_fast.traces.trace import Trace
 
 logger = logging.getLogger(__name__)
 
 BACKLOG_TOKENS = 2_000_000  # a few hundred MB of traces
+_Batch = tuple[list[Trace], float, Activity]
 
 
 def _size(traces: list[Trace]) -> int:
@@ -23,7 +25,7 @@ class Saver:
     """Graded traces are saved once `every` seconds have passed, or `most` have gathered.
 
     Leaving the context finishes the backlog. A failure on the thread is raised by the next call.
-    `began` is when the job started, by `time.monotonic`.
+    `began` is when the job started, by `time.monotonic`. `activity` gives the engine's counts.
     """
 
     def __init__(
@@ -33,9 +35,11 @@ class Saver:
         began: float,
         every: float,
         most: int,
+        activity: Callable[[], Activity] = Activity,
     ) -> None:
         self._store, self._grade, self._every, self._most = store, grade, every, most
-        self._queue: queue.SimpleQueue[tuple[list[Trace], float] | None] = queue.SimpleQueue()
+        self._activity = activity
+        self._queue: queue.SimpleQueue[_Batch | None] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._work, name="ecusum-saver", daemon=True)
         self._failure: BaseException | None = None
         self._abandoned = self._warned = False
@@ -44,6 +48,7 @@ class Saver:
         # and the saver's thread these.
         self._graded, self._seconds, self._saved_at = 0, 0.0, began
         self._unsaved: list[Trace] = []
+        self._counted = self._saved_counts = Activity()
 
     def __enter__(self) -> Self:
         self._thread.start()
@@ -70,7 +75,7 @@ class Saver:
             raise self._failure
         if traces:
             self._submitted += _size(traces)
-            self._queue.put((traces, self._pending_seconds))
+            self._queue.put((traces, self._pending_seconds, self._activity()))
             self._pending_seconds = 0.0
 
     def _work(self) -> None:
@@ -91,7 +96,7 @@ class Saver:
         except queue.Empty:
             self._save()
             return True
-        traces, seconds = batch
+        traces, seconds, self._counted = batch
         self._seconds += seconds
         for trace in traces:
             if self._abandoned:
@@ -105,5 +110,6 @@ class Saver:
     def _save(self) -> None:
         batch, self._unsaved, now = self._unsaved, [], time.monotonic()
         if batch and not self._abandoned:
-            self._store.append(batch, self._seconds, now - self._saved_at)
-            self._seconds, self._saved_at = 0.0, now
+            counts = {k: getattr(self._counted, k) - getattr(self._saved_counts, k) for k in COUNTS}
+            self._store.append(batch, self._seconds, now - self._saved_at, counts)
+            self._seconds, self._saved_at, self._saved_counts = 0.0, now, self._counted

@@ -34,6 +34,7 @@ class Shape:
     head_dim: int
     logits: int  # the padded vocabulary
     max_positions: int
+    experts: bool = False  # whether a token reads only some of the weights
 
 
 @dataclass(frozen=True)

@@ -38,11 +38,28 @@ class Watch:
         if isinstance(detector, Incremental) and type(detector).statistic is Incremental.statistic:
             self._advance, self._memory = detector.advance, detector.memory(capacity)
             self.values = np.empty(capacity, detector.value_type)
+            # As NumPy rounds it when it meets a value of that type.
+            self._threshold = float(np.result_type(self.values, 0.0).type(self._threshold))
 
     def append(self, token: int, scores: Sequence[float], forced: bool = False) -> None:
         place = self.length
         self._table[:, place], self._tokens[place], self._forced[place] = scores, token, forced
         self.length = place + 1
+
+    def extend_if_steady(self, tokens: Sequence[int], table: np.ndarray, alarming: bool) -> bool:
+        """Take drawn tokens at once, if none changes `alarming`. table: [SCORES, tokens]."""
+        if not self._advance:
+            return False
+        start, end = self.length, self.length + len(tokens)
+        self._table[:, start:end], self._tokens[start:end] = table, tokens
+        self._forced[start:end] = False
+        self._advance(self._scores, self._known, end, self.values, self._memory)
+        for value in self.values[start:end].tolist():
+            if not (value >= self._threshold if alarming else value < self._threshold):
+                self._known = start
+                return False
+        self.length = self._known = end
+        return True
 
     def rewind(self, kept: int, resets: Sequence[int]) -> None:
         self.length, self._known = kept, min(self._known, kept)

@@ -68,6 +68,10 @@ class Policy(Plugin):
     def watches_tokens(self) -> bool:
         return type(self).on_token is not Policy.on_token
 
+    def watches_from(self, limit: int) -> int:
+        """`on_token` does nothing while fewer tokens than this are kept, and may be skipped."""
+        return 0 if self.watches_tokens else limit
+
     @property
     def penalised_words(self) -> tuple[str, ...]:
         return ()

@@ -22,7 +22,13 @@ class Ending(Policy):
     def watches_tokens(self) -> bool:
         return self.fallback or type(self).on_token is not Ending.on_token
 
+    def watches_from(self, limit: int) -> int:
+        own = type(self).on_token is Ending.on_token and self.fallback
+        return self._nearly_out(limit) if own else super().watches_from(limit)
+
     def on_token(self, progress: Progress) -> Action | None:
-        reserve = min(self.fallback_tokens, progress.limit // 2)
-        nearly_out = progress.limit - progress.kept <= reserve
+        nearly_out = progress.kept >= self._nearly_out(progress.limit)
         return self.terminate() if self.fallback and nearly_out else None
+
+    def _nearly_out(self, limit: int) -> int:
+        return limit - min(self.fallback_tokens, limit // 2)

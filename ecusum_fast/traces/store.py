@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
 from pathlib import Path
@@ -19,6 +19,8 @@ from ecusum_fast.traces.trace import Trace
 
 _MERGED = "traces.parquet"
 _ROW_GROUP = 128
+COUNTS = "steps", "drafted_tokens", "accepted_tokens"
+Counts = Mapping[str, int | None]
 
 
 @contextmanager
@@ -32,12 +34,11 @@ def _opened(path: Path) -> Iterator[parquet.ParquetFile]:
         raise UsageError(f"{path} is not a readable trace file: {first_line(error)}") from error
 
 
-def _schema(seconds: float, wall_seconds: float | None) -> pa.Schema:
-    """A file carries the time that its traces took, so the two are saved or lost together."""
-    wall = {} if wall_seconds is None else {"wall_seconds": repr(wall_seconds)}
-    return SCHEMA.with_metadata(
-        {"format_version": str(FORMAT_VERSION), "seconds": repr(seconds), **wall}
-    )
+def _schema(seconds: float, wall_seconds: float | None, counts: Counts) -> pa.Schema:
+    """A file carries the work that its traces took, so the two are saved or lost together."""
+    spent = {"seconds": seconds, "wall_seconds": wall_seconds, **counts}
+    stamps = {key: repr(value) for key, value in spent.items() if value is not None}
+    return SCHEMA.with_metadata({"format_version": str(FORMAT_VERSION), **stamps})
 
 
 class TraceStore:
@@ -69,29 +70,35 @@ class TraceStore:
                 found += [Outcome(**row) for row in file.read(names).to_pylist()]
         return sorted(found, key=lambda outcome: outcome.index)
 
-    def _stamps(self, key: bytes) -> list[Any]:
+    def spent(self) -> tuple[float, float | None, Counts]:
+        """The time spent decoding, that from each start of the run to its last save, and the
+        engine's `COUNTS`. A figure is None if a file does not record it."""
         stamps = []
         for path in self.files:
             with _opened(path) as file:
-                stamps.append(file.schema_arrow.metadata.get(key))
-        return stamps
+                stamps.append(file.schema_arrow.metadata)
+
+        def total(key: str, kind: type) -> Any:
+            values = [stamp.get(key.encode()) for stamp in stamps]
+            return None if None in values else sum(map(kind, values), kind())
+
+        counts = {key: total(key, int) for key in COUNTS}
+        return total("seconds", float), total("wall_seconds", float), counts
 
     def seconds(self) -> float:
-        """The time spent decoding."""
-        return sum(map(float, self._stamps(b"seconds")), 0.0)
-
-    def wall_seconds(self) -> float | None:
-        """From each start of the run to its last save. None if a file does not record it."""
-        stamps = self._stamps(b"wall_seconds")
-        return None if None in stamps else sum(map(float, stamps), 0.0)
+        return self.spent()[0]
 
     def append(
-        self, traces: Sequence[Trace], seconds: float, wall_seconds: float | None = None
+        self,
+        traces: Sequence[Trace],
+        seconds: float,
+        wall_seconds: float | None = None,
+        counts: Counts | None = None,
     ) -> None:
         # An index is saved once, so it makes a name that no other part has.
         with atomic_write(self.folder / f"part-{traces[0].index:09d}.parquet") as file:
             table = to_table(traces).replace_schema_metadata(
-                _schema(seconds, wall_seconds).metadata
+                _schema(seconds, wall_seconds, counts or {}).metadata
             )
             parquet.write_table(table, file, compression="zstd")
 
@@ -99,7 +106,7 @@ class TraceStore:
         self, target: "TraceStore", grade: Callable[[dict[str, Any]], Any]
     ) -> None:
         """Write every trace to `target`, with the answer and the verdict that `grade` gives it."""
-        schema = _schema(self.seconds(), self.wall_seconds())
+        schema = _schema(*self.spent())
         with (
             atomic_write(target.folder / _MERGED) as out,
             parquet.ParquetWriter(out, schema, compression="zstd") as writer,
@@ -127,7 +134,7 @@ class TraceStore:
         if (files := self.files) == [self.folder / _MERGED]:
             return
         parts, index = dataset.dataset(files, SCHEMA), dataset.field("index")
-        schema = _schema(self.seconds(), self.wall_seconds())
+        schema = _schema(*self.spent())
         with (
             atomic_write(self._merged / _MERGED) as file,
             parquet.ParquetWriter(file, schema, compression="zstd") as writer,

@@ -55,5 +55,8 @@ class PagedBatch:
 
 
 def tile_tokens(group: int) -> int:
-    """The longest tile allowed when `group` query heads share a KV head: 64 rows of queries."""
+    """The Triton form's longest tile when `group` query heads share a KV head: 64 rows of queries.
+
+    The other forms take a tile of any length.
+    """
     return max(1, 64 // group)

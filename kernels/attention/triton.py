@@ -37,17 +37,16 @@ def attention_kernel(
     WINDOW: tl.constexpr = 0,
     SOFTCAP: tl.constexpr = 0.0,
     SLICES: tl.constexpr = 1,
+    TOKENS: tl.constexpr = 1,
 ) -> None:
     """One tile's queries of one head group, against their context or one piece of it.
 
-    out: [tokens, heads, DIM]. `scale` and SOFTCAP include log2(e). Without `pieces_ptr`, a program
-    takes a whole tile. A piece of a split context goes to parts [pieces, heads, DIM] instead of
-    `out`, with the base-2 log of its softmax denominator in log_mass [pieces, heads].
+    out: [tokens, heads, DIM]. `scale` and SOFTCAP include log2(e). A piece of a split context goes
+    to parts [parts, TOKENS, heads, DIM] instead of `out`, with the base-2 log of its softmax
+    denominator in log_mass [parts, TOKENS, heads].
     """
-    piece, kv_head = tl.program_id(0), tl.program_id(1)
-    index = piece
-    if pieces_ptr is not None:
-        index = tl.load(pieces_ptr + piece * 4) - 1
+    piece, kv_head = pieces_ptr + tl.program_id(0) * 4, tl.program_id(1)
+    index = tl.load(piece) - 1
     if index < 0:
         return
     tile = tiles_ptr + index * 4
@@ -55,9 +54,7 @@ def attention_kernel(
     if count == 0:
         return
     position, pages_ptr = tl.load(tile + 2), pages_ptr + tl.load(tile + 3)
-    begin, stop = 0, position + count
-    if pieces_ptr is not None:
-        begin, stop = tl.load(pieces_ptr + piece * 4 + 1), tl.load(pieces_ptr + piece * 4 + 2)
+    begin, stop = tl.load(piece + 1), tl.load(piece + 2)
     rows, dims = tl.arange(0, BLOCK_M), tl.arange(0, BLOCK_D)
     if SLICES > 1:  # The tile's rows are shared among that many programs.
         rows += tl.program_id(2) * BLOCK_M
@@ -97,14 +94,12 @@ def attention_kernel(
 
     mass = tl.where(mass == 0, 1.0, mass)
     result = total / mass[:, None]
-    whole = real
-    if pieces_ptr is not None:
-        split_tokens = count * tl.minimum(tl.load(pieces_ptr + piece * 4 + 3), 1)  # all, or none
-        whole = real & (token >= split_tokens)[:, None]
-        parts, partial = (piece * KV_HEADS + kv_head) * GROUP + rows, token < split_tokens
-        part = parts_ptr + parts[:, None] * DIM + dims[None, :]
-        tl.store(part, result, mask=real & partial[:, None])
-        tl.store(log_mass_ptr + parts, top + tl.log2(mass), mask=partial)
+    part = tl.load(piece + 3) - 1
+    split_tokens = count * tl.minimum(part + 1, 1)  # all, or none
+    whole, partial = real & (token >= split_tokens)[:, None], token < split_tokens
+    parts = ((part * TOKENS + token) * KV_HEADS + kv_head) * GROUP + rows % GROUP
+    tl.store(parts_ptr + parts[:, None] * DIM + dims[None, :], result, mask=real & partial[:, None])
+    tl.store(log_mass_ptr + parts, top + tl.log2(mass), mask=partial)
     targets = out_ptr + heads[:, None] * DIM + dims[None, :]
     tl.store(targets, result.to(out_ptr.dtype.element_ty), mask=whole)
 
@@ -136,19 +131,26 @@ def attention(
 ) -> torch.Tensor:
     """See `reference.attention`. Single tokens and longer tiles each get their own variant.
 
-    A single token's context is split by its length; `splits` asks for up to that many pieces.
+    A tile's context is split by its length; `splits` asks for up to that many pieces.
     """
     query, batch = query.contiguous(), batch.within(window)
     _, heads, dim = query.shape
     kv_heads, block_d = cache.keys.shape[1], max(16, triton.next_power_of_2(dim))
     group, out = heads // kv_heads, torch.empty_like(query)
+    memo = {} if batch.memo is None else batch.memo
 
-    def attend(programs: int, tiles: torch.Tensor, rows: int, *pieces: torch.Tensor | None) -> None:
+    def attend(tiles: torch.Tensor, longer: bool) -> None:
+        if (key := (kv_heads, splits, longer)) not in memo:
+            memo[key] = plan_pieces(tiles, *key)
+        pieces, tokens = memo[key], tile_tokens(group) if longer else 1
+        shape = 2 * (len(pieces) - len(tiles)), tokens, heads
+        parts = query.new_empty((*shape, dim), dtype=torch.float32)
+        log_mass, rows = query.new_empty(shape, dtype=torch.float32), group * tokens
         tuning = _tuning(query, rows, block_d)
         slices = triton.cdiv(rows, tuning["BLOCK_M"])
         launch(
             attention_kernel,
-            (programs, kv_heads, slices),
+            (len(pieces), kv_heads, slices),
             query,
             cache.keys,
             cache.values,
@@ -156,7 +158,9 @@ def attention(
             batch.pages,
             out,
             scale * math.log2(math.e),
-            *pieces,
+            pieces,
+            parts,
+            log_mass,
             KV_HEADS=kv_heads,
             GROUP=group,
             DIM=dim,
@@ -166,21 +170,17 @@ def attention(
             WINDOW=window,
             SOFTCAP=softcap * math.log2(math.e),
             SLICES=slices,
+            TOKENS=tokens,
             num_stages=2,
             **tuning,
         )
+        sizes = {"HEADS": heads, "DIM": dim, "BLOCK_S": MAX_SPLITS, "BLOCK_D": block_d}
+        joined = parts, log_mass, pieces, tiles, out
+        launch(merge_kernel, (len(tiles), heads), *joined, TOKENS=tokens, **sizes)
 
     singles = len(batch.tiles) if batch.decoding else batch.singles
     if singles:
-        memo = {} if batch.memo is None else batch.memo
-        if (key := (kv_heads, splits)) not in memo:
-            memo[key] = plan_pieces(batch.tiles[:singles], kv_heads, splits)
-        pieces = memo[key]
-        parts = query.new_empty((len(pieces), heads, dim), dtype=torch.float32)
-        log_mass = query.new_empty((len(pieces), heads), dtype=torch.float32)
-        attend(len(pieces), batch.tiles, group, pieces, parts, log_mass)
-        sizes = {"HEADS": heads, "DIM": dim, "BLOCK_S": MAX_SPLITS, "BLOCK_D": block_d}
-        launch(merge_kernel, (singles, heads), parts, log_mass, pieces, batch.tiles, out, **sizes)
-    if longer := len(batch.tiles) - singles:
-        attend(longer, batch.tiles[singles:], group * tile_tokens(group), None, None, None)
+        attend(batch.tiles[:singles], longer=False)
+    if len(batch.tiles) > singles:
+        attend(batch.tiles[singles:], longer=True)
     return out

@@ -1,4 +1,4 @@
-"""The decode step in Numba. Each row is a task."""
+"""The decode step in Numba. The rows of each sequence are a task."""
 
 from typing import Any
 
@@ -95,12 +95,10 @@ def _monitor(ints: Any, floats: Any, entropy: Any, scratch: Any, out: Any) -> No
 
 
 @helper
-def _step_row(arguments: Any, row: int, thread: int) -> None:
-    batch, vocab, slots, (all_ints, all_floats, marked, all_seen), record, scratch = arguments
-    if slots[row] < 0:
-        return
+def _step_row(arguments: Any, row: int, slot: int, thread: int) -> int:
+    batch, vocab, _, (all_ints, all_floats, marked, all_seen), record, scratch = arguments
     logits, out = simd.at(batch, row * batch.shape[1]), record[row]
-    ints, floats, seen = all_ints[slots[row]], all_floats[slots[row]], all_seen[slots[row]]
+    ints, floats, seen = all_ints[slot], all_floats[slot], all_seen[slot]
     maxima, rows, tokens = scratch[0][thread], scratch[1][thread], scratch[2][thread]
     entropies, counts = scratch[3][thread], scratch[4][thread]
     flags = simd.at(marked, 0), simd.at(seen, 0)
@@ -110,7 +108,7 @@ def _step_row(arguments: Any, row: int, thread: int) -> None:
         out[column] = 0
     out[0], out[1], out[2] = token, entropy, logprob
     if token == layout.FAILED:
-        return
+        return token
     place = ints[layout.LENGTH] % len(tokens)
     ints[layout.TOKENS + place], seen[token] = token, 1
     if ints[layout.MONITORED]:
@@ -118,10 +116,22 @@ def _step_row(arguments: Any, row: int, thread: int) -> None:
     floats[layout.ENTROPIES + place] = out[1]
     ints[layout.DRAWS] += 1
     ints[layout.LENGTH] += 1
+    return token
+
+
+@helper
+def _step_rows(arguments: Any, row: int, thread: int) -> None:
+    slots, guesses = arguments[2]
+    slot = slots[row]
+    while slot >= 0:
+        token = _step_row(arguments, row, slot, thread)
+        if guesses[row] < 0 or token != guesses[row]:
+            break
+        row += 1
 
 
 @kernel()
-def _decode_step(logits: Any, vocab: int, slots: Any, tables: Any, out: Any, crew: Any) -> None:
+def _decode_step(logits: Any, vocab: int, plan: Any, tables: Any, out: Any, crew: Any) -> None:
     ints, _, marked, _ = tables
     ring, threads = ints.shape[1] - layout.TOKENS, team_size(crew)
     maxima = np.empty((threads, len(marked) // layout.TILE), np.float32)
@@ -129,15 +139,20 @@ def _decode_step(logits: Any, vocab: int, slots: Any, tables: Any, out: Any, cre
     tokens, entropies = np.empty((threads, ring), np.int32), np.empty((threads, ring), np.float32)
     counts = np.empty((threads, monitor.SCRATCH_ROWS, ring), np.int32)
     scratch = maxima, rows, tokens, entropies, counts
-    job = logits, vocab, slots, tables, out, scratch
-    run_tasks(crew, len(slots), _step_row, job)
+    job = logits, vocab, plan, tables, out, scratch
+    run_tasks(crew, len(plan[0]), _step_rows, job)
 
 
 def decode_step(
-    logits: torch.Tensor, slots: torch.Tensor, state: DecodeState, record: torch.Tensor
+    logits: torch.Tensor,
+    slots: torch.Tensor,
+    state: DecodeState,
+    record: torch.Tensor,
+    guesses: torch.Tensor | None = None,
 ) -> None:
     """See `reference.decode_step`."""
     state.check(logits)
     tables = state.ints.numpy(), state.floats.numpy(), state.marked.numpy(), state.seen.numpy()
     rows = as_array(logits.contiguous())
-    _decode_step(rows, state.vocab, slots.numpy(), tables, record.numpy(), team())
+    plan = slots.numpy(), np.full(len(slots), -1, np.int32) if guesses is None else guesses.numpy()
+    _decode_step(rows, state.vocab, plan, tables, record.numpy(), team())

@@ -120,13 +120,25 @@ def _step_row(logits: torch.Tensor, state: DecodeState, slot: int) -> list[float
 
 
 def decode_step(
-    logits: torch.Tensor, slots: torch.Tensor, state: DecodeState, record: torch.Tensor
+    logits: torch.Tensor,
+    slots: torch.Tensor,
+    state: DecodeState,
+    record: torch.Tensor,
+    guesses: torch.Tensor | None = None,
 ) -> None:
     """Draw one token for each row, advance its slot of `state`, and fill its row of `record`.
 
     logits: [rows, at least state.vocab]; slots: int32 [rows], -1 for a row to leave alone;
     record: float32 [rows, RECORD_WIDTH].
+
+    guesses: int32 [rows], the token that the next row's logits assume this row to draw, or -1.
+    If it is drawn, the next row goes on in the same slot; its own entry of `slots` is -1. The rows
+    after a wrong guess are left alone, and use up no noise.
     """
-    for row, slot in enumerate(slots.tolist()):
-        if slot >= 0:
-            record[row] = record.new_tensor(_step_row(logits[row], state, slot))
+    assumed = [-1] * len(slots) if guesses is None else guesses.tolist()
+    for first, slot in enumerate(slots.tolist()):
+        for row in range(first, len(slots) if slot >= 0 else first):
+            result = _step_row(logits[row], state, slot)
+            record[row] = record.new_tensor(result)
+            if assumed[row] < 0 or result[0] != assumed[row]:
+                break

@@ -1,4 +1,4 @@
-"""The decode step in Triton: one launch for the batch, one program for each row."""
+"""The decode step in Triton: one launch for the batch, one program for each sequence."""
 
 import torch
 import triton
@@ -90,36 +90,17 @@ def _monitor(
 
 
 @triton.jit
-def decode_step_kernel(
-    logits_ptr: tl.tensor,
-    width: tl.tensor,
-    vocab: tl.tensor,
-    slots_ptr: tl.tensor,
-    ints_ptr: tl.tensor,
-    floats_ptr: tl.tensor,
-    marked_ptr: tl.tensor,
-    values_ptr: tl.tensor,
-    live_ptr: tl.tensor,
-    banned_ptr: tl.tensor,
-    seen_ptr: tl.tensor,
-    flags_stride: tl.tensor,
-    record_ptr: tl.tensor,
+def _step_row(
+    row: tl.tuple,
+    tables: tl.tuple,
+    out: tl.tensor,
     RING: tl.constexpr,
     SPAN: tl.constexpr,
     TILES: tl.constexpr,
-) -> None:
-    """w ~ p, where p is softmax(logits / T) over the tokens that top-k, top-p and min-p keep."""
-    index = tl.program_id(0).to(tl.int64)  # 14,135 rows of logits pass 2^31 elements.
-    slot = tl.load(slots_ptr + index).to(tl.int64)
-    if slot < 0:
-        return
-    ints = ints_ptr + slot * (TOKENS + RING)
-    floats = floats_ptr + slot * (ENTROPIES + RING)
-    values, live = values_ptr + slot * TILES, live_ptr + slot * TILES
-    banned, seen = banned_ptr + slot * flags_stride, seen_ptr + slot * flags_stride
-    out = record_ptr + index * RECORD_WIDTH
-    penalty, presence = tl.load(floats + PENALTY), tl.load(floats + PRESENCE_PENALTY)
-    row = (logits_ptr + index * width, width, vocab, marked_ptr, penalty, seen, presence, banned)
+) -> tl.tensor:
+    """Draw from one row of logits, advance the slot, and return the token."""
+    ints, floats, values, live = tables
+    seen, banned = row[5], row[7]
     length, draws = tl.load(ints + LENGTH), tl.load(ints + DRAWS)
     block_ngram, window = tl.load(ints + BLOCK_NGRAM), tl.load(ints + WINDOW)
     monitored = tl.load(ints + MONITORED) != 0
@@ -167,10 +148,59 @@ def decode_step_kernel(
         tl.store(out, token.to(tl.float32))
         tl.store(out + 1, entropy)
         tl.store(out + 2, logprob)
+    return token
+
+
+@triton.jit
+def decode_step_kernel(
+    logits_ptr: tl.tensor,
+    width: tl.tensor,
+    vocab: tl.tensor,
+    slots_ptr: tl.tensor,
+    guesses_ptr: tl.tensor,
+    ints_ptr: tl.tensor,
+    floats_ptr: tl.tensor,
+    marked_ptr: tl.tensor,
+    values_ptr: tl.tensor,
+    live_ptr: tl.tensor,
+    banned_ptr: tl.tensor,
+    seen_ptr: tl.tensor,
+    flags_stride: tl.tensor,
+    record_ptr: tl.tensor,
+    RING: tl.constexpr,
+    SPAN: tl.constexpr,
+    TILES: tl.constexpr,
+) -> None:
+    """w ~ p, where p is softmax(logits / T) over the tokens that top-k, top-p and min-p keep.
+
+    A program walks on through the rows after its own for as long as it draws their guesses.
+    """
+    index = tl.program_id(0).to(tl.int64)  # 14,135 rows of logits pass 2^31 elements.
+    slot = tl.load(slots_ptr + index).to(tl.int64)
+    if slot < 0:
+        return
+    ints = ints_ptr + slot * (TOKENS + RING)
+    floats = floats_ptr + slot * (ENTROPIES + RING)
+    tables = (ints, floats, values_ptr + slot * TILES, live_ptr + slot * TILES)
+    banned, seen = banned_ptr + slot * flags_stride, seen_ptr + slot * flags_stride
+    penalty, presence = tl.load(floats + PENALTY), tl.load(floats + PRESENCE_PENALTY)
+    going = slot >= 0
+    while going:
+        logits = logits_ptr + index * width
+        row = (logits, width, vocab, marked_ptr, penalty, seen, presence, banned)
+        token = _step_row(row, tables, record_ptr + index * RECORD_WIDTH, RING, SPAN, TILES)
+        guess = tl.load(guesses_ptr + index)
+        going = (guess >= 0) & (token == guess)
+        index += 1
+        tl.debug_barrier()  # One thread advanced the slot, and all of them read it next.
 
 
 def decode_step(
-    logits: torch.Tensor, slots: torch.Tensor, state: DecodeState, record: torch.Tensor
+    logits: torch.Tensor,
+    slots: torch.Tensor,
+    state: DecodeState,
+    record: torch.Tensor,
+    guesses: torch.Tensor | None = None,
 ) -> None:
     """See `reference.decode_step`."""
     state.check(logits)
@@ -182,6 +212,7 @@ def decode_step(
         logits.shape[1],
         state.vocab,
         slots,
+        torch.full_like(slots, -1) if guesses is None else guesses,
         state.ints,
         state.floats,
         state.marked,

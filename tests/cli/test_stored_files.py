@@ -63,6 +63,7 @@ def test_an_unfinished_run_resumes(cli, stored, tiny_folder):
     assert summary["n"] == 3
     if b"wall_seconds" not in written.schema.metadata:
         assert summary["wall_seconds"] is None
+    assert (summary["steps"] is None) == (b"steps" not in written.schema.metadata)
     assert "dequantize" in cli("eval", *SETTINGS, "model.dequantize=true", status=2).err
     assert "dequantize" not in cli("compare", f"runs=[{stored}/run,run]").out
 

@@ -1,6 +1,7 @@
 """The graph path without a GPU: a tape stands in for CUDA, and meta tensors for a device."""
 
 import math
+from collections import Counter
 from dataclasses import replace
 from functools import partial
 
@@ -13,6 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from ecusum_fast import Decoder
 from ecusum_fast.checks.self_check import Check
 from ecusum_fast.engine.capacity import Capacity
+from ecusum_fast.engine.drafting import Drafts
 from ecusum_fast.engine.graphs import bucket_sizes
 from ecusum_fast.engine.packing import StepLayout
 from ecusum_fast.engine.runner import Runner
@@ -60,8 +62,9 @@ def tape_capture(function):
 
 @pytest.fixture
 def interpreted(tokenizer):
+    sizes = {"max_batch": 4, "kv_tokens": 160, "draft_tokens": 3, "free_rows": 100}
     model = tiny_model(num_hidden_layers=1)
-    return Decoder(model, tokenizer, backend="triton", device="cpu", max_batch=4, kv_tokens=160)
+    return Decoder(model, tokenizer, backend="triton", device="cpu", **sizes)
 
 
 def test_buckets():
@@ -74,13 +77,15 @@ def test_the_captured_function_never_reads_the_device(kind):
     """Meta tensors have no values, so any copy to the host or data-dependent shape raises."""
     place = Placement(load_kernels("triton"), torch.device("meta"), torch.float16)
     network = build_network(tiny_model(kind), place)
-    runner, launches = Runner(network, 257, Capacity(8, 32, 10)), []
+    runner, launches = Runner(network, 257, Capacity(8, 32, 10, 2, 8)), []
     with intercept(launches.append):
         runner.capture(lambda function: function() or function)
         runner.capture_mixed(lambda function: function() or function)
+        runner.capture_drafts(lambda function: function() or function)
     assert list(runner.graphs) == [1, 2, 4, 8]
     names = [launch.kernel.__name__ for launch in launches]
-    assert names.count("decode_step_kernel") == names.count("plan_kernel") == 4 + 3
+    assert names.count("decode_step_kernel") == 4 + 3 + 4
+    assert names.count("plan_kernel") == 4 + 2 * (3 + 4)  # The layers share their plans.
     runner.network = replace(network, kernels=load_kernels("reference"))
     with pytest.raises((RuntimeError, NotImplementedError)):
         runner.compute(StepLayout(8, 8, 8))
@@ -91,7 +96,7 @@ def test_replayed_graphs_give_the_eager_run(interpreted, tokenizer):
     engine.use_graphs(tape_capture)
     assert not engine.fallbacks
     replays, runner = [], engine.runner
-    for graphs in runner.graphs, runner.mixed_graphs:
+    for graphs in runner.graphs, runner.mixed_graphs, runner.draft_graphs:
         for size, graph in graphs.items():
             graphs[size] = lambda size=size, graph=graph: (replays.append(size), graph())
     runner.compute = lambda layout: pytest.fail("a step ran eagerly")
@@ -108,7 +113,13 @@ def test_replayed_graphs_give_the_eager_run(interpreted, tokenizer):
     expected = Decoder(tiny_model(num_hidden_layers=1), tokenizer).generate(prompts, **settings)
     assert_same_traces(interpreted.generate(prompts, **settings), expected, 1e-3)
     assert 4 in replays and any(trace.forced.any() for trace in expected)
-    assert {size.tokens for size in replays if isinstance(size, StepLayout)} == {16, 64}
+    assert {size.tokens for size in replays if size in runner.mixed_graphs} >= {64}
+
+    replays.clear()
+    twice = {"n": 2, "temperature": 0, "max_new_tokens": 9}  # The second sample follows the first.
+    expected = Decoder(tiny_model(num_hidden_layers=1), tokenizer).generate(prompts[2:], **twice)
+    assert_same_traces(interpreted.generate(prompts[2:], **twice), expected, 1e-3)
+    assert any(size in runner.draft_graphs for size in replays)
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
@@ -128,41 +139,60 @@ def test_graphs_stay_where_a_fallback_allows_them(interpreted, tokenizer, name):
     assert_same_traces(*runs, 1e-3)
 
 
-def test_a_mixed_graph_that_replays_wrongly_leaves_the_decode_graphs(interpreted):
-    def capture(function):
-        return (lambda: None) if function.args[0].singles else tape_capture(function)
+@pytest.mark.parametrize("kind", ["mixed", "drafts"])
+def test_a_graph_that_replays_wrongly_leaves_the_other_kinds(interpreted, kind):
+    engine, runner = interpreted.engine, interpreted.engine.runner
+    record = getattr(runner, f"capture_{kind}")
+    setattr(runner, f"capture_{kind}", lambda _: record(lambda function: lambda: None))
+    engine.use_graphs(tape_capture)
+    assert list(engine.fallbacks) == [f"cuda_graph_{kind}"]
+    assert runner.graphs and bool(runner.mixed_graphs) == (kind != "mixed")
+    drafting = bool(runner.draft_graphs), bool(interpreted.describe()["draft_tokens"])
+    assert drafting == (kind != "drafts",) * 2
 
-    engine = interpreted.engine
-    engine.use_graphs(capture)
-    assert list(engine.fallbacks) == ["cuda_graph_mixed"]
-    assert engine.runner.graphs and not engine.runner.mixed_graphs
+
+def random_drafts(chunks, scheduler, most, random):
+    room, counts, guesses = most - sum(chunk.size for chunk in chunks), [], []
+    if room <= 0 or random.random() < 0.5:
+        return None
+    for sequence, _, draws in chunks:
+        count = scheduler.lend(sequence, min(room, random.choice([0, 1, 1, 2, 40])) * draws)
+        counts, guesses, room = [*counts, count], guesses + [7] * count + [-1] * draws, room - count
+    return Drafts(np.array(counts), np.array(guesses, np.int32)) if any(counts) else None
 
 
 def test_any_step_that_a_graph_takes_fits_its_layout_and_the_buffer():
     place = Placement(load_kernels("reference"), torch.device("cpu"), torch.float32)
     network, random = build_network(tiny_model(), place), np.random.default_rng(0)
-    for rows, prefill in (1, 1), (3, 11), (40, 5), (40, 700):
-        runner, taken = Runner(network, 257, Capacity(rows, prefill, 900)), 0
+    for rows, prefill, spare in (1, 1, 40), (3, 11, 9), (40, 5, 90), (40, 700, 30):
+        runner, taken = Runner(network, 257, Capacity(rows, prefill, 900, 40, spare)), Counter()
+        runner._draft_tile = 0  # as in the Triton form
         runner.capture_mixed(lambda function: function)
+        runner.capture_drafts(lambda function: function)
         scheduler = Scheduler(900, rows, prefill)
         for index, prompt in enumerate(random_prompts(*random.geometric(0.1, size=50))):
             scheduler.add(Sequence(Request(index, "", 0, prompt), RowSettings(), 8))
         while chunks := scheduler.schedule():
-            layout, graph = runner.graph_for(chunks)
+            drafts = random_drafts(chunks, scheduler, runner.capacity.max_rows, random)
+            layout, graph = runner.graph_for(chunks, drafts)
+            assert graph or drafts is None
             if graph:
-                taken += 1
-                tokens, slots = runner.stage(chunks, layout).view(runner.inputs)
-                padded = network.forward(tokens, runner.caches)[slots >= 0]
+                taken[drafts is None] += 1
+                tokens, _ = runner.stage(chunks, layout, drafts).view(runner.inputs)
+                padded = network.forward(tokens, runner.caches)
                 assert (tokens.paging.tiles[: layout.singles, 1] <= 1).all()
-            plain = network.forward(runner.stage(chunks).view(runner.inputs)[0], runner.caches)
+                assert (tokens.paging.tiles[:, 1] <= runner.tile_tokens).all()
+            tokens, _ = runner.stage(chunks, drafts=drafts).view(runner.inputs)
+            plain = network.forward(tokens, runner.caches)
+            scheduler.reclaim()
             if graph:
-                torch.testing.assert_close(padded, plain, atol=1e-4, rtol=0)
+                torch.testing.assert_close(padded[: len(plain)], plain, atol=1e-4, rtol=0)
             scheduler.advance(chunks)
             for sequence in (chunk.sequence for chunk in chunks if chunk.draws):
                 sequence.inject([1] * random.choice([1, 1, 3]))
                 if random.random() < 0.5:
                     scheduler.remove(sequence)
-        assert taken
+        assert taken[True] and taken[False]
 
 
 def test_a_replaced_buffer_fails_the_self_check_and_the_engine_goes_on(interpreted, caplog):
@@ -209,7 +239,7 @@ def test_a_step_makes_one_copy_to_the_host(interpreted):
         for index in range(2):
             generation.add(Request(index, "", 0, [1, 2, 3]))
             generation.step()
-    assert reads == [(1, 9), (2, 9)]
+    assert reads == [(1, 9), (2 + generation.activity().drafted_tokens, 9)]
 
 
 @pytest.mark.parametrize("fault", ["wrong", "raises"])
@@ -238,7 +268,7 @@ def test_real_graphs_pass_their_check_and_never_synchronise(tokenizer, precision
     decoder = Decoder(tiny_model(), tokenizer, **sizes)
     assert decoder.describe()["cuda_graphs"] and not decoder.describe()["fallbacks"]
     runner = decoder.engine.runner
-    for size in 8, next(iter(runner.mixed_graphs)):
+    for size in 8, next(iter(runner.mixed_graphs)), next(iter(runner.draft_graphs)):
         layout = runner.stage([], size)
         torch.cuda.set_sync_debug_mode("error")
         try:
@@ -246,7 +276,7 @@ def test_real_graphs_pass_their_check_and_never_synchronise(tokenizer, precision
         finally:
             torch.cuda.set_sync_debug_mode("default")
     if precision == "fp32":
-        eager = Decoder(tiny_model(), tokenizer, cuda_graphs=False, **sizes)
+        eager = Decoder(tiny_model(), tokenizer, cuda_graphs=False, draft_tokens=0, **sizes)
         runs = [
             d.generate(random_prompts(*range(1, 12)), max_new_tokens=60, **JUMPY)
             for d in (decoder, eager)

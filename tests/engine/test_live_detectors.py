@@ -81,7 +81,7 @@ def replayed(detector, tokens, resets):
 
 def replayed_alarms(detector, trace):
     """Walk through every attempt, and note each drawn token at which the threshold is reached."""
-    attempts = [*trace.attempts()][::-1] + [(trace, trace.resets)]
+    attempts = [*reversed([*trace.attempts()]), (trace, trace.resets)]
     alarms, starts = [], [0, *(step.position for step in trace.interventions)]
     for start, (tokens, resets) in zip(starts, attempts, strict=True):
         above, was = replayed(detector, tokens, resets) >= detector.threshold, False

@@ -93,6 +93,8 @@ def test_splitting_a_context_changes_nothing(form, splits):
         pytest.skip("only the Triton form splits")
     split = replace(kernels, attention=partial(kernels.attention, splits=splits))
     compare((split, device), [(700, 1), (3, 1)], 6, 1, 32, torch.float32)
+    # The second tile's last piece holds keys that its first tokens may not see.
+    compare((split, device), [(200, 1), (300, 10), (125, 7), (0, 2)], 6, 1, 32, torch.float32)
 
 
 @pytest.mark.parametrize(("heads", "kv_heads"), [(6, 1), (2, 2), (12, 1)])
@@ -119,24 +121,30 @@ def test_pieces_cover_each_context_once_and_a_long_one_sets_no_pace(form, seed):
     tiles = [(row, 1, context - 1, 0) for row, context in enumerate(contexts)]
     tiles = torch.tensor(tiles, dtype=torch.int32, device=device)
     pieces = plan_pieces(tiles, 2, splits=32 if seed < 2 else 1 + seed * 4).tolist()
+    taken = 0
     for row, context in enumerate(contexts):
         mine = [index for index, piece in enumerate(pieces) if piece[0] == row + 1]
         starts, stops = ([pieces[index][column] for index in mine] for column in (1, 2))
         assert [*starts, context] == [0, *stops]
-        second = pieces[row][3]
-        assert mine == [row, *range(second, second + len(mine) - 1)]
-        assert bool(second) == (len(mine) > 1)
+        parts = [pieces[index][3] for index in mine]
+        assert mine[0] == row
+        assert parts == ([*range(taken + 1, taken + 1 + len(mine))] if len(mine) > 1 else [0])
+        taken = max(taken, *parts)
+    assert taken <= 2 * (len(pieces) - len(tiles))
     assert max(stop - start for _, start, stop, _ in pieces) < 3500
 
 
-def test_a_large_batch_still_splits_its_one_long_context():
+@pytest.mark.parametrize("size", [1, 10])
+def test_a_large_batch_still_splits_its_one_long_context(size):
     launches = []
     intercept = pytest.importorskip("ecusum_fast.kernels.support.triton_launch").intercept
     from ecusum_fast.kernels.attention.triton_splits import plan_pieces
 
     with intercept(launches.append):  # On a meta tensor, the sizes are those for a GPU.
-        pieces = plan_pieces(torch.empty(100, 4, dtype=torch.int32, device="meta"), 2)
-    tiles = [[row, 1, 499 if row else 15_999, 0] for row in range(100)]
+        pieces = plan_pieces(
+            torch.empty(100, 4, dtype=torch.int32, device="meta"), 2, None, size > 1
+        )
+    tiles = [[row, size, (500 if row else 16_000) - size, 0] for row in range(100)]
     tiles, pieces = torch.tensor(tiles).int(), torch.zeros_like(pieces, device="cpu")
     replace(launches[0], args=(tiles, pieces, *launches[0].args[2:])).run()
     assert (pieces[:, 2] - pieces[:, 1]).max() == 512

@@ -1,5 +1,6 @@
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -31,6 +32,38 @@ def step(form, logits, rows, *, vocab=None, marked=(), steps=1, window=128):
     for record in records:
         kernels.decode_step(logits, slots, state, record)
     return dict(zip(COLUMNS, records.flatten(0, 1).cpu().numpy().T, strict=True))
+
+
+def test_a_draft_gives_the_records_and_the_state_of_single_steps(form):
+    kernels, device = form
+    logits = torch.randn(5, 300, generator=torch.Generator().manual_seed(0)).to(device)
+    logits[:, :4] += 4
+    history = {"tokens": [0, 1, 2, 3, 0, 1] * 2, "entropies": [0.5] * 12, "draws": 20}
+    settings = RowSettings(key=3, top_p=0.9, presence_penalty=0.5, block_until=99, block_ngram=2)
+    ints = partial(torch.tensor, dtype=torch.int32, device=device)
+
+    def start():
+        state = DecodeState(2, 300, device)
+        state.load(1, settings, **history)
+        return state, torch.full((5, layout.RECORD_WIDTH), -7.0, device=device)
+
+    (state, expected), tables = start(), []
+    for row in range(5):
+        kernels.decode_step(logits[row : row + 1], ints([1]), state, expected[row : row + 1])
+        tables.append([table.clone() for table in (state.ints, state.floats, state.seen)])
+    for right in 0, 2, 4:
+        guesses = [*expected[:4, 0].int().tolist(), -1]
+        guesses[right] += right < 4
+        state, record = start()
+        kernels.decode_step(logits, ints([1, -1, -1, -1, -1]), state, record, ints(guesses))
+        assert torch.equal(record[: right + 1], expected[: right + 1])
+        assert (record[right + 1 :] == -7).all()
+        assert all(map(torch.equal, (state.ints, state.floats, state.seen), tables[right]))
+
+    logits[0, 0] = math.nan  # A failed row's token is -1 too, but it is no guess.
+    state, record = start()
+    kernels.decode_step(logits, ints([1, -1, -1, -1, -1]), state, record, ints([-1] * 5))
+    assert record[:, 0].tolist() == [layout.FAILED, -7, -7, -7, -7]
 
 
 def test_philox_matches_the_published_answer_for_zeros():

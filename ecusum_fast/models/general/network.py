@@ -182,7 +182,8 @@ def build_general(
     found = try_model(model)
     _drop_other_senses(model, found)
     # Experts are chosen on the host, by one implementation or another.
-    capturable = not found.waits and all(weight.ndim < 3 for weight in model.parameters())
+    experts = any(weight.ndim > 2 for weight in model.parameters())
+    capturable = not (found.waits or experts)
     found.called.clear()  # It would keep each projection's weights beside their copy.
     _place(model, found, place, consume)
 
@@ -196,6 +197,7 @@ def build_general(
         head_dim=first.head_dim,
         logits=found.logits,
         max_positions=max_positions(config, long_rope),
+        experts=experts,
     )
     return GeneralNetwork(
         place.kernels, shape, place.dtype, place.device, found.attentions, capturable, model

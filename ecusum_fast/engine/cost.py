@@ -1,0 +1,83 @@
+"""What a step costs, and so which drafted tokens pay for their rows.
+
+It is a model and no measurement, so that a run schedules the same steps each time. In 16 bits a
+step's shape can change its rounding, and with that a seeded run's tokens.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from ecusum_fast.models.network import AnyNetwork
+
+FIXED = 0.1  # what a step takes beside its products and its attention, in reads of the weights
+WORTHWHILE = 1.02  # The model is too rough to chase a smaller gain.
+
+
+@dataclass(frozen=True)
+class Work:
+    """A network's sizes, in numbers of values. A product takes two operations for each."""
+
+    weights: int  # that a row which draws is multiplied by, the head's included
+    head: int
+    cache: int  # keys and values for each token of context
+    attention: int  # products of a row with each token of its context
+
+    @classmethod
+    def of(cls, network: AnyNetwork) -> "Work":
+        shape, layers = network.shape, network.attentions
+        cache = 2 * sum(a.kv_heads * a.head_dim for a in layers)
+        attention = 2 * sum(a.heads * a.head_dim for a in layers)
+        feed_forward = (2 + getattr(network, "gated", True)) * shape.intermediate * len(layers)
+        width = attention + cache + feed_forward + shape.logits
+        return cls(shape.hidden * width, shape.hidden * shape.logits, cache, attention)
+
+
+def free_rows(network: AnyNetwork) -> float:
+    """About how many rows a product takes in the time that reading its weights does.
+
+    The guesses are low for each kind of device, since drafting too little loses nothing against
+    plain decoding.
+    """
+    if network.shape.experts:  # Another row reads other experts.
+        return 1.0
+    size = network.dtype.itemsize
+    if network.device.type == "cpu":
+        operations_per_byte = 6
+    elif size == 4:  # No matrix instructions.
+        operations_per_byte = 16
+    else:
+        hopper = torch.cuda.get_device_capability(network.device)[0] in (9, 10)
+        operations_per_byte = 200 if hopper else 100
+    return operations_per_byte * size / 2
+
+
+@dataclass(frozen=True)
+class Step:
+    """One step before its drafts. Times count in reads of the weights."""
+
+    work: Work
+    free_rows: float
+    rows: int
+    context: int  # over all of its sequences
+    sequences: int
+
+    def time(self, drafted: np.ndarray) -> np.ndarray:
+        work, busy = self.work, (self.rows + drafted) / self.free_rows
+        attending = busy * work.attention * self.context / self.sequences
+        # Reading and multiplying overlap, but not wholly.
+        products, attention = np.hypot(1, busy), np.hypot(work.cache * self.context, attending)
+        return FIXED + products + attention / work.weights
+
+    def break_even(self) -> float:
+        """The gain at which a first drafted token pays. Later ones need more."""
+        before, after = self.time(np.arange(2))
+        return self.rows * (after / before - 1)
+
+    def best(self, gains: np.ndarray) -> int:
+        """How many to draft for the most tokens a second. `gains` are their chances, descending."""
+        tokens = self.rows + np.concatenate([[0], gains.cumsum()])
+        rates = tokens / self.time(np.arange(len(tokens)))
+        count = int(rates.argmax())
+        return count if rates[count] >= WORTHWHILE * rates[0] else 0
