@@ -8,10 +8,10 @@ import numpy as np
 import torch
 
 from ecusum_fast.checks.probes import PROBES, Subject
-from ecusum_fast.engine.drafting import Drafts
+from ecusum_fast.engine.batch import DRAFTED, Batch
 from ecusum_fast.engine.graphs import Capture
 from ecusum_fast.engine.runner import Runner
-from ecusum_fast.engine.scheduler import Chunk, Scheduler
+from ecusum_fast.engine.scheduler import Scheduler
 from ecusum_fast.engine.sequence import Request, Sequence
 from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.kernels.forms import load_kernels
@@ -83,18 +83,11 @@ def _prefilled(runner: Runner) -> Scheduler:
     return scheduler
 
 
-def _reload(chunks: list[Chunk]) -> None:
-    for chunk in chunks:
-        chunk.sequence.stale = True
-
-
-def _drafts(runner: Runner, chunks: list[Chunk]) -> Drafts:
+def _add_draft(runner: Runner, batch: Batch) -> None:
     """For the first sequence: the token that it draws, and up to two that it hardly will."""
-    counts = np.zeros(len(chunks), np.int64)
-    counts[0] = min(3, runner.capacity.draft_tokens)
-    guesses = [max(0, int(runner.step(chunks)[0, 0])), 1, 2][: counts[0]] + [-1] * len(chunks)
-    _reload(chunks)
-    return Drafts(counts, np.array(guesses, np.int32))
+    drawn = max(0, int(runner.step(batch)[0, 0]))
+    batch.drafts = np.array([[drawn, 1, 2]] * len(batch.chunks), np.int32)
+    batch.table[DRAFTED, 0] = min(3, runner.capacity.draft_tokens)
 
 
 def _check_replay(runner: Runner, mixed: bool, drafted: bool) -> None:
@@ -102,19 +95,18 @@ def _check_replay(runner: Runner, mixed: bool, drafted: bool) -> None:
     scheduler, network = _prefilled(runner), runner.network
     if mixed:
         scheduler.running[0].inject([1, 2, 3][: runner.capacity.prefill_tokens - 1])
-    chunks = scheduler.schedule()
-    drafts = _drafts(runner, chunks) if drafted else None
+    batch = Batch(scheduler.schedule())  # Each staging of it loads the same state.
+    if drafted:
+        _add_draft(runner, batch)
     runner.record.zero_()
-    replayed = torch.tensor(runner.step(chunks, drafts))
-    _reload(chunks)
+    replayed = torch.tensor(runner.step(batch))
     runner.record.zero_()
-    layout = runner.stage(chunks, runner.graph_for(chunks, drafts)[0], drafts)
+    layout = runner.stage(batch, runner.graph_for(batch)[0])
     logits = runner.compute(layout)[: len(replayed)].float()
     _compare(replayed, runner.record[: len(replayed)], _TOLERANCE[network.dtype])
 
     plain = with_kernels(network, load_kernels("reference"))
-    tokens, _ = runner.stage(chunks, drafts=drafts).view(runner.inputs)
-    expected = plain.forward(tokens, runner.caches).float()
+    expected = plain.forward(runner.stage(batch).view(runner.inputs)[0], runner.caches).float()
     error = float((logits - expected).norm() / expected.norm())
     # Rounding builds up over the layers. Logits that overflow are the model's fault, not ours.
     if expected.isfinite().all() and not error <= 4 * _TOLERANCE[network.dtype]:

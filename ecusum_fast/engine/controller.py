@@ -2,14 +2,14 @@
 
 import hashlib
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ecusum_fast.engine.boundaries import as_paragraph, boundary_before
-from ecusum_fast.engine.runs import ROW_BYTES, Drawn
-from ecusum_fast.engine.sequence import Request, Sequence
+from ecusum_fast.engine.sequence import WIDTH, Request, Sequence
 from ecusum_fast.engine.stops import StopStrings
 from ecusum_fast.grading.extraction import last_box
 from ecusum_fast.kernels.decode_step.layout import FAILED, SCORES
@@ -84,27 +84,37 @@ class Controller:
                 self._follow(sequence, request.vanilla)
         return sequence
 
-    def accept_plain(self, sequence: Sequence, drawn: Drawn, run: list[int]) -> bool:
-        """Take a whole run at once, as `accept` would. False, with nothing taken, if any of its
-        tokens might do more than stand there. Nearly every run is plain."""
-        first, end, any_alarms, all_alarms = run
-        tokens, count, alarming = drawn.tokens[first:end], end - first, sequence.alarming
-        if (
-            len(sequence.tokens) + count >= sequence.plain_until
-            or not self._ending_ids.isdisjoint(tokens)
-            or (self._stop_strings and any(map(self._stop_strings.may_end, tokens)))
-        ):
-            return False
-        if sequence.watch:
-            if not sequence.watch.extend_if_steady(tokens, drawn.table[:, first:end], alarming):
-                return False
-        elif (~all_alarms if alarming else any_alarms) & self._alarm_bit:
-            return False
-        sequence.tokens += tokens
-        sequence.scores.frombytes(drawn.scores[first * ROW_BYTES : end * ROW_BYTES])
-        sequence.draws += count
-        sequence.cost += count
-        return True
+    def accept_plain(
+        self, sequences: Iterable[Sequence], record: np.ndarray, runs: np.ndarray
+    ) -> list[tuple[Sequence, int, int]]:
+        """Take each run at once whose tokens do no more than stand there, as nearly all do.
+
+        Return the other sequences with their first row and their end, for `accept`.
+        """
+        drawn, table = record[:, 0].astype(np.int32).tolist(), record[:, 1:].copy()
+        table[:, -1] = 0  # In place of the alarm bits: no drawn token is forced.
+        scores, stops, bit, others = table.tobytes(), self._stop_strings, self._alarm_bit, []
+        none_ends, row = self._ending_ids.isdisjoint, 4 * WIDTH
+        for sequence, first, end, some, every in zip(sequences, *runs.T.tolist(), strict=True):
+            tokens, count, watch = drawn[first:end], end - first, sequence.watch
+            if (
+                sequence.cached + count < sequence.plain_until
+                and none_ends(tokens)
+                and not (stops and any(map(stops.may_end, tokens)))
+                and (
+                    watch.extend_if_steady(tokens, table[first:end, :-1], sequence.alarming)
+                    if watch
+                    else not (~every if sequence.alarming else some) & bit
+                )
+            ):
+                sequence.tokens += tokens
+                sequence.scores.frombytes(scores[first * row : end * row])
+                sequence.cached += count - 1
+                sequence.draws += count
+                sequence.cost += count
+            else:
+                others.append((sequence, first, end))
+        return others
 
     def accept(self, sequence: Sequence, record: list[float]) -> bool:
         """Take one row of the decode step's record. True if the policy intervened."""

@@ -5,6 +5,7 @@ step's shape can change its rounding, and with that a seeded run's tokens.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -63,21 +64,19 @@ class Step:
     context: int  # over all of its sequences
     sequences: int
 
-    def time(self, drafted: np.ndarray) -> np.ndarray:
+    def time(self, drafted: Any) -> Any:
         work, busy = self.work, (self.rows + drafted) / self.free_rows
         attending = busy * work.attention * self.context / self.sequences
         # Reading and multiplying overlap, but not wholly.
-        products, attention = np.hypot(1, busy), np.hypot(work.cache * self.context, attending)
-        return FIXED + products + attention / work.weights
+        attention = ((work.cache * self.context) ** 2.0 + attending**2) ** 0.5
+        return FIXED + (1 + busy**2) ** 0.5 + attention / work.weights
 
     def break_even(self) -> float:
         """The gain at which a first drafted token pays. Later ones need more."""
-        before, after = self.time(np.arange(2))
-        return self.rows * (after / before - 1)
+        return self.rows * (self.time(1) / self.time(0) - 1)
 
-    def best(self, gains: np.ndarray) -> int:
-        """How many to draft for the most tokens a second. `gains` are their chances, descending."""
-        tokens = self.rows + np.concatenate([[0], gains.cumsum()])
-        rates = tokens / self.time(np.arange(len(tokens)))
-        count = int(rates.argmax())
-        return count if rates[count] >= WORTHWHILE * rates[0] else 0
+    def best(self, drafted: np.ndarray, gains: np.ndarray) -> int:
+        """Which choice gives the most tokens a second. The first is to draft nothing."""
+        rates = (self.rows + gains) / self.time(drafted)
+        choice = int(rates.argmax())
+        return choice if rates[choice] >= WORTHWHILE * rates[0] else 0

@@ -1,23 +1,55 @@
 """Which guessed tokens a step checks: the likeliest ones that its spare capacity pays for."""
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ecusum_fast.engine import guessing
+from ecusum_fast.engine.batch import CACHED, DRAFTED, PAGES, SIZE, SLOT, Batch
 from ecusum_fast.engine.capacity import Capacity
 from ecusum_fast.engine.cost import Step, Work
-from ecusum_fast.engine.scheduler import Chunk, Scheduler
+from ecusum_fast.engine.scheduler import Scheduler
 from ecusum_fast.kernels.attention.paging import PAGE
+from ecusum_fast.kernels.support.jit import helper, kernel
 
 LEAST_GAIN = 0.15  # However free its row seems, a token that is less likely is not drafted.
+RANKS = 128  # Gains are ranked by a histogram, which is quicker than sorting them.
 
 
-class Drafts(NamedTuple):
-    """Tokens that follow the chunks of a step. Each gets a row of logits of its own."""
+@helper
+def _rank(gain: float) -> int:
+    return int((1 - gain) * RANKS)
 
-    counts: np.ndarray  # [chunks]
-    guesses: np.ndarray  # int32 [rows that may draw]: what the next row assumes, or -1
+
+@kernel()
+def _ranked(gains: Any, most: int) -> Any:
+    """From 0 on, the number of tokens and their gain up to each rank that has any, or to `most`."""
+    counts, sums = np.zeros(RANKS), np.zeros(RANKS)
+    for gain in gains.flat:
+        if gain > 0:
+            counts[_rank(gain)] += 1
+            sums[_rank(gain)] += gain
+    totals, size = np.zeros((3, RANKS + 1)), 0
+    for rank in range(RANKS):
+        taken = min(counts[rank], most - totals[0, size])
+        if taken:
+            totals[0, size + 1] = totals[0, size] + taken
+            totals[1, size + 1] = totals[1, size] + sums[rank] * taken / counts[rank]
+            totals[2, size + 1], size = rank, size + 1
+    return totals[:, : size + 1]
+
+
+@kernel()
+def _choose(gains: Any, last: int, quota: int, counts: Any) -> None:
+    """Count each row's tokens that rank before `last`, and `quota` in all of those at it.
+
+    Gains fall along a draft, so what is chosen is a prefix of each.
+    """
+    for column in range(gains.shape[1]):
+        for row in range(len(gains)):
+            rank = _rank(gains[row, column])
+            if counts[row] == column and (rank < last or (rank == last and quota > 0)):
+                counts[row], quota = column + 1, quota - (rank == last)
 
 
 class Drafter:
@@ -27,40 +59,35 @@ class Drafter:
         self._capacity, self._work = capacity, work
         tokens = min(4 * capacity.kv_tokens, 16_384 * capacity.max_batch)
         self._index = guessing.new_index(capacity.max_batch, tokens)
-        self._slots = np.empty(0, np.int64)  # of the step's chunks that draw
 
-    def draft(self, chunks: list[Chunk], scheduler: Scheduler) -> Drafts | None:
-        """Pages that the drafts need are borrowed from `scheduler`."""
-        capacity = self._capacity
-        for sequence in [s for s, _, draws in chunks if s.stale and draws]:
+    def draft(self, batch: Batch, scheduler: Scheduler) -> None:
+        """Add drafts to the batch, on pages that `scheduler` lends."""
+        capacity, table = self._capacity, batch.table
+        for sequence in batch.stale:
             key, end = hash(tuple(sequence.request.prompt_ids)), sequence.prompt_length
             tokens = np.array(sequence.tokens, np.int32)
             guessing.load(self._index, sequence.slot, key, tokens, end + sequence.limit)
-        slots = np.array([sequence.slot if draws else -1 for sequence, _, draws in chunks])
-        self._slots = slots[slots >= 0]
-        rows, lengths = sum([c.size for c in chunks]), guessing.lengths(self._index)[slots]
-        if rows >= capacity.max_rows or not len(self._slots):
-            return None
+        rows, lengths = int(table[SIZE].sum()), table[CACHED] + table[SIZE]
+        if rows >= capacity.max_rows:
+            return
 
-        context = int(lengths[slots >= 0].sum())
-        step = Step(self._work, capacity.free_rows, rows, context, len(self._slots))
-        shape = len(chunks), capacity.draft_tokens + 1
+        step = Step(self._work, capacity.free_rows, rows, int(lengths.sum()), len(lengths))
+        shape = len(lengths), capacity.draft_tokens
         tokens, gains = np.empty(shape, np.int32), np.zeros(shape, np.float32)
-        guessing.propose(self._index, slots, max(LEAST_GAIN, step.break_even()), tokens, gains)
-        # Gains fall along a draft, so the best of them all make a prefix of each.
-        places = np.flatnonzero(gains)
-        places = places[np.argsort(-gains.flat[places], kind="stable")[: capacity.max_rows - rows]]
-        if not len(places) or not (count := step.best(gains.flat[places])):
-            return None
+        least = max(LEAST_GAIN, step.break_even())
+        guessing.propose(self._index, table[SLOT], least, tokens, gains)
+        counts, sums, ranks = _ranked(gains, capacity.max_rows - rows)
+        if len(counts) == 1 or not (best := step.best(counts, sums)):
+            return
 
-        counts = np.bincount(places[:count] // shape[1], minlength=len(chunks))
-        for index in np.flatnonzero((lengths - 1) % PAGE + counts >= PAGE).tolist():
-            counts[index] = scheduler.lend(chunks[index].sequence, int(counts[index]))
-        if not counts.any():
-            return None
-        tokens[np.arange(len(chunks)), counts] = -1
-        return Drafts(counts, tokens[np.arange(shape[1]) < counts[:, None] + (slots[:, None] >= 0)])
+        _choose(gains, int(ranks[best]), int(counts[best] - counts[best - 1]), table[DRAFTED])
+        for index in np.flatnonzero(lengths + table[DRAFTED] > table[PAGES] * PAGE).tolist():
+            sequence = batch.chunks[index].sequence
+            table[DRAFTED, index] = scheduler.lend(sequence, table.item(DRAFTED, index))
+            table[PAGES, index] = len(sequence.pages)
+        batch.drafts = tokens
 
-    def observe(self, record: np.ndarray, runs: np.ndarray) -> None:
+    def observe(self, batch: Batch, record: np.ndarray, runs: np.ndarray) -> None:
         """Take in the drawn tokens. A sequence that keeps fewer is stale, or finished."""
-        guessing.observe(self._index, self._slots, record, runs)
+        slots = batch.table[SLOT]
+        guessing.observe(self._index, slots[slots >= 0], record, runs)

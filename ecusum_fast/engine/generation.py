@@ -8,11 +8,12 @@ import numpy as np
 import torch
 
 from ecusum_fast.engine.activity import Activity
+from ecusum_fast.engine.batch import Batch
 from ecusum_fast.engine.controller import Controller
 from ecusum_fast.engine.cost import Work
 from ecusum_fast.engine.drafting import Drafter
 from ecusum_fast.engine.runner import Runner, on_device
-from ecusum_fast.engine.runs import END, FIRST, Drawn, find_runs
+from ecusum_fast.engine.runs import END, FIRST, find_runs
 from ecusum_fast.engine.scheduler import Chunk, Scheduler
 from ecusum_fast.engine.sequence import Request, Sequence
 from ecusum_fast.errors import UsageError
@@ -102,24 +103,18 @@ class Generation:
             yield self.step()
 
     def _run(self, chunks: list[Chunk]) -> None:
-        drafts = self.drafter.draft(chunks, self.scheduler) if self.drafter else None
-        with torch.no_grad(), on_device(self.runner.network.device):
-            record = self.runner.step(chunks, drafts)
-        self.scheduler.advance(chunks)
-        runs, drawn = find_runs(record, drafts.guesses if drafts else None), Drawn(record)
+        batch = Batch(chunks)
         if self.drafter:
-            self.drafter.observe(record, runs)
-        taken, accept_plain = (
-            int((runs[:, END] - runs[:, FIRST]).sum()),
-            self.controller.accept_plain,
-        )
-        drawing = [sequence for sequence, _, draws in chunks if draws]
-        for sequence, run in zip(drawing, runs.tolist(), strict=True):
-            if accept_plain(sequence, drawn, run):
-                sequence.cached = len(sequence.tokens) - 1
-            else:
-                taken -= self._accept_each(sequence, record[run[FIRST] : run[END]])
-        self.scheduler.reclaim()
+            self.drafter.draft(batch, self.scheduler)
+        with torch.no_grad(), on_device(self.runner.network.device):
+            record = self.runner.step(batch)
+        self.scheduler.advance(chunks)
+        runs = find_runs(record, batch)
+        if self.drafter:
+            self.drafter.observe(batch, record, runs)
+        taken = int((runs[:, END] - runs[:, FIRST]).sum())
+        for sequence, first, end in self.controller.accept_plain(batch.drawing, record, runs):
+            taken -= self._accept_each(sequence, record[first:end])
         self._steps, self._drawn = self._steps + 1, self._drawn + taken
         self._drafted += len(record) - len(runs)
         self._accepted += taken - len(runs)

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ecusum_fast.engine.drafting import Drafts
+from ecusum_fast.engine.batch import SIZE, Batch
 from ecusum_fast.engine.scheduler import Chunk
 from ecusum_fast.kernels.attention.paging import PAGE, PagedBatch
 from ecusum_fast.kernels.support.jit import kernel
 from ecusum_fast.models.network import PackedTokens
 
-_PADDING = 0, 0, -1, 0, 0, -1, -1  # of each section
+_PADDING = np.array([0, 0, -1, 0, 0, -1, -1], np.int32)  # of each section
 
 
 def _aligned(count: int) -> int:
@@ -77,38 +77,33 @@ def _fill(table: Any, tile_sizes: Any, given: Any, longer: int, sections: Any) -
             single, longer = single + (span == 1), longer + (span > 1)
         for offset in range(span):
             position = start + offset
-            token_ids[token] = pending[read + offset] if offset < size else drafts[row - 1]
+            ahead = offset - size  # from 0 on, a place in the draft
+            token_ids[token] = pending[read + offset] if ahead < 0 else drafts[chunk, ahead]
             positions[token] = position
             cells[token] = pages[listed + position // PAGE] * PAGE + position % PAGE
-            if slot >= 0 and offset >= size - 1:
-                sampled[row], slots[row] = token, slot if offset < size else -1
-                guesses[row] = drafts[row] if offset < span - 1 else -1
+            if slot >= 0 and ahead >= -1:
+                sampled[row], slots[row] = token, slot if ahead < 0 else -1
+                guesses[row] = drafts[chunk, ahead + 1] if ahead + 1 < drafted else -1
                 row += 1
             token += 1
         read, listed = read + size, listed + owned
 
 
 def pack(
-    chunks: list[Chunk],
-    tile_tokens: int,
-    pad_to: int | StepLayout = 0,
-    drafts: Drafts | None = None,
-    draft_tile: int = 0,
+    chunks: list[Chunk] | Batch, tile_tokens: int, pad_to: int | StepLayout = 0, draft_tile: int = 0
 ) -> tuple[torch.Tensor, StepLayout]:
     """`pad_to` is a number of decoding rows, or the layout of a step with longer chunks.
 
     Padding writes no cell, reads no page and has no slot. A token and its draft may share a tile
     of up to `draft_tile` tokens, if that is longer.
     """
-    table = np.zeros((5, len(chunks)), np.int64)
-    table[0], table[1] = [size for _, size, _ in chunks], [s.cached for s, _, _ in chunks]
-    table[2] = [s.slot if draws else -1 for s, _, draws in chunks]
-    table[3] = [len(s.pages) for s, _, _ in chunks]
-    pending = [token for s, size, _ in chunks for token in s.tokens[s.cached : s.cached + size]]
-    pages = np.frombuffer(b"".join([s.pages for s, _, _ in chunks]), np.int32)
-    guesses, tile_sizes = np.empty(0, np.int32), (tile_tokens, max(tile_tokens, draft_tile))
-    if drafts is not None:
-        table[4], guesses = drafts
+    batch = Batch.of(chunks)
+    table, tile_sizes = batch.table, (tile_tokens, max(tile_tokens, draft_tile))
+    pending = [sequence.tokens[sequence.cached] for sequence in batch.sequences]
+    for index in reversed(np.flatnonzero(table[SIZE] > 1).tolist()):
+        sequence, size, _ = batch.chunks[index]
+        pending[index : index + 1] = sequence.tokens[sequence.cached : sequence.cached + size]
+    pages = np.frombuffer(b"".join([sequence.pages for sequence in batch.sequences]), np.int32)
 
     tokens, singles, longer, rows = _measure(table, tile_sizes)
     if isinstance(pad_to, StepLayout):
@@ -123,11 +118,9 @@ def pack(
     if any(map(int.__gt__, (tokens, singles, longer, rows), room)):  # `_fill` checks no bounds.
         raise ValueError(f"the step does not fit {layout}")
 
-    sizes = [*map(_aligned, layout.sections), len(pages)]
-    packed = np.repeat(np.array([*_PADDING, 0], np.int32), sizes)
-    sections = layout.split(packed)
-    sections[-1][:] = pages
-    _fill(table, tile_sizes, (np.array(pending, np.int32), guesses), first_longer, tuple(sections))
+    packed = np.concatenate([_PADDING.repeat([*map(_aligned, layout.sections)]), pages])
+    sections, given = layout.split(packed), (np.array(pending, np.int32), batch.drafts)
+    _fill(table, tile_sizes, given, first_longer, tuple(sections))
     if layout.singles is None and layout.tiles > tokens:
         padding = sections[3].reshape(-1, 4)[tokens:]
         padding[:, 0], padding[:, 1:3] = np.arange(tokens, layout.tiles), (1, -1)

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 import torch
 
+from ecusum_fast.engine.batch import DRAFTED, SIZE, Batch
 from ecusum_fast.engine.capacity import Capacity, longest_tile
-from ecusum_fast.engine.drafting import Drafts
 from ecusum_fast.engine.graphs import Capture, Replay, bucket_sizes, draft_layouts, mixed_layouts
 from ecusum_fast.engine.packing import StepLayout, pack
 from ecusum_fast.engine.pages import pages_for
@@ -52,59 +52,52 @@ class Runner:
             self._sample(logits, layout)
         return logits
 
-    def stage(
-        self, chunks: list[Chunk], pad_to: int | StepLayout = 0, drafts: Drafts | None = None
-    ) -> StepLayout:
+    def stage(self, chunks: list[Chunk] | Batch, pad_to: int | StepLayout = 0) -> StepLayout:
         """Send the step's inputs, and the state of each sequence that is new or was changed."""
-        for sequence, _, draws in chunks:
-            if sequence.stale and draws:
-                self._load(sequence)
-        packed, layout = pack(chunks, self.tile_tokens, pad_to, drafts, self._draft_tile)
+        batch = Batch.of(chunks)
+        for sequence in batch.stale:
+            self._load(sequence)
+        packed, layout = pack(batch, self.tile_tokens, pad_to, self._draft_tile)
         self.inputs[: len(packed)].copy_(packed, non_blocking=True)
         return layout
 
-    def bucket_for(self, chunks: list[Chunk]) -> int:
+    def bucket_for(self, chunks: list[Chunk] | Batch) -> int:
         """The size of the graph that can run the step, or 0."""
-        if self.graphs and all(size == 1 and draws for _, size, draws in chunks):
-            return next(size for size in self.graphs if size >= len(chunks))
+        batch = Batch.of(chunks)
+        if self.graphs and batch.tokens == len(batch.drawing):
+            return next(size for size in self.graphs if size >= len(batch.drawing))
         return 0
 
-    def graph_for(
-        self, chunks: list[Chunk], drafts: Drafts | None = None
-    ) -> tuple[int | StepLayout, Replay | None]:
+    def graph_for(self, chunks: list[Chunk] | Batch) -> tuple[int | StepLayout, Replay | None]:
         """What to pad the step to, and the graph that runs it then. Without one: 0 and None."""
-        if drafts is not None:
-            tokens = sum([size for _, size, _ in chunks]) + int(drafts.counts.sum())
-            fitting = (entry for entry in self.draft_graphs.items() if tokens <= entry[0].tokens)
-            return next(fitting, (0, None))
-        if bucket := self.bucket_for(chunks):
+        batch = Batch.of(chunks)
+        if bucket := self.bucket_for(batch):
             return bucket, self.graphs[bucket]
-        if self.mixed_graphs:
-            tokens = sum(size for _, size, _ in chunks)
-            longer = sum(-(-size // self.tile_tokens) for _, size, _ in chunks if size > 1)
-            for layout, graph in self.mixed_graphs.items():
-                if tokens <= layout.tokens and longer <= layout.tiles - layout.rows:
+        if graphs := self.draft_graphs if batch.drafted else self.mixed_graphs:
+            spans = batch.table[SIZE] + batch.table[DRAFTED]
+            tokens, longer = spans.sum(), -(-spans[spans > 1] // self.tile_tokens).sum()
+            for layout, graph in graphs.items():
+                if tokens <= layout.tokens and longer <= layout.tiles - (layout.singles or 0):
                     return layout, graph
         return 0, None
 
-    def step(self, chunks: list[Chunk], drafts: Drafts | None = None) -> np.ndarray:
+    def step(self, batch: Batch) -> np.ndarray:
         """The record of each chunk that draws, followed by its draft's, until the next step.
 
         Reading it is the step's one synchronisation.
         """
-        pad_to, graph = self.graph_for(chunks, drafts)
-        layout = self.stage(chunks, pad_to, drafts)
+        pad_to, graph = self.graph_for(batch)
+        layout = self.stage(batch, pad_to)
         if graph is None:
             self.compute(layout)
         else:
             graph()
             if self._logits is not None:
                 self._sample(self._logits[: layout.rows], layout)
-        rows = sum([draws for _, _, draws in chunks]) if drafts is None else len(drafts.guesses)
-        return self.record[:rows].numpy(force=True)
+        return self.record[: len(batch.drawing) + batch.drafted].numpy(force=True)
 
     def run(self, chunks: list[Chunk]) -> list[list[float]]:
-        return self.step(chunks).tolist()
+        return self.step(Batch(chunks)).tolist()
 
     def sample_outside_graphs(self) -> None:
         """For a decode step that waits for the device. Graphs then hold the forward pass alone."""

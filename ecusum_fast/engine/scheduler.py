@@ -20,7 +20,7 @@ class Scheduler:
     """Every decoding sequence runs in every step; prefill shares `prefill_tokens` a step.
 
     When the pool is full the youngest sequence gives up its pages and waits to be recomputed.
-    Drafts only borrow pages that nobody needs, for one step.
+    Drafts only borrow free pages, which go back as soon as a sequence needs them.
     """
 
     def __init__(self, pages: int, max_batch: int, prefill_tokens: int) -> None:
@@ -31,7 +31,7 @@ class Scheduler:
         self.preemptions = 0
         self._slots = list(reversed(range(max_batch)))
         self._decoding: dict[int, Chunk] = {}  # by slot, since making one at each step is slow
-        self._borrowers: list[Sequence] = []
+        self._borrowers: dict[int, Sequence] = {}
 
     def add(self, sequence: Sequence) -> None:
         sequence.page_keys = prefix_keys(sequence.request.prompt_ids)
@@ -62,18 +62,12 @@ class Scheduler:
                     self.pool.publish(keys[index], sequence.pages[index])
 
     def lend(self, sequence: Sequence, tokens: int) -> int:
-        """Give cells to that many drafted tokens, until `reclaim`. Return how many got one."""
+        """Give cells to that many drafted tokens for this step. Return how many got one."""
         length, pages = len(sequence.tokens), sequence.pages
-        self._borrowers.append(sequence)
+        self._borrowers[sequence.slot] = sequence
         while len(pages) * PAGE < length + tokens and self.pool.available:
             pages.append(self.pool.allocate())
         return min(tokens, len(pages) * PAGE - length)
-
-    def reclaim(self) -> None:
-        """Free the pages that hold nothing but rejected drafts."""
-        for sequence in self._borrowers:
-            self._shrink(sequence, pages_for(len(sequence.tokens)))
-        self._borrowers.clear()
 
     def rewind(self, sequence: Sequence) -> None:
         """After a backtrack: free whole pages, and feed the last token again if none is new."""
@@ -85,12 +79,19 @@ class Scheduler:
         self._shrink(sequence, 0)
         self._slots.append(sequence.slot)
         del self._decoding[sequence.slot]
+        self._borrowers.pop(sequence.slot, None)
         sequence.slot, sequence.cached, sequence.stale = -1, 0, True
 
     def preempt(self, sequence: Sequence) -> None:
         self.remove(sequence)
         self.waiting.appendleft(sequence)
         self.preemptions += 1
+
+    def _reclaim(self) -> None:
+        """Free the pages that hold nothing but rejected drafts."""
+        while self._borrowers:
+            _, sequence = self._borrowers.popitem()
+            self._shrink(sequence, pages_for(len(sequence.tokens)))
 
     def _shrink(self, sequence: Sequence, pages: int) -> None:
         while len(sequence.pages) > pages:
@@ -101,6 +102,8 @@ class Scheduler:
         while len(sequence.pages) < pages_for(len(sequence.tokens)):
             if self.pool.available:
                 sequence.pages.append(self.pool.allocate())
+            elif self._borrowers:
+                self._reclaim()
             else:
                 self.preempt(self.running[-1])
                 if sequence.slot < 0:
@@ -110,6 +113,7 @@ class Scheduler:
     def _admit(self, budget: int) -> list[Chunk]:
         if not (self.waiting and self._slots):
             return []
+        self._reclaim()
         chunks: list[Chunk] = []
         deferred: list[Sequence] = []
         unwritten = {key for s in self.running for key in s.page_keys[s.cached // PAGE :]}

@@ -27,6 +27,7 @@ class Watch:
         self.detector, self.length, self._known = detector, 0, 0
         self._threshold = float(detector.threshold)
         self._table = np.empty((len(SCORES), capacity), np.float32)
+        self._rows = self._table.T
         self._tokens, self._forced = np.empty(capacity, np.int64), np.zeros(capacity, bool)
         self._scores = Scores(
             **dict(zip(SCORES, self._table, strict=True)),
@@ -43,16 +44,15 @@ class Watch:
 
     def append(self, token: int, scores: Sequence[float], forced: bool = False) -> None:
         place = self.length
-        self._table[:, place], self._tokens[place], self._forced[place] = scores, token, forced
+        self._rows[place], self._tokens[place], self._forced[place] = scores, token, forced
         self.length = place + 1
 
     def extend_if_steady(self, tokens: Sequence[int], table: np.ndarray, alarming: bool) -> bool:
-        """Take drawn tokens at once, if none changes `alarming`. table: [SCORES, tokens]."""
+        """Take drawn tokens at once, if none changes `alarming`. table: [tokens, SCORES]."""
         if not self._advance:
             return False
         start, end = self.length, self.length + len(tokens)
-        self._table[:, start:end], self._tokens[start:end] = table, tokens
-        self._forced[start:end] = False
+        self._rows[start:end], self._tokens[start:end] = table, tokens
         self._advance(self._scores, self._known, end, self.values, self._memory)
         for value in self.values[start:end].tolist():
             if not (value >= self._threshold if alarming else value < self._threshold):
@@ -62,6 +62,7 @@ class Watch:
         return True
 
     def rewind(self, kept: int, resets: Sequence[int]) -> None:
+        self._forced[kept : self.length] = False
         self.length, self._known = kept, min(self._known, kept)
         self._scores = replace(self._scores, resets=np.array(resets, np.int64))
 

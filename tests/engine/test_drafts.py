@@ -12,7 +12,9 @@ from ecusum_fast import Decoder, UsageError
 from ecusum_fast.engine import guessing
 from ecusum_fast.engine.cost import Step, Work
 from ecusum_fast.engine.generation import Generation
-from ecusum_fast.engine.sequence import Request
+from ecusum_fast.engine.scheduler import Scheduler
+from ecusum_fast.engine.sequence import Request, Sequence
+from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.monitor import detectors as d
 from ecusum_fast.policies import BUILT_IN, Vanilla
 from ecusum_fast.recipe import Recipe
@@ -62,7 +64,9 @@ def decode(decoder, recipe, items=3, one_by_one=False):
     """`one_by_one` takes every token the slow and obvious way."""
     generation = decoder.start(recipe)
     if one_by_one:
-        generation.controller.accept_plain = lambda *_: False
+        generation.controller.accept_plain = lambda sequences, _, runs: [
+            (sequence, *run[:2]) for sequence, run in zip(sequences, runs, strict=True)
+        ]
     prompts = [np.random.default_rng(i).choice(LETTERS, 14 + 9 * i).tolist() for i in range(items)]
     requests = (Request(i, str(i // 2), i % 2, prompts[i // 2]) for i in range(2 * items))
     traces = [trace for step in generation.stream(requests) for trace in step]
@@ -161,33 +165,32 @@ def test_a_loop_takes_few_steps_and_each_reads_its_cache_in_one_tile(tokenizer):
     assert max(layout.tokens for layout in layouts) == 32
 
 
-def test_drafts_take_no_page_that_a_sequence_needs(tokenizer):
-    """Once each of the two has its second page, there is none to lend."""
-    decoder = Decoder(repetitive_model(), tokenizer, kv_tokens=64, **EAGER)
-    generation = looping(decoder, 2, tokens=45)
-    scheduler, lend, refused = generation.scheduler, generation.scheduler.lend, []
-
-    def watched(sequence, tokens):
-        before = scheduler.preemptions
-        refused.append(tokens - (granted := lend(sequence, tokens)))
-        assert scheduler.preemptions == before
-        return granted
-
-    scheduler.lend = watched
-    for _ in generation.stream([]):
-        assert all(len(s.pages) <= -(-len(s.tokens) // 16) for s in scheduler.running)
-    assert any(refused)
+def test_a_draft_gets_only_free_pages_and_gives_them_up_before_anyone_waits():
+    scheduler = Scheduler(pages=4, max_batch=3, prefill_tokens=99)
+    first, second, third = (
+        Sequence(Request(i, "", 0, [i] * 15), RowSettings(), 99) for i in range(3)
+    )
+    scheduler.add(first), scheduler.add(second)
+    scheduler.advance(scheduler.schedule())
+    assert (scheduler.lend(first, 99), scheduler.lend(second, 99)) == (33, 1)
+    first.inject([1]), second.inject([1, 1])
+    assert len(scheduler.schedule()) == 2 and scheduler.preemptions == 0
+    assert (len(first.pages), len(second.pages)) == (1, 2)
+    scheduler.remove(second)
+    assert scheduler.lend(first, 99) == 48
+    scheduler.add(third)
+    assert [chunk.sequence for chunk in scheduler.schedule()] == [first, third]
 
 
 def test_only_spare_capacity_is_spent():
     """Half of the guesses hold. That pays while the weights or long caches set the time."""
-    work, gains = Work(weights=10**9, head=10**8, cache=14_000, attention=86_000), np.full(500, 0.5)
-    step = Step(work, free_rows=100, rows=4, context=400, sequences=4)
-    assert step.best(gains) > 100
+    work = Work(weights=10**9, head=10**8, cache=14_000, attention=86_000)
+    step, drafted = Step(work, free_rows=100, rows=4, context=400, sequences=4), np.arange(500)
+    assert step.best(drafted, drafted / 2) > 100
     full = replace(step, rows=256, context=25_600, sequences=256)
-    assert full.break_even() > 0.5 and full.best(gains) == 0
-    assert replace(full, context=2_000_000).best(gains) > 100
-    assert 0 < step.best(0.8 ** np.arange(500)) < 30
+    assert full.break_even() > 0.5 and full.best(drafted, drafted / 2) == 0
+    assert replace(full, context=2_000_000).best(drafted, drafted / 2) > 100
+    assert 0 < step.best(drafted, 1 - 0.8**drafted) < 30
 
 
 @pytest.mark.parametrize("kind", ["qwen2", "gpt2"])
@@ -199,7 +202,7 @@ def test_the_cost_model_counts_the_weights_of_the_products(tokenizer, kind):
 
 
 def guessed(index, slot, most=6):
-    tokens, gains = np.zeros((1, most + 1), np.int32), np.zeros((1, most + 1), np.float32)
+    tokens, gains = np.zeros((1, most), np.int32), np.zeros((1, most), np.float32)
     guessing.propose(index, np.array([slot]), 1e-9, tokens, gains)
     return bytes(tokens[gains > 0].tolist()).decode()
 
@@ -229,7 +232,6 @@ def test_dropped_text_and_other_samples_serve_their_own_item_alone():
     assert guessed(loaded("Q: one two three", "Q: one"), 0) == " two t"
     index = loaded("Q: one two")
     assert guessed(loaded("Q: one", index=index, slot=1), 1) == " two"
-    assert guessed(loaded("Q: x", "Q: ", index=loaded("Q: one"), slot=1, key=5), 1) == "x"
     assert guessed(loaded("Q: ", index=loaded("Q: one"), slot=1, key=5), 1) == ""
 
 

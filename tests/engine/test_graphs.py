@@ -13,8 +13,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from ecusum_fast import Decoder
 from ecusum_fast.checks.self_check import Check
+from ecusum_fast.engine.batch import DRAFTED, PAGES, Batch
 from ecusum_fast.engine.capacity import Capacity
-from ecusum_fast.engine.drafting import Drafts
 from ecusum_fast.engine.graphs import bucket_sizes
 from ecusum_fast.engine.packing import StepLayout
 from ecusum_fast.engine.runner import Runner
@@ -151,20 +151,20 @@ def test_a_graph_that_replays_wrongly_leaves_the_other_kinds(interpreted, kind):
     assert drafting == (kind != "drafts",) * 2
 
 
-def random_drafts(chunks, scheduler, most, random):
-    room, counts, guesses = most - sum(chunk.size for chunk in chunks), [], []
-    if room <= 0 or random.random() < 0.5:
-        return None
-    for sequence, _, draws in chunks:
-        count = scheduler.lend(sequence, min(room, random.choice([0, 1, 1, 2, 40])) * draws)
-        counts, guesses, room = [*counts, count], guesses + [7] * count + [-1] * draws, room - count
-    return Drafts(np.array(counts), np.array(guesses, np.int32)) if any(counts) else None
+def with_random_drafts(chunks, scheduler, most, random):
+    batch = Batch(chunks)
+    batch.drafts = random.integers(256, size=(len(chunks), 40), dtype=np.int32)
+    for index, (sequence, _, draws) in enumerate(chunks if random.random() < 0.5 else ()):
+        count = min(max(0, most - batch.tokens), random.choice([0, 1, 1, 2, 40])) * draws
+        batch.table[DRAFTED, index] = scheduler.lend(sequence, count)
+        batch.table[PAGES, index] = len(sequence.pages)
+    return batch
 
 
 def test_any_step_that_a_graph_takes_fits_its_layout_and_the_buffer():
     place = Placement(load_kernels("reference"), torch.device("cpu"), torch.float32)
     network, random = build_network(tiny_model(), place), np.random.default_rng(0)
-    for rows, prefill, spare in (1, 1, 40), (3, 11, 9), (40, 5, 90), (40, 700, 30):
+    for rows, prefill, spare in (1, 1, 40), (3, 11, 9), (40, 5, 90), (40, 700, 400):
         runner, taken = Runner(network, 257, Capacity(rows, prefill, 900, 40, spare)), Counter()
         runner._draft_tile = 0  # as in the Triton form
         runner.capture_mixed(lambda function: function)
@@ -173,18 +173,17 @@ def test_any_step_that_a_graph_takes_fits_its_layout_and_the_buffer():
         for index, prompt in enumerate(random_prompts(*random.geometric(0.1, size=50))):
             scheduler.add(Sequence(Request(index, "", 0, prompt), RowSettings(), 8))
         while chunks := scheduler.schedule():
-            drafts = random_drafts(chunks, scheduler, runner.capacity.max_rows, random)
-            layout, graph = runner.graph_for(chunks, drafts)
-            assert graph or drafts is None
+            batch = with_random_drafts(chunks, scheduler, runner.capacity.max_rows, random)
+            layout, graph = runner.graph_for(batch)
+            assert graph or not batch.drafted
             if graph:
-                taken[drafts is None] += 1
-                tokens, _ = runner.stage(chunks, layout, drafts).view(runner.inputs)
+                taken[batch.drafted > 0] += 1
+                tokens, _ = runner.stage(batch, layout).view(runner.inputs)
                 padded = network.forward(tokens, runner.caches)
                 assert (tokens.paging.tiles[: layout.singles, 1] <= 1).all()
                 assert (tokens.paging.tiles[:, 1] <= runner.tile_tokens).all()
-            tokens, _ = runner.stage(chunks, drafts=drafts).view(runner.inputs)
+            tokens, _ = runner.stage(batch).view(runner.inputs)
             plain = network.forward(tokens, runner.caches)
-            scheduler.reclaim()
             if graph:
                 torch.testing.assert_close(padded[: len(plain)], plain, atol=1e-4, rtol=0)
             scheduler.advance(chunks)

@@ -1,0 +1,42 @@
+"""A step's chunks as one table, with their drafts. It spares each reader a walk through Python."""
+
+import numpy as np
+
+from ecusum_fast.engine.scheduler import Chunk
+
+# A chunk's tokens and the cached ones before them, its slot if it draws or else -1, the pages of
+# its sequence, and the drafted tokens that follow it.
+SIZE, CACHED, SLOT, PAGES, DRAFTED = range(5)
+
+
+class Batch:
+    """`table` has a column for each chunk. Chunk i's draft is `drafts[i, : table[DRAFTED, i]]`.
+
+    Each drafted token gets a row of logits, after the row of its chunk.
+    """
+
+    def __init__(self, chunks: list[Chunk]) -> None:
+        self.chunks = chunks
+        self.sequences, sizes, draws = zip(*chunks, strict=True) if chunks else ((), (), ())
+        sequences, self.table = self.sequences, np.zeros((5, len(chunks)), np.int64)
+        self.table[SIZE], self.table[CACHED] = sizes, [s.cached for s in sequences]
+        self.table[SLOT] = [s.slot for s in sequences]
+        self.table[PAGES] = [len(s.pages) for s in sequences]
+        self.drawing = sequences
+        if not all(draws):
+            self.table[SLOT, np.logical_not(draws)] = -1
+            self.drawing = tuple(chunk.sequence for chunk in chunks if chunk.draws)
+        self.stale = [sequence for sequence in self.drawing if sequence.stale]
+        self.drafts = np.empty((len(chunks), 0), np.int32)
+
+    @classmethod
+    def of(cls, chunks: "list[Chunk] | Batch") -> "Batch":
+        return chunks if isinstance(chunks, Batch) else cls(chunks)
+
+    @property
+    def tokens(self) -> int:
+        return int(self.table[SIZE].sum()) + self.drafted
+
+    @property
+    def drafted(self) -> int:
+        return int(self.table[DRAFTED].sum())
