@@ -54,6 +54,11 @@ def free_rows(network: AnyNetwork) -> float:
     return operations_per_byte * size / 2
 
 
+def _overlapped(reading: float, multiplying: Any) -> Any:
+    """The longer of the two, and a quarter more where they are equal."""
+    return (reading**3 + multiplying**3) ** (1 / 3)
+
+
 @dataclass(frozen=True)
 class Step:
     """One step before its drafts. Times count in reads of the weights."""
@@ -67,9 +72,8 @@ class Step:
     def time(self, drafted: Any) -> Any:
         work, busy = self.work, (self.rows + drafted) / self.free_rows
         attending = busy * work.attention * self.context / self.sequences
-        # Reading and multiplying overlap, but not wholly.
-        attention = ((work.cache * self.context) ** 2.0 + attending**2) ** 0.5
-        return FIXED + (1 + busy**2) ** 0.5 + attention / work.weights
+        attention = _overlapped(float(work.cache * self.context), attending)
+        return FIXED + _overlapped(1.0, busy) + attention / work.weights
 
     def break_even(self) -> float:
         """The gain at which a first drafted token pays. Later ones need more."""
