@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-MIN_P = 0.05
+TEMPERATURE, MIN_P = 0.6, 0.05
 Job = dict[str, Any]
 Decode = Callable[[list[list[int]], int], int]
 """Takes prompts and a number of new tokens for each, and returns how many tokens it drew."""

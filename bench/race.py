@@ -32,7 +32,7 @@ def make_job(config: DictConfig, contender: str, precision: str, prompts: list) 
         "precision": precision,
         "prompts": prompts,
         "new_tokens": new_tokens,
-        "temperature": suite.get("temperature", 0.6),
+        "temperature": suite.get("temperature", contenders.TEMPERATURE),
         "ignore_eos": ignore_eos,
         "engine": {"kv_tokens": suite.get("kv_tokens", needed), "max_batch": max_batch},
         "vllm": {} if config.device == "cpu" else {"gpu_memory_utilization": 0.35},

@@ -3,7 +3,7 @@
 import datetime
 import gc
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -143,6 +143,15 @@ class Decoder:
         self,
         prompts: str | Messages | Sequence[Prompt],
         policy: str | Policy | None = None,
+        **keywords: Any,
+    ) -> list[Trace]:
+        """The traces of `stream`, with the samples of each prompt in the order of the prompts."""
+        return sorted(self.stream(prompts, policy, **keywords), key=lambda trace: trace.index)
+
+    def stream(
+        self,
+        prompts: str | Messages | Sequence[Prompt],
+        policy: str | Policy | None = None,
         *,
         control: str = "paper",
         calibration: str | os.PathLike | None = None,
@@ -158,8 +167,10 @@ class Decoder:
         score: Score | None = None,
         monitor: bool = True,
         **settings: Any,
-    ) -> list[Trace]:
-        """Decode `n` samples of each prompt, and return their traces in that order.
+    ) -> Iterator[Trace]:
+        """Decode `n` samples of each prompt, and yield each trace as it finishes.
+
+        Its `index` is `n` times the prompt's place, plus the sample.
 
         A prompt is text, which goes through the chat template if there is one and `chat` is not
         False, a list of chat messages, or a list of token ids. Its noise depends on `seed` and its
@@ -184,11 +195,11 @@ class Decoder:
         recipe = Recipe.parse({**groups, "seed": seed, "monitor": monitor})
         self.vocabulary.check_template_args(template_args or {}, chat)
         templating = chat, system, template_args, PromptSettings.parse({"date": date}).date
-        prompts = _listed(prompts)
-        names = list(map(str, range(len(prompts)) if item_ids is None else item_ids))
-        if len(names) != len(prompts):
-            raise UsageError(f"there are {len(names)} item ids for {len(prompts)} prompts")
-        encoded = [self._encode(prompt, *templating) for prompt in prompts]
+        listed = _listed(prompts)
+        names = list(map(str, range(len(listed)) if item_ids is None else item_ids))
+        if len(names) != len(listed):
+            raise UsageError(f"there are {len(names)} item ids for {len(listed)} prompts")
+        encoded = [self._encode(prompt, *templating) for prompt in listed]
         others = [self._encode(prompt, *templating) for prompt in _listed(calibration_prompts)]
         if calibration == AUTO or (calibration is None and chosen.calibrates):
             own = set(map(tuple, encoded))
@@ -206,14 +217,18 @@ class Decoder:
             recipe = recipe.changed(detector=stored.apply(recipe.detector))
             origin = Origin.of(model, self.engine.model.precision, recipe.sampling)
             stored.warn_if_elsewhere(recipe.score, origin, has_entropy=True)
-        traces = self._decode(recipe, encoded, names)
-        for trace in traces:
-            prompt: Any = prompts[trace.index // recipe.sampling.n]
+
+        def with_prompt(trace: Trace) -> Trace:
+            prompt: Any = listed[trace.index // recipe.sampling.n]
             prompt = messages_text(prompt) if is_messages(prompt) else prompt
             trace.prompt = prompt if isinstance(prompt, str) else None
-        return traces
+            return trace
 
-    def _decode(self, recipe: Recipe, prompts: list[list[int]], names: list[str]) -> list[Trace]:
+        return map(with_prompt, self._decode(recipe, encoded, names))
+
+    def _decode(
+        self, recipe: Recipe, prompts: list[list[int]], names: list[str]
+    ) -> Iterator[Trace]:
         samples = recipe.sampling.n
         requests = (
             Request(item * samples + sample, names[item], sample, ids)
@@ -222,8 +237,7 @@ class Decoder:
         )
         generation = self.start(recipe)
         generation.check(map(len, prompts))
-        traces = [trace for finished in generation.stream(requests) for trace in finished]
-        return sorted(traces, key=lambda trace: trace.index)
+        return (trace for finished in generation.stream(requests) for trace in finished)
 
     def _fit(self, recipe: Recipe, prompts: list[list[int]]) -> Detector:
         """There are no grades here, so every trace that finishes is healthy."""
@@ -242,13 +256,13 @@ class Decoder:
                 True,
                 False,
             )
-            for t in traces
+            for t in sorted(traces, key=lambda trace: trace.index)
             if t.finish_reason in FINISHED
         ]
         if len(healthy) < needed:
             raise CannotCalibrate(
                 f"calibration needs at least {needed} finished traces, and {len(healthy)} of "
-                f"{len(traces)} are. Give more calibration_prompts, or raise max_new_tokens."
+                f"{len(prompts)} are. Give more calibration_prompts, or raise max_new_tokens."
             )
         return fit(healthy, recipe.detector, Fitting()).detector
 

@@ -90,7 +90,6 @@ class Engine:
             with torch.no_grad(), on_device(self.model.network.device):
                 self.runner.widen(window)
                 self._prepare()
-        self.runner.state.mark(vocabulary.word_ids(recipe.policy.penalised_words))
         positions = self.model.network.shape.max_positions
         return Generation(self.runner, Controller(recipe, vocabulary, positions))
 

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 import torch
 import transformers
 
@@ -67,6 +68,15 @@ def assert_same_traces(actual, expected, tolerance=1e-4):
     for left, right in zip(actual, expected, strict=True):
         for name in SCORES:
             np.testing.assert_allclose(getattr(left, name), getattr(right, name), atol=tolerance)
+
+
+def loopback_only():
+    """The start of a command that runs in a network of its own, with no way out."""
+    script = 'ip link set lo up && exec "$@"'
+    prefix = ["unshare", "--map-root-user", "--net", "sh", "-c", script, "sh"]
+    if sys.platform != "linux" or subprocess.run([*prefix, "true"], capture_output=True).returncode:
+        pytest.skip("needs a network namespace")
+    return prefix
 
 
 def run_python(*arguments, **options):

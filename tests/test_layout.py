@@ -17,6 +17,7 @@ def test_the_kernels_import_nothing_above_them():
     assert set(re.findall(r"(?m)^ *(?:from|import) ecusum_fast\.?(\w*)", "".join(sources))) == {
         "kernels"
     }
+    assert not (Path(__file__).parents[1] / "kernels" / "__init__.py").exists()
 
 
 @pytest.mark.parametrize("old", HOMES)

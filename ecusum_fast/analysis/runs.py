@@ -39,8 +39,12 @@ class Run:
 
     @cached_property
     def detector(self) -> Detector | None:
-        """None for a user's own, since reading a run imports nothing that it names."""
-        values = dict(self.config["detector"])
+        return self.detector_under({})
+
+    def detector_under(self, changes: dict[str, Any]) -> Detector | None:
+        """With a trace's `changes`. None for a user's own: a run is read without importing it."""
+        own = {k.removeprefix("detector."): v for k, v in changes.items() if "detector." in k}
+        values = own if "_target_" in own else self.config["detector"] | own
         target = values.pop("_target_", "")
         kinds = (type(each) for each in BUILT_IN.values() if each.describe()["_target_"] == target)
         return next((kind.parse(values) for kind in kinds), None)

@@ -45,13 +45,13 @@ def _take_prompts(config: dict[str, Any]) -> None:
         raise UsageError("`generate` needs exactly one of prompt=TEXT, prompts=FILE and data=NAME")
 
 
-class _Parsed(NamedTuple):
+class Parsed(NamedTuple):
     job: Job
     may_reuse: bool  # take tokens from a vanilla run, which a timed job may not
     automatic: AutoCalibration | None
 
 
-def _parse(command: str, config: dict[str, Any], sweep: Path | None) -> _Parsed:
+def parse_job(command: str, config: dict[str, Any], sweep: Path | None) -> Parsed:
     config = with_checkpoint_sampling(config)
     if (objective := config.pop("objective", "accuracy")) not in OBJECTIVES:
         raise unknown("objective", objective, OBJECTIVES)
@@ -73,7 +73,7 @@ def _parse(command: str, config: dict[str, Any], sweep: Path | None) -> _Parsed:
     if sweep:  # All of its cells go by the same rules, those not yet begun too.
         job = folder.as_begun(job, *sweep.glob("[0-9]*"), *sweep.glob(".vanilla/*"))
     may_reuse = sharing.reuse and objective not in _TIMINGS
-    return _Parsed(job, may_reuse, automatic if source == AUTO else None)
+    return Parsed(job, may_reuse, automatic if source == AUTO else None)
 
 
 class Preflight:
@@ -85,10 +85,12 @@ class Preflight:
     def check(self, config: dict[str, Any], sweep: Path) -> None:
         logging.disable(logging.WARNING)  # The job itself will give its warnings.
         try:
-            if (command := config.pop("command")) == "study":
+            if (command := config.pop("command")) == "serve":
+                raise UsageError("`serve` runs one server, so it takes no -m")
+            if command == "study":
                 job = Study.from_config(with_checkpoint_sampling(config)).job
             else:
-                job, _, automatic = _parse(command, config, sweep)
+                job, _, automatic = parse_job(command, config, sweep)
                 if automatic and automatic.otherwise == "refuse":
                     automatic.plan(job)
             if job.executor.address is None:  # A cluster's nodes may have folders of their own.
@@ -102,7 +104,7 @@ class Preflight:
 
 def run_from_config(command: str, config: dict[str, Any], out: Path) -> dict[str, Any]:
     sweep = sweep_folder()
-    job, may_reuse, automatic = _parse(command, config, sweep)
+    job, may_reuse, automatic = parse_job(command, config, sweep)
     if automatic:
         job = job.changed(detector=automatic.detector_for(job, out, sweep))
     reuses = sweep and may_reuse and varies_control(sweep)

@@ -16,6 +16,7 @@ from ecusum_fast.evaluation.interrupts import Interrupted, raise_interrupted
 COMMANDS = {
     "eval": "Decode a data set and grade it",
     "generate": "Decode prompt=... or a file of prompts, ungraded",
+    "serve": "Answer OpenAI's chat and text completions",
     "calibrate": "Fit mu0 and tau on traces=PATH",
     "rescore": "Replay a detector on traces=PATH, without a model",
     "regrade": "Grade runs=[...] again, without a model",
@@ -62,10 +63,12 @@ def run_task(config: Any) -> Any:
 
     _log_to_stderr()
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    del values["out"]  # In a sweep, the job's folder lies below it.
-    command = importlib.import_module(f"ecusum_fast.cli.commands.{values.pop('command')}")
-    out = Path(HydraConfig.get().runtime.output_dir)
+    asked, name = values.pop("out"), values.pop("command")
+    command = importlib.import_module(f"ecusum_fast.cli.commands.{name}")
+    out: Any = Path(HydraConfig.get().runtime.output_dir)  # In a sweep, it lies below `asked`.
     out = out.relative_to(Path.cwd()) if out.is_relative_to(Path.cwd()) else out
+    if name == "serve":  # It may have none, so Hydra makes no folder for it.
+        out = None if asked is None else Path(str(asked))
     try:
         return command.run(values, out)
     except UsageError as error:

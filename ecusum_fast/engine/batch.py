@@ -3,6 +3,7 @@
 import numpy as np
 
 from ecusum_fast.engine.scheduler import Chunk
+from ecusum_fast.engine.sequence import Sequence
 
 # A chunk's tokens and the cached ones before them, its slot if it draws or else -1, the pages of
 # its sequence, and the drafted tokens that follow it.
@@ -17,6 +18,7 @@ class Batch:
 
     def __init__(self, chunks: list[Chunk]) -> None:
         self.chunks = chunks
+        self.sequences: tuple[Sequence, ...]
         self.sequences, sizes, draws = zip(*chunks, strict=True) if chunks else ((), (), ())
         sequences, self.table = self.sequences, np.zeros((5, len(chunks)), np.int64)
         self.table[SIZE], self.table[CACHED] = sizes, [s.cached for s in sequences]

@@ -2,14 +2,13 @@
 
 import hashlib
 import math
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ecusum_fast.engine.boundaries import as_paragraph, boundary_before
-from ecusum_fast.engine.sequence import WIDTH, Request, Sequence
+from ecusum_fast.engine.boundaries import REACH, as_paragraph, boundary_before
+from ecusum_fast.engine.sequence import Request, Sequence
 from ecusum_fast.engine.stops import StopStrings
 from ecusum_fast.grading.extraction import last_box
 from ecusum_fast.kernels.decode_step.layout import FAILED, SCORES
@@ -18,10 +17,11 @@ from ecusum_fast.models.vocabulary import Vocabulary
 from ecusum_fast.monitor.replaying import replay
 from ecusum_fast.monitor.scores import Scores
 from ecusum_fast.monitor.watch import Watch, kernel_bit
-from ecusum_fast.policies import Action
+from ecusum_fast.policies import BUILT_IN, Action
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.traces.trace import Intervention, Tokens, Trace, standing_resets
 
+_BUILT_IN = {type(policy) for policy in BUILT_IN.values()}
 _BROKEN_LOGITS = (
     "the logits held NaN or infinity. If the precision is fp16 or nf4, the model has probably "
     "overflowed FP16: try precision=bf16."
@@ -41,17 +41,19 @@ class Controller:
         self.recipe, self.vocabulary, self.max_positions = recipe, vocabulary, max_positions
         sampling, detector = recipe.sampling, recipe.detector
         self._eos_ids = frozenset() if sampling.ignore_eos else vocabulary.eos_ids
-        self._ending_ids = self._eos_ids | {FAILED}
-        self._stop_strings = StopStrings(sampling.stop, vocabulary) if sampling.stop else None
-        self._alarm_bit = kernel_bit(detector)
+        self.ending_ids = self._eos_ids | {FAILED}
+        self.stop_strings = StopStrings(sampling.stop, vocabulary) if sampling.stop else None
+        self.alarm_bit = kernel_bit(detector)
         self._watches_tokens = recipe.policy.watches_tokens
+        # The device marks one set of words, which may be another request's.
+        self._penalises = bool(recipe.policy.penalised_words)
         self._settings = RowSettings(
             temperature=sampling.temperature,
             min_p=sampling.min_p,
             top_k=sampling.top_k,
             top_p=sampling.top_p,
             presence_penalty=sampling.presence_penalty,
-            penalty=recipe.policy.initial_penalty,
+            penalty=recipe.policy.initial_penalty * self._penalises,
             monitored=recipe.monitor,
             mu0=detector.mu0,
             lambda_=detector.lambda_,
@@ -68,6 +70,7 @@ class Controller:
         prompt = request.prompt_ids
         key = noise_key(self.recipe.seed, request.item_id, request.sample)
         sequence = Sequence(request, replace(self._settings, key=key), self.limit(len(prompt)))
+        sequence.controller = self
         if not prompt:
             sequence.fail("the prompt is empty")
         elif sequence.limit < 1:
@@ -78,43 +81,11 @@ class Controller:
         else:
             watched = min(self.recipe.policy.watches_from(sequence.limit), sequence.limit)
             sequence.plain_until = len(prompt) + watched
-            if self.recipe.monitor and not self._alarm_bit:
+            if self.recipe.monitor and not self.alarm_bit:
                 sequence.watch = Watch(self.recipe.detector, sequence.limit)
             if request.vanilla is not None:
                 self._follow(sequence, request.vanilla)
         return sequence
-
-    def accept_plain(
-        self, sequences: Iterable[Sequence], record: np.ndarray, runs: np.ndarray
-    ) -> list[tuple[Sequence, int, int]]:
-        """Take each run at once whose tokens do no more than stand there, as nearly all do.
-
-        Return the other sequences with their first row and their end, for `accept`.
-        """
-        drawn, table = record[:, 0].astype(np.int32).tolist(), record[:, 1:].copy()
-        table[:, -1] = 0  # In place of the alarm bits: no drawn token is forced.
-        scores, stops, bit, others = table.tobytes(), self._stop_strings, self._alarm_bit, []
-        none_ends, row = self._ending_ids.isdisjoint, 4 * WIDTH
-        for sequence, first, end, some, every in zip(sequences, *runs.T.tolist(), strict=True):
-            tokens, count, watch = drawn[first:end], end - first, sequence.watch
-            if (
-                sequence.cached + count < sequence.plain_until
-                and none_ends(tokens)
-                and not (stops and any(map(stops.may_end, tokens)))
-                and (
-                    watch.extend_if_steady(tokens, table[first:end, :-1], sequence.alarming)
-                    if watch
-                    else not (~every if sequence.alarming else some) & bit
-                )
-            ):
-                sequence.tokens += tokens
-                sequence.scores.frombytes(scores[first * row : end * row])
-                sequence.cached += count - 1
-                sequence.draws += count
-                sequence.cost += count
-            else:
-                others.append((sequence, first, end))
-        return others
 
     def accept(self, sequence: Sequence, record: list[float]) -> bool:
         """Take one row of the decode step's record. True if the policy intervened."""
@@ -125,15 +96,15 @@ class Controller:
         sequence.draws += 1
         sequence.append(token, record[1:-1])
         watch = sequence.watch
-        alarming = watch.alarming() if watch else bool(int(record[-1]) & self._alarm_bit)
+        alarming = watch.alarming() if watch else bool(int(record[-1]) & self.alarm_bit)
         onset, sequence.alarming = alarming and not sequence.alarming, alarming
         if onset:
             sequence.alarms.append(sequence.kept - 1)
         if token in self._eos_ids:
             sequence.finish_reason = "eos"
             return False
-        if self._stop_strings:
-            overhang = self._stop_strings.overhang(sequence.tokens, sequence.prompt_length)
+        if self.stop_strings:
+            overhang = self.stop_strings.overhang(sequence.tokens, sequence.prompt_length)
             if overhang is not None:
                 sequence.finish_reason, sequence.overhang = "stop", overhang
                 return False
@@ -153,6 +124,21 @@ class Controller:
         if sequence.kept >= sequence.limit and not sequence.finish_reason:
             sequence.finish_reason = "length"
         return intervened
+
+    def settled(self, sequence: Sequence) -> int:
+        """How many of the generated tokens no intervention can drop any more."""
+        policy, generated = self.recipe.policy, sequence.generated
+        # A subclass inherits `cuts_left`, but may have changed what it describes.
+        known = type(policy) in _BUILT_IN or "cuts_left" in vars(type(policy))
+        cuts = () if sequence.answering else policy.cuts_left(sequence) if known else None
+        if cuts is None or (cuts and policy.rewind != "fixed"):
+            return 0
+        count = len(generated)
+        for backtrack in cuts:
+            count = self.vocabulary.whole_characters(generated[: max(0, count - backtrack - REACH)])
+            if not count:
+                break
+        return count
 
     def finish(self, sequence: Sequence) -> Trace:
         request, text = sequence.request, self.vocabulary.decode(sequence.generated)
@@ -241,7 +227,7 @@ class Controller:
         if action.block_tokens:
             until = sequence.kept + action.block_tokens
             settings = replace(settings, block_until=until, block_ngram=action.block_ngram)
-        if action.penalty is not None:
+        if action.penalty is not None and self._penalises:
             settings = replace(settings, penalty=action.penalty)
         sequence.settings = settings
         if action.answer_tokens is not None:
@@ -260,7 +246,7 @@ class Controller:
             vanilla.token_ids, vanilla.entropy, score=self.recipe.score, detector=detector
         )
         threshold = np.float32(detector.threshold if self.recipe.monitor else math.inf)
-        bit = self._alarm_bit  # Without one, `accept` asks the sequence's watch.
+        bit = self.alarm_bit  # Without one, `accept` asks the sequence's watch.
         alarms = (detector.statistic(scores) >= threshold) * bit if bit else np.zeros(len(scores))
         monitored = [getattr(scores, name) * self.recipe.monitor for name in SCORES[2:]]
         columns: Any = vanilla.token_ids, vanilla.entropy, vanilla.logprob, *monitored, alarms

@@ -1,7 +1,7 @@
-"""One recipe's requests on their way through the engine, a step at a time."""
+"""Requests on their way through the engine, a step at a time."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,20 +13,29 @@ from ecusum_fast.engine.controller import Controller
 from ecusum_fast.engine.cost import Work
 from ecusum_fast.engine.drafting import Drafter
 from ecusum_fast.engine.runner import Runner, on_device
-from ecusum_fast.engine.runs import END, FIRST, find_runs
+from ecusum_fast.engine.runs import END, FIRST, accept_plain, find_runs
 from ecusum_fast.engine.scheduler import Chunk, Scheduler
 from ecusum_fast.engine.sequence import Request, Sequence
-from ecusum_fast.errors import UsageError
+from ecusum_fast.errors import UsageError, first_line
+from ecusum_fast.recipe import Recipe
 from ecusum_fast.traces.trace import Trace
 
 logger = logging.getLogger(__name__)
 
 
 class Generation:
-    """It has the runner's pool and slots to itself until the next one is made."""
+    """It has the runner's pool and slots to itself until the next one is made.
+
+    `controller` serves the requests that bring no recipe. With `contains_errors`, a detector or a
+    policy that raises ends its own sequence in an error, and not the step.
+    """
+
+    contains_errors = False
 
     def __init__(self, runner: Runner, controller: Controller) -> None:
         self.runner, self.controller = runner, controller
+        self._lease = runner.lease = object()
+        self._mark(controller.recipe.policy.penalised_words)
         capacity = runner.capacity
         self.scheduler = Scheduler(capacity.pages, capacity.max_batch, capacity.prefill_tokens)
         self.drafter = Drafter(capacity, Work.of(runner.network)) if capacity.draft_tokens else None
@@ -44,9 +53,10 @@ class Generation:
         counts = self._steps, self._drafted, self._accepted
         return Activity(self._drawn, len(running), self._finished_alarms + alarms, *counts)
 
-    def check(self, prompt_lengths: Iterable[int]) -> None:
+    def check(self, prompt_lengths: Iterable[int], controller: Controller | None = None) -> None:
         """Refuse a pool that cannot hold one whole sequence, and warn once of cut budgets."""
-        limits = {length: self.controller.limit(length) for length in prompt_lengths}
+        controller = controller or self.controller
+        limits = {length: controller.limit(length) for length in prompt_lengths}
         limits = {length: limit for length, limit in limits.items() if length and limit > 0}
         needed = max((length + limit for length, limit in limits.items()), default=0)
         if needed > (size := self.runner.capacity.kv_tokens):
@@ -54,18 +64,20 @@ class Generation:
                 f"the KV pool holds {size:,} tokens, and one sequence may need {needed:,}. "
                 f"Set engine.kv_tokens={needed} or more, or lower sampling.max_new_tokens."
             )
-        budget = self.controller.recipe.sampling.max_new_tokens
+        budget = controller.recipe.sampling.max_new_tokens
         if not self._warned and min(limits.values(), default=budget) < budget:
             self._warned = True
             logger.warning(
                 "a prompt and %d new tokens pass the model's %d positions, so it ends there",
                 budget,
-                self.controller.max_positions,
+                controller.max_positions,
             )
 
     def submit(self, request: Request) -> None:
-        self.check([len(request.prompt_ids)])
-        sequence = self.controller.start(request)
+        controller = self._controller_for(request.recipe) if request.recipe else self.controller
+        self.check([len(request.prompt_ids)], controller)
+        self._make_way(controller.recipe.policy.penalised_words)
+        sequence = controller.start(request)
         if sequence.finish_reason:
             self._finished.append(sequence)
         else:
@@ -84,13 +96,22 @@ class Generation:
                     return True
         return False
 
+    def settled(self, indices: Container[int]) -> Iterator[tuple[int, list[int]]]:
+        """Of these requests, each one in the batch, with the tokens that no backtrack can reach."""
+        for sequence in self.scheduler.running:
+            if sequence.request.index in indices:
+                first, count = sequence.prompt_length, sequence.controller.settled(sequence)
+                yield sequence.request.index, sequence.tokens[first : first + count]
+
     def step(self) -> list[Trace]:
         """Run one batch, and return the traces of the sequences that ended."""
+        if self.runner.lease is not self._lease:
+            raise UsageError("the decoder has begun another call, and it serves one at a time")
         if chunks := self.scheduler.schedule():
             self._run(chunks)
         finished, self._finished = self._finished, []
         self._finished_alarms += sum(len(sequence.alarms) for sequence in finished)
-        return [self.controller.finish(sequence) for sequence in finished]
+        return [sequence.controller.finish(sequence) for sequence in finished]
 
     def stream(self, requests: Iterable[Request]) -> Iterator[list[Trace]]:
         """Yield after every step. Requests are read as room appears, so memory stays flat."""
@@ -101,6 +122,27 @@ class Generation:
             if not self.in_flight:
                 return
             yield self.step()
+
+    def _controller_for(self, recipe: Recipe) -> Controller:
+        if max(recipe.score.window, recipe.score.spike_window) > (ring := self.runner.state.ring):
+            raise UsageError(
+                f"this request's score has a window of over {ring} tokens. Start the generation "
+                "with a recipe that has the longest window."
+            )
+        return Controller(recipe, self.controller.vocabulary, self.controller.max_positions)
+
+    def _mark(self, words: tuple[str, ...]) -> None:
+        self.runner.state.mark(self.controller.vocabulary.word_ids(words))
+        self._marked = words
+
+    def _make_way(self, words: tuple[str, ...]) -> None:
+        if words and words != self._marked:
+            others = *self.scheduler.running, *self.scheduler.waiting
+            if any(sequence.controller.recipe.policy.penalised_words for sequence in others):
+                raise UsageError(
+                    "requests that are in flight together must penalise the same words"
+                )
+            self._mark(words)
 
     def _run(self, chunks: list[Chunk]) -> None:
         batch = Batch(chunks)
@@ -113,8 +155,8 @@ class Generation:
         if self.drafter:
             self.drafter.observe(batch, record, runs)
         taken = int((runs[:, END] - runs[:, FIRST]).sum())
-        for sequence, first, end in self.controller.accept_plain(batch.drawing, record, runs):
-            taken -= self._accept_each(sequence, record[first:end])
+        for sequence, rows in accept_plain(batch, record, runs):
+            taken -= self._accept_each(sequence, record[rows])
         self._steps, self._drawn = self._steps + 1, self._drawn + taken
         self._drafted += len(record) - len(runs)
         self._accepted += taken - len(runs)
@@ -124,7 +166,14 @@ class Generation:
         left = len(rows)
         for row in rows.tolist():
             sequence.cached, left = len(sequence.tokens), left - 1
-            if intervened := self.controller.accept(sequence, row):
+            try:
+                intervened = sequence.controller.accept(sequence, row)
+            except Exception as error:
+                if not self.contains_errors:
+                    raise
+                intervened = False
+                sequence.fail(first_line(error))
+            if intervened:
                 self.scheduler.rewind(sequence)
             if sequence.finish_reason:
                 self.scheduler.remove(sequence)

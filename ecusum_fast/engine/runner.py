@@ -40,6 +40,7 @@ class Runner:
         self.inputs = torch.empty(size, dtype=torch.int32, device=device)
         self.tile_tokens = longest_tile(network)
         self._draft_tile = 0 if network.kernels.name == "triton" else capacity.draft_tokens + 1
+        self.lease: object = None  # of the generation that the pool and the slots belong to
         self.graphs: dict[int, Replay] = {}  # by bucket, ascending
         self.mixed_graphs: dict[StepLayout, Replay] = {}  # ascending too
         self.draft_graphs: dict[StepLayout, Replay] = {}  # and these

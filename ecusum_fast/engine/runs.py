@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ecusum_fast.engine.batch import DRAFTED, SLOT, Batch
+from ecusum_fast.engine.sequence import WIDTH, Sequence
 from ecusum_fast.kernels.support.jit import kernel
 
 # A run's first row and the one after its last, and the alarm bits of any and of all of its tokens.
@@ -33,3 +34,35 @@ def find_runs(record: np.ndarray, batch: Batch) -> np.ndarray:
     runs = np.empty((len(batch.drawing), 4), np.int64)
     _find(record, batch.table, batch.drafts, runs)
     return runs
+
+
+def accept_plain(
+    batch: Batch, record: np.ndarray, runs: np.ndarray
+) -> list[tuple[Sequence, slice]]:
+    """Take each run at once whose tokens do no more than stand there, as nearly all do.
+
+    Return the other sequences with their rows, for `Controller.accept`.
+    """
+    drawn, table = record[:, 0].astype(np.int32).tolist(), record[:, 1:].copy()
+    table[:, -1] = 0  # In place of the alarm bits: no drawn token is forced.
+    scores, row, others = table.tobytes(), 4 * WIDTH, []
+    for sequence, first, end, some, every in zip(batch.drawing, *runs.T.tolist(), strict=True):
+        tokens, count, rules = drawn[first:end], end - first, sequence.controller
+        if (
+            sequence.cached + count < sequence.plain_until
+            and rules.ending_ids.isdisjoint(tokens)
+            and not (rules.stop_strings and any(map(rules.stop_strings.may_end, tokens)))
+            and (
+                sequence.watch.extend_if_steady(tokens, table[first:end, :-1], sequence.alarming)
+                if sequence.watch
+                else not (~every if sequence.alarming else some) & rules.alarm_bit
+            )
+        ):
+            sequence.tokens += tokens
+            sequence.scores.frombytes(scores[first * row : end * row])
+            sequence.cached += count - 1
+            sequence.draws += count
+            sequence.cost += count
+        else:
+            others.append((sequence, slice(first, end)))
+    return others

@@ -2,26 +2,35 @@
 
 from array import array
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ecusum_fast.kernels.decode_step.layout import SCORES
 from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.monitor.watch import Watch
+from ecusum_fast.recipe import Recipe
 from ecusum_fast.traces.trace import FinishReason, Intervention, Trace, standing_resets
+
+if TYPE_CHECKING:
+    from ecusum_fast.engine.controller import Controller
 
 WIDTH = len(SCORES) + 1  # the scores, then whether the token was forced
 
 
 @dataclass(frozen=True)
 class Request:
-    """`item_id` and `sample` fix the noise. `vanilla` is the same request's uncontrolled trace."""
+    """`item_id` and `sample` fix the noise. `vanilla` is the same request's uncontrolled trace.
+
+    Without a `recipe` of its own, it takes the generation's.
+    """
 
     index: int
     item_id: str
     sample: int
     prompt_ids: list[int]
     vanilla: Trace | None = None
+    recipe: Recipe | None = None
 
 
 class Sequence:
@@ -29,6 +38,8 @@ class Sequence:
 
     Between steps at least the last token is not cached, since its logits are what comes next.
     """
+
+    controller: "Controller"  # the one that started it
 
     def __init__(self, request: Request, settings: RowSettings, limit: int) -> None:
         self.request = request

@@ -49,6 +49,8 @@ class AutoCalibration(Settings):
         if self._names_its_rows:
             source = {"path": self.path or data.path, "split": self.split or data.split}
             return [data.changed(offset=self.offset or 0, **source)]
+        if job.command == "serve":
+            return [data] if data.path or data.name != "file" else []
         if job.prompt is not None:
             return []
         sources = [data.changed(offset=data.offset + job.data.limit)] if job.data.limit else []
@@ -72,6 +74,8 @@ class AutoCalibration(Settings):
         own = {item.question for item in job.items()}
         sampling = job.sampling.changed(n=1)
         base = job.uncontrolled().changed(seed=self.seed, sampling=sampling, prompt=None)
+        if job.command == "serve":  # Its prompts will have no answers either.
+            base = base.changed(command="generate")
         best: tuple[Job, set[str]] = base, set()
         for data in self._sources(job):
             items = self._read(base.changed(data=data))
@@ -81,6 +85,11 @@ class AutoCalibration(Settings):
             if len(items) == self.items and len(others) > len(items) / 2:
                 break
         if len(best[1]) < (needed := healthy_needed(job.detector)):
+            if job.command == "serve":
+                raise CannotCalibrate(
+                    f"calibration needs at least {needed} prompts, and there are {len(best[1])}. "
+                    "Name some with data=NAME or data.path=FILE."
+                )
             raise CannotCalibrate(
                 f"calibration needs at least {needed} items besides the evaluated ones, and there "
                 f"are {len(best[1])}. Leave some out with data.limit, or name others with "

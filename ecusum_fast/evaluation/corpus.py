@@ -1,5 +1,6 @@
 """What `traces=` names, scored and labelled for calibration and rescoring."""
 
+import json
 import logging
 from collections.abc import Container, Iterator
 from pathlib import Path
@@ -28,7 +29,7 @@ class CorpusSettings(Settings):
 
 
 class Corpus:
-    """Iterating reads the traces one at a time. `has_entropy` is known after that.
+    """Iterating reads the traces one at a time. `has_entropy` and `origin` hold after that.
 
     `only` holds the ids of the items to take.
     """
@@ -72,7 +73,10 @@ class Corpus:
 
     def _of_run(self) -> Iterator[Labelled]:
         controlled = errors = 0
+        origins: set[str] = set()
         for trace in open_store(self.path).traces():
+            changes = {key.removeprefix("sampling."): value for key, value in trace.changes.items()}
+            origins.add(json.dumps({key: changes.get(key, value) for key, value in self.origin}))
             if trace.correct is None and self.settings.healthy == "correct":
                 raise UsageError(f"{self.path} is ungraded: use an `eval` run, or healthy=finished")
             controlled, errors = controlled + bool(trace.interventions), errors + bool(trace.error)
@@ -80,6 +84,7 @@ class Corpus:
             scores = replay(trace.token_ids, trace.entropy, score=self.settings.score, **live)  # type: ignore[arg-type]
             healthy = self._is_healthy(bool(trace.correct), trace.finish_reason not in FINISHED)
             yield Labelled(trace.item_id, scores, healthy, trace.truncated, trace.correct)
+        self._settle_origin(list(map(json.loads, origins)))
         if controlled:
             logger.warning(
                 "%d traces had interventions, and their dropped tokens are not scored: "
@@ -88,6 +93,18 @@ class Corpus:
             )
         if errors:
             logger.warning("%d traces ended in an error, and count as bad", errors)
+
+    def _settle_origin(self, origins: list[dict[str, Any]]) -> None:
+        """Each request to a server may have had its own sampling."""
+        if not origins:
+            return
+        mixed = [key for key, value in origins[0].items() if any(o[key] != value for o in origins)]
+        self.origin = Origin.parse(origins[0] | dict.fromkeys(mixed))
+        if mixed:
+            logger.warning(
+                "the traces differ in their %s, so a figure holds only for a like mixture",
+                ", ".join(mixed),
+            )
 
     def _imported(self) -> Iterator[Labelled]:
         for index, row in enumerate(import_traces(self.path, self.settings.tokenizer)):

@@ -1,4 +1,4 @@
-"""The settings of one `eval` or `generate` run."""
+"""The settings of one `eval`, `generate` or `serve` run."""
 
 import hashlib
 import json
@@ -29,7 +29,7 @@ def digest(value: Any) -> str:
 
 
 class Job(DecoderSettings, Recipe):
-    command: Literal["eval", "generate"] = "eval"
+    command: Literal["eval", "generate", "serve"] = "eval"
     data: DataSettings = DataSettings()
     prompting: PromptSettings = PromptSettings()
     prompt: str | Messages | tuple[str | Messages, ...] | None = None  # it stands in for `data`
@@ -48,6 +48,8 @@ class Job(DecoderSettings, Recipe):
         return self.changed(policy=Vanilla(), detector=ECusum(), score=Score(), monitor=True)
 
     def items(self) -> list[Item]:
+        if self.command == "serve":  # Its `data` is only there to calibrate on.
+            return []
         if self.prompt is None:
             return load_items(self.data, self.seed, self.command == "eval", self.rules)
         single = isinstance(self.prompt, str) or is_messages(self.prompt)

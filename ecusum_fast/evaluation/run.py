@@ -10,44 +10,22 @@ from typing import Any
 from ecusum_fast.data.items import Item
 from ecusum_fast.data.prompts import encode_item
 from ecusum_fast.engine.sequence import Request
-from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation import folder
-from ecusum_fast.evaluation.executors import Executor, executor_for
+from ecusum_fast.evaluation.executors import executor_for
 from ecusum_fast.evaluation.false_alarms import warn_of_false_alarms
 from ecusum_fast.evaluation.interrupts import held_signals
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.evaluation.progress import progress_bar
+from ecusum_fast.evaluation.records import note_runtime, write_summary
 from ecusum_fast.evaluation.saving import Saver
-from ecusum_fast.evaluation.summary import summarise
-from ecusum_fast.formats import read_document, write_document
 from ecusum_fast.grading.grader import Extraction, judge
 from ecusum_fast.traces.store import TraceStore
 from ecusum_fast.traces.trace import CUT_SHORT, Trace
-from ecusum_fast.versions import package_versions
 
 logger = logging.getLogger(__name__)
 
 SAVE_SECONDS = 2.0
 SAVE_TRACES = 256
-
-
-def _note_runtime(out: Path, executor: Executor, resuming: bool) -> None:
-    """Add this start's versions and hardware to those of the earlier ones."""
-    path, runtime = out / folder.VERSIONS, executor.describe()
-    starts = read_document(path)["starts"] if resuming and path.exists() else []
-    if starts and (before := starts[0]["runtime"]["precision"]) != runtime["precision"]:
-        raise UsageError(
-            f"'{out}' was begun in {before}, and precision=auto means {runtime['precision']} here. "
-            "Resume it on the same kind of device, or choose another out=."
-        )
-    if starts and starts[0]["runtime"].get("adapter") != runtime["adapter"]:
-        raise UsageError(
-            f"'{out}' was begun with the adapter {starts[0]['runtime'].get('adapter')}, and "
-            f"would go on with {runtime['adapter']}. Choose another out=."
-        )
-    write_document(
-        path, {"starts": [*starts, {"versions": package_versions(), "runtime": runtime}]}
-    )
 
 
 def _complete(trace: Trace, item: Item, extraction: Extraction) -> Trace:
@@ -117,7 +95,7 @@ def run_job(job: Job, out: Path, vanilla: Path | None = None, wait: bool = False
                 )
             shared = _vanilla_traces(job, vanilla)
             executor = executor_for(job)
-            _note_runtime(out, executor, resuming=bool(done))
+            note_runtime(out, executor.describe(), resuming=bool(done))
             executor.vocabulary.check_template_args(job.prompting.template_args, job.prompting.chat)
             prompts = [
                 array("i", encode_item(i, job.prompting, executor.vocabulary)) for i in items
@@ -132,23 +110,5 @@ def run_job(job: Job, out: Path, vanilla: Path | None = None, wait: bool = False
                 saver = Saver(store, grade, began, SAVE_SECONDS, SAVE_TRACES, executor.activity)
                 _decode_all(steps, saver, advance)
         store.merge(total)
-        starts = read_document(out / folder.VERSIONS)["starts"]
-        fallbacks = {k: v for start in starts for k, v in start["runtime"]["fallbacks"].items()}
-        outcomes, (seconds, wall_seconds, counts) = store.outcomes(), store.spent()
-        warn_of_false_alarms(outcomes, job)
-        summary = {
-            "command": job.command,
-            "model": job.model.path,
-            "data": job.data.name,
-            "policy": job.policy.name,
-            "detector": job.detector.name,
-            "seed": job.seed,
-            "grader": items[0].grader,
-            "extraction": job.data.extraction,
-            **summarise(outcomes, seconds),
-            "wall_seconds": wall_seconds,
-            **counts,
-            **starts[-1]["runtime"],
-            "fallbacks": fallbacks,
-        }
-        return write_document(out / folder.SUMMARY, summary)
+        warn_of_false_alarms(outcomes := store.outcomes(), job)
+        return write_summary(job, out, outcomes, grader=items[0].grader)

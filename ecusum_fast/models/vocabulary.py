@@ -84,16 +84,22 @@ class Vocabulary:
             ) from error
         return self.encode(rendered)  # The template has written BOS already.
 
-    def check_template_args(self, names: Iterable[str], chat: bool | None) -> None:
-        """A template passes over an argument that it does not know, so say that it will."""
+    def unread_template_args(self, names: Iterable[str], chat: bool | None) -> list[str]:
+        """A template passes over an argument that it does not know. For each, say why it will."""
         template = str(self.tokenizer.chat_template) if self.is_chat and chat is not False else ""
+        reason = "the chat template never reads it" if template else "no template is in use"
+        unread = []
         for name in names:
             taken = inspect.signature(self.tokenizer.apply_chat_template).parameters
             if name in (*taken, "messages") and name not in ("tools", "documents"):
                 raise UsageError(f"template_args cannot set '{name}', which is the engine's")
             if not re.search(rf"\b{re.escape(name)}\b", template):
-                reason = "the chat template never reads it" if template else "no template is in use"
-                logger.warning("template_args.%s has no effect: %s", name, reason)
+                unread.append(f"{name} has no effect: {reason}")
+        return unread
+
+    def check_template_args(self, names: Iterable[str], chat: bool | None) -> None:
+        for problem in self.unread_template_args(names, chat):
+            logger.warning("template_args.%s", problem)
 
     def decode(self, ids: Sequence[int], special: bool = False) -> str:
         return self.tokenizer.decode(

@@ -1,5 +1,6 @@
 """A policy says what an alarm does. It sees a sequence's progress and returns an action."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
@@ -71,6 +72,10 @@ class Policy(Plugin):
     def watches_from(self, limit: int) -> int:
         """`on_token` does nothing while fewer tokens than this are kept, and may be skipped."""
         return 0 if self.watches_tokens else limit
+
+    def cuts_left(self, progress: Progress) -> Sequence[int] | None:
+        """The backtrack of each action that may still come, in order. None if it has no bound."""
+        return None
 
     @property
     def penalised_words(self) -> tuple[str, ...]:

@@ -1,5 +1,7 @@
 """Making a sequence stop and answer, which several policies end with."""
 
+from collections.abc import Sequence
+
 from pydantic import Field
 
 from ecusum_fast.policies.base import Action, Policy, Progress
@@ -29,6 +31,9 @@ class Ending(Policy):
     def on_token(self, progress: Progress) -> Action | None:
         nearly_out = progress.kept >= self._nearly_out(progress.limit)
         return self.terminate() if self.fallback and nearly_out else None
+
+    def cuts_left(self, progress: Progress) -> Sequence[int] | None:
+        return [0]
 
     def _nearly_out(self, limit: int) -> int:
         return limit - min(self.fallback_tokens, limit // 2)

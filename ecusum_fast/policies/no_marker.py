@@ -1,5 +1,7 @@
 """Backtrack and change min-p, a limited number of times. The other retries build on this one."""
 
+from collections.abc import Sequence
+
 from ecusum_fast.policies.base import Action, Progress
 from ecusum_fast.policies.ending import Ending
 
@@ -14,3 +16,7 @@ class NoMarker(Ending):
         if progress.intervention_count < self.budget:
             return self.retry(progress)
         return self.terminate() if self.fallback else None
+
+    def cuts_left(self, progress: Progress) -> Sequence[int] | None:
+        retries = min(self.budget - progress.intervention_count, progress.kept + 1)
+        return [self.backtrack] * retries + [0] * self.fallback

@@ -1,5 +1,7 @@
 """Drop everything and draw the sequence again, a limited number of times."""
 
+from collections.abc import Sequence
+
 from pydantic import Field
 
 from ecusum_fast.policies.base import Action, Progress
@@ -12,3 +14,6 @@ class Restart(NoMarker):
 
     def retry(self, progress: Progress) -> Action:
         return Action("restart", reset=True, min_p_scale=self.min_p_scale, restart=True)
+
+    def cuts_left(self, progress: Progress) -> Sequence[int] | None:
+        return None if progress.intervention_count < self.budget else super().cuts_left(progress)

@@ -1,5 +1,7 @@
 """End the sequence at its first alarm, without an answer."""
 
+from collections.abc import Sequence
+
 from ecusum_fast.policies.base import Action, Policy, Progress
 
 
@@ -8,3 +10,6 @@ class Stop(Policy):
 
     def on_alarm(self, progress: Progress) -> Action | None:
         return Action("stop", stop=True)
+
+    def cuts_left(self, progress: Progress) -> Sequence[int] | None:
+        return () if self.rewind == "fixed" else None

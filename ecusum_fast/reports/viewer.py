@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ecusum_fast.analysis.runs import Arm, Run
+from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.monitor.replaying import replay
 from ecusum_fast.settings import Score
 from ecusum_fast.traces.store import read_traces
@@ -16,9 +17,8 @@ Curve = Callable[[Tokens, list[int]], np.ndarray]
 """The statistic of some tokens, given their resets."""
 
 
-def _curve(run: Run) -> Curve:
+def _curve(detector: Detector | None, score: Score) -> Curve:
     """A run stores the CUSUM. Another built-in detector's statistic is replayed."""
-    detector, score = run.detector, Score.parse(run.config["score"])
 
     def statistic(tokens: Tokens, resets: list[int]) -> np.ndarray:
         if detector is None or detector.name == "ecusum":
@@ -36,7 +36,9 @@ def _tokens(tokens: Tokens, statistic: np.ndarray) -> dict[str, Any]:
     return {"pieces": tokens.pieces, "forced": np.flatnonzero(tokens.forced).tolist(), **scores}
 
 
-def _trace(trace: Trace, curve: Curve) -> dict[str, Any]:
+def _trace(trace: Trace, run: Run) -> dict[str, Any]:
+    detector = run.detector_under(trace.changes)
+    curve = _curve(detector, Score.parse(run.config["score"]))
     keys = "item_id", "sample", "prompt", "answer", "gold", "correct", "finish_reason", "error"
     steps = [
         {"position": step.position, "action": step.action}
@@ -44,7 +46,11 @@ def _trace(trace: Trace, curve: Curve) -> dict[str, Any]:
         for step, attempt in zip(trace.interventions, [*trace.attempts()][::-1], strict=True)
     ]
     kept = _tokens(trace, curve(trace, trace.resets))
-    return {key: getattr(trace, key) for key in keys} | kept | {"interventions": steps}
+    watched = {
+        "detector": detector.name if detector else "ecusum",
+        "tau": float(detector.threshold) if detector else None,
+    }
+    return {key: getattr(trace, key) for key in keys} | kept | watched | {"interventions": steps}
 
 
 def _choose(run: Run, count: int) -> set[int]:
@@ -61,13 +67,8 @@ def viewer_data(arms: list[Arm], max_traces: int) -> list[dict[str, Any]]:
     data = []
     for arm in arms if max_traces else ():
         run = arm.runs[0]
-        chosen, curve = _choose(run, max(1, max_traces // len(arms))), _curve(run)
+        chosen = _choose(run, max(1, max_traces // len(arms)))
         traces = islice((t for t in read_traces(run.path) if t.index in chosen), len(chosen))
-        shown = sorted((_trace(t, curve) for t in traces), key=lambda t: not t["interventions"])
-        detector = run.detector
-        data.append(
-            {"name": arm.name, "total": len(run.outcomes), "traces": shown}
-            | {"detector": detector.name if detector else "ecusum"}
-            | {"tau": float(detector.threshold) if detector else None}
-        )
+        shown = sorted((_trace(t, run) for t in traces), key=lambda t: not t["interventions"])
+        data.append({"name": arm.name, "total": len(run.outcomes), "traces": shown})
     return data

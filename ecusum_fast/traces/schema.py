@@ -42,6 +42,7 @@ SCHEMA = pa.schema(
         ("error", pa.string()),
         ("generated_tokens", pa.int64()),
         ("reused_tokens", pa.int64()),
+        ("settings", pa.string()),
         *_TOKEN_FIELDS,
         ("alarms", pa.list_(pa.int32())),
         ("interventions", pa.list_(_INTERVENTION)),
@@ -86,6 +87,11 @@ class Outcome:
     @property
     def severe_loop(self) -> bool:
         return self.consecutive_repetition > SEVERE_LOOP
+
+
+def completed(rows: pa.Table) -> pa.Table:
+    """Stored rows, with nulls in the columns that are newer than their file."""
+    return pa.concat_tables([SCHEMA.empty_table(), rows], promote_options="default")
 
 
 def to_table(traces: Sequence[Trace]) -> pa.Table:

@@ -14,7 +14,7 @@ from pyarrow import dataset, parquet
 from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.files import atomic_write, sync_folder
 from ecusum_fast.formats import FORMAT_VERSION, check_version
-from ecusum_fast.traces.schema import SCHEMA, Outcome, from_batch, to_table
+from ecusum_fast.traces.schema import SCHEMA, Outcome, completed, from_batch, to_table
 from ecusum_fast.traces.trace import Trace
 
 _MERGED = "traces.parquet"
@@ -56,7 +56,7 @@ class TraceStore:
     def _row_groups(self) -> Iterator[pa.Table]:
         for path in self.files:
             with _opened(path) as file:
-                yield from map(file.read_row_group, range(file.num_row_groups))
+                yield from map(completed, map(file.read_row_group, range(file.num_row_groups)))
 
     def traces(self) -> Iterator[Trace]:
         for rows in self._row_groups():

@@ -1,5 +1,6 @@
 """The record of one decoded sequence."""
 
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
@@ -75,10 +76,16 @@ class Trace(Tokens):
     answer: str | None = None
     gold: str | None = None
     correct: bool | None = None
+    settings: str | None = None  # of a served one: what its request changed, as a JSON object
 
     @property
     def truncated(self) -> bool:
         return self.finish_reason == "length"
+
+    @property
+    def changes(self) -> dict[str, Any]:
+        """Dotted keys at which its settings differ from its run's."""
+        return json.loads(self.settings or "{}")
 
     @property
     def resets(self) -> list[int]:

@@ -128,17 +128,3 @@ class Spike(Detector):
     monkeypatch.undo()
     del sys.modules["mine"]
     cli("report", f"runs={tmp_path}/r", f"out={tmp_path}/r")
-
-
-def test_imports_run_one_way():
-    order = "kernels monitor policies traces models engine evaluation analysis reports study cli"
-    layers = order.split()
-    for rank, layer in enumerate(layers):
-        for path in (ROOT / "ecusum_fast" / layer).rglob("*.py"):
-            later = [
-                name
-                for name in layers[rank + 1 :]
-                if f"from ecusum_fast.{name}" in path.read_text()
-            ]
-            assert not later, path
-    assert not (ROOT / "kernels" / "__init__.py").exists()

@@ -10,32 +10,17 @@ import pytest
 from ecusum_fast import UsageError, read_traces
 from ecusum_fast.evaluation.job import ExecutorSettings
 from ecusum_fast.evaluation.ray_executor import plan_workers
-from tests.helpers import assert_same_traces
-
-# Ray probes outside addresses by default, so it only runs in a network that has none.
-LOOPBACK_ONLY = [
-    "unshare",
-    "--map-root-user",
-    "--net",
-    "sh",
-    "-c",
-    'ip link set lo up && exec "$@"',
-    "sh",
-]
+from tests.helpers import assert_same_traces, loopback_only
 
 
 @pytest.mark.slow
 def test_two_workers_give_the_local_tokens_also_when_one_is_killed(cli, tiny_run):
     pytest.importorskip("ray")
-    if (
-        sys.platform != "linux"
-        or subprocess.run([*LOOPBACK_ONLY, "true"], capture_output=True).returncode
-    ):
-        pytest.skip("needs a network namespace")
+    confined = loopback_only()  # Ray probes outside addresses by default.
     command = "eval", *tiny_run, "sampling.n=5", "engine.max_batch=4"
     cli(*command, "out=local")
     result = subprocess.run(
-        [*LOOPBACK_ONLY, sys.executable, Path(__file__).with_name("ray_scenario.py"), *command],
+        [*confined, sys.executable, Path(__file__).with_name("ray_scenario.py"), *command],
         env=os.environ | {"RAY_USAGE_STATS_ENABLED": "0", "HF_HUB_OFFLINE": "1"},
         capture_output=True,
         text=True,

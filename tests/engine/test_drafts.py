@@ -64,9 +64,7 @@ def decode(decoder, recipe, items=3, one_by_one=False):
     """`one_by_one` takes every token the slow and obvious way."""
     generation = decoder.start(recipe)
     if one_by_one:
-        generation.controller.accept_plain = lambda sequences, _, runs: [
-            (sequence, *run[:2]) for sequence, run in zip(sequences, runs, strict=True)
-        ]
+        generation.controller.ending_ids = frozenset(range(257))
     prompts = [np.random.default_rng(i).choice(LETTERS, 14 + 9 * i).tolist() for i in range(items)]
     requests = (Request(i, str(i // 2), i % 2, prompts[i // 2]) for i in range(2 * items))
     traces = [trace for step in generation.stream(requests) for trace in step]

@@ -102,22 +102,17 @@ def test_live_statistics_and_alarms_equal_replay_s(cramped, detector, rewind, mo
     policy = ECusumPolicy(backtrack=7, rewind=rewind, marker="Hm.")
     generation = cramped.start(Recipe(sampling=SAMPLING, detector=detector, policy=policy))
     controller, scheduler = generation.controller, generation.scheduler
-    accept, preempt, preempted = controller.accept, scheduler.preempt, []
-
-    def checked(sequence, record):
-        intervened = accept(sequence, record)
-        if not intervened and (sequence.draws % 9 == 0 or sequence.finish_reason):
+    preempt, preempted, traces = scheduler.preempt, [], []
+    monkeypatch.setattr(scheduler, "preempt", lambda s: (preempted.append(s), preempt(s))[1])
+    requests = (Request(i, str(i), 0, prompt) for i, prompt in enumerate(PROMPTS))
+    for step, finished in enumerate(generation.stream(requests)):
+        traces += finished
+        for sequence in (s for s in scheduler.running if step % 7 == 0 and not s.stale):
             now = controller.finish(sequence)
             stored = now.log_e if detector.name == "e_process" else now.cusum
             live = sequence.watch.values[: sequence.kept] if sequence.watch else stored
             expected = replayed(detector, now, standing_resets(sequence.interventions))
             np.testing.assert_allclose(live, expected, atol=1e-4)
-        return intervened
-
-    monkeypatch.setattr(controller, "accept", checked)
-    monkeypatch.setattr(scheduler, "preempt", lambda s: (preempted.append(s), preempt(s))[1])
-    requests = (Request(i, str(i), 0, prompt) for i, prompt in enumerate(PROMPTS))
-    traces = [trace for step in generation.stream(requests) for trace in step]
     steps = [step for trace in traces for step in trace.interventions]
     assert preempted and any(s.injected for s in steps) and any(s.dropped.token_ids for s in steps)
     for trace in traces:

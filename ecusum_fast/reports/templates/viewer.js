@@ -37,7 +37,8 @@ function drawText(trace) {
   });
 }
 
-function drawCurve(trace, { tau, detector }) {
+function drawCurve(trace) {
+  const { tau, detector } = trace;
   const curve = byId("curve");
   const lines = [{ position: 0, cusum: trace.cusum }, ...trace.interventions];
   const width = Math.max(1, ...lines.map((line) => line.position + line.cusum.length));
@@ -76,7 +77,7 @@ function showTrace() {
   const answer = trace.gold === null ? "" : `Answer ${trace.answer ?? "none"}, gold ${trace.gold}: `;
   byId("prompt").textContent = trace.prompt;
   byId("verdict").textContent = trace.error ?? answer + outcome(trace);
-  drawCurve(trace, run);
+  drawCurve(trace);
   drawText(trace);
 }
 

@@ -1,0 +1,1 @@
+"""An OpenAI-compatible server. Only `app` and `server` need the `serve` extra."""

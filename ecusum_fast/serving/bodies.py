@@ -1,0 +1,119 @@
+"""What a request may hold. A field that cannot be honoured is refused unless it is neutral."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic_core import from_json
+
+from ecusum_fast.serving.errors import ApiError
+
+# OpenAI's and vLLM's other fields, each with the values at which it asks for nothing. So does null.
+NEUTRAL: dict[str, tuple[Any, ...]] = {
+    "add_generation_prompt": (True,),
+    "best_of": (1,),
+    "continue_final_message": (False,),
+    "echo": (False,),
+    "frequency_penalty": (0,),
+    "function_call": ("none", "auto"),
+    "functions": ([],),
+    "include_stop_str_in_output": (False,),
+    "logit_bias": ({},),
+    "logprobs": (False,),
+    "min_tokens": (0,),
+    "modalities": (["text"],),
+    "parallel_tool_calls": (True, False),
+    "repetition_penalty": (1,),
+    "response_format": ({"type": "text"},),
+    "service_tier": ("auto", "default"),
+    "skip_special_tokens": (True,),
+    "stop_token_ids": ([],),
+    "store": (False,),
+    "suffix": ("",),
+    "tool_choice": ("none", "auto"),
+    "tools": ([],),
+    "top_logprobs": (0,),
+    "use_beam_search": (False,),
+}
+_LABELS = (
+    "user",
+    "metadata",
+    "safety_identifier",
+    "prompt_cache_key",
+)  # They ask nothing of a reply.
+_STOP = Annotated[str, Field(max_length=256)]
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(strict=True, extra="forbid", allow_inf_nan=False)
+
+
+class StreamOptions(_Strict):
+    include_usage: bool | None = None
+
+
+def _is_neutral(key: str, value: Any) -> bool:
+    # To a text completion, `logprobs: 0` asks for those of the drawn tokens.
+    return any(
+        value == neutral and isinstance(value, bool) == isinstance(neutral, bool)
+        for neutral in NEUTRAL.get(key, ())
+    )
+
+
+class Body(_Strict):
+    """None leaves a setting as the server has it."""
+
+    model: str | None = None
+    n: int | None = Field(default=None, ge=1)
+    seed: int | None = Field(default=None, ge=-(2**63), lt=2**64)
+    max_tokens: int | None = Field(default=None, ge=1)
+    max_completion_tokens: int | None = Field(default=None, ge=1)
+    stop: _STOP | Annotated[list[_STOP], Field(max_length=16)] | None = None
+    stream: bool | None = None
+    stream_options: StreamOptions | None = None
+
+    temperature: float | None = Field(default=None, ge=0, le=100)
+    top_p: float | None = Field(default=None, gt=0, le=1)
+    top_k: int | None = Field(default=None, ge=-1, lt=2**31)  # -1 is vLLM's off
+    min_p: float | None = Field(default=None, ge=0, le=1)
+    presence_penalty: float | None = Field(default=None, ge=-2, le=2)
+    ignore_eos: bool | None = None
+
+    policy: str | None = None
+    detector: str | None = None
+    mu0: float | None = Field(default=None, ge=0, le=1)
+    lambda_: float | None = Field(default=None, gt=0, le=1e6, alias="lambda")
+    tau: float | None = Field(default=None, ge=-1e30, le=1e30)
+
+    @classmethod
+    def read(cls, raw: bytes) -> Self:
+        try:
+            values = from_json(raw, allow_inf_nan=False, cache_strings=False)
+        except ValueError as error:
+            raise ApiError(400, f"the body is not valid JSON: {error}") from None
+        if not isinstance(values, dict):
+            raise ApiError(400, "the body must be a JSON object")
+        own = {field.alias or name for name, field in cls.model_fields.items()}
+        for key, value in values.items():
+            if not (key in own or key in _LABELS or value is None or _is_neutral(key, value)):
+                known = "cannot be honoured at this value" if key in NEUTRAL else "is not supported"
+                key = key[:80]
+                raise ApiError(400, f"'{key}' {known}. Leave it out.", key, "unsupported_parameter")
+        try:
+            return cls.model_validate({key: values[key] for key in own if key in values})
+        except ValidationError as error:
+            problems = error.errors()
+            key = str(problems[0]["loc"][0])
+            reasons = dict.fromkeys(p["msg"] for p in problems[:8] if p["loc"][0] == key)
+            raise ApiError(400, f"'{key}': {'; or: '.join(reasons)}", key) from None
+
+
+class ChatBody(Body):
+    messages: list[dict[str, Any]] = Field(min_length=1)
+    chat_template_kwargs: dict[str, bool | int | float | str] | None = None
+
+
+_Ids = Annotated[list[int], Field(min_length=1, fail_fast=True)]
+
+
+class TextBody(Body):
+    prompt: str | _Ids | Annotated[list[str | _Ids], Field(min_length=1, fail_fast=True)]

@@ -1,0 +1,148 @@
+"""From a request's body to what the engine is asked for: prompts in tokens, and one recipe."""
+
+import secrets
+from dataclasses import dataclass
+from typing import Any
+
+from ecusum_fast.data.prompts import PromptSettings
+from ecusum_fast.errors import UsageError
+from ecusum_fast.messages import messages_text, read_messages
+from ecusum_fast.models.vocabulary import Vocabulary
+from ecusum_fast.monitor.detectors import Detector, named_detector
+from ecusum_fast.policies import named_policy
+from ecusum_fast.recipe import Recipe
+from ecusum_fast.serving.bodies import Body, ChatBody, TextBody
+from ecusum_fast.serving.errors import ApiError
+from ecusum_fast.serving.reasoning import CLOSE, OPEN
+from ecusum_fast.serving.settings import ServerSettings
+
+_SAMPLING = {
+    "temperature",
+    "top_p",
+    "top_k",
+    "min_p",
+    "presence_penalty",
+    "ignore_eos",
+    "n",
+    "stop",
+}
+
+
+@dataclass(frozen=True)
+class Prompt:
+    ids: list[int]
+    text: str | None  # as a trace keeps it
+    reasoning: bool | None = False  # whether it opens a reasoning block; None if the model may
+
+
+@dataclass(frozen=True)
+class Order:
+    """Choice `i` is sample `i % n` of prompt `i // n`, with the noise of `Decoder.generate`."""
+
+    prompts: list[Prompt]
+    recipe: Recipe
+    streams: bool = False
+
+    @property
+    def choices(self) -> int:
+        return len(self.prompts) * self.recipe.sampling.n
+
+    def prompt_of(self, choice: int) -> Prompt:
+        return self.prompts[choice // self.recipe.sampling.n]
+
+
+@dataclass(frozen=True)
+class Desk:
+    """`context` is the most tokens of one sequence, by the model's positions and by the pool."""
+
+    name: str
+    recipe: Recipe
+    prompting: PromptSettings
+    settings: ServerSettings
+    vocabulary: Vocabulary
+    context: int
+
+    def take(self, body: ChatBody | TextBody) -> Order:
+        if body.model not in (None, self.name):
+            message = f"this server has the model '{self.name}' alone"
+            raise ApiError(404, message, "model", "model_not_found")
+        if body.stream_options and not body.stream:
+            raise ApiError(400, "'stream_options' needs stream=true", "stream_options")
+        try:
+            if isinstance(body, ChatBody):
+                self._check_choices(body, 1)
+                prompts = [self._chat(body)]
+            else:
+                several = isinstance(body.prompt, list) and not isinstance(body.prompt[0], int)
+                given: Any = body.prompt if several else [body.prompt]
+                self._check_choices(body, len(given))
+                prompts = list(map(self._text, given))
+            if not all(prompt.ids for prompt in prompts):
+                raise UsageError("the prompt is empty")
+            recipe = self._recipe(body, self._budget(body, max(len(p.ids) for p in prompts)))
+        except UsageError as error:
+            raise ApiError(400, str(error)[:500]) from None
+        return Order(prompts, recipe, bool(body.stream))
+
+    def _check_choices(self, body: Body, prompts: int) -> None:
+        most = min(self.settings.limits.n, self.settings.limits.queue)
+        if prompts * (body.n or self.recipe.sampling.n) > most:
+            raise ApiError(400, f"a request may ask for {most} choices, over all prompts", "n")
+
+    def _chat(self, body: ChatBody) -> Prompt:
+        vocabulary, asked = self.vocabulary, body.chat_template_kwargs or {}
+        if unread := vocabulary.unread_template_args(asked, None):
+            raise ApiError(400, f"chat_template_kwargs.{unread[0][-200:]}", "chat_template_kwargs")
+        messages = read_messages(body.messages, "messages")
+        system = None if messages[0]["role"] == "system" else self.prompting.system
+        arguments = self.prompting.template_args | asked
+        ids = vocabulary.encode_prompt(messages, None, system, arguments, self.prompting.date)
+        # Not the whole prompt, since a user may write of the tags.
+        begun = messages[-1]["role"] == "assistant"
+        end = messages[-1]["content"] if begun else vocabulary.decode(ids[-12:], special=True)
+        opened = end.rfind(OPEN) > end.rfind(CLOSE) if begun else end.rstrip().endswith(OPEN)
+        visible = vocabulary.decode(vocabulary.encode(CLOSE)).strip() == CLOSE
+        return Prompt(ids, messages_text(messages), visible and (opened or None))
+
+    def _text(self, prompt: str | list[int]) -> Prompt:
+        if isinstance(prompt, str):
+            return Prompt(self.vocabulary.encode_prompt(prompt, chat=False), prompt)
+        if not 0 <= min(prompt) <= max(prompt) < self.vocabulary.size:
+            raise ApiError(400, f"token ids run from 0 to {self.vocabulary.size - 1}", "prompt")
+        return Prompt(prompt, None)
+
+    def _budget(self, body: Body, prompt_length: int) -> int:
+        """One that was asked for must fit. The server's own is cut to what does."""
+        spellings = {body.max_tokens, body.max_completion_tokens} - {None}
+        if len(spellings) > 1:
+            raise ApiError(400, "'max_tokens' and 'max_completion_tokens' differ", "max_tokens")
+        asked, most = next(iter(spellings), None), self.settings.limits.max_tokens
+        if asked and asked > most:
+            raise ApiError(400, f"a request may ask for {most:,} tokens", "max_tokens")
+        if prompt_length + (asked or 1) > self.context:
+            message = (
+                f"This model's maximum context length is {self.context} tokens. The prompt has "
+                f"{prompt_length}, and {asked or 1} more were asked for."
+            )
+            raise ApiError(400, message, "max_tokens", "context_length_exceeded")
+        return asked or min(self.recipe.sampling.max_new_tokens, self.context - prompt_length)
+
+    def _detector(self, body: Body) -> Detector:
+        own = body.detector is None or body.detector == self.recipe.detector.name
+        detector = self.recipe.detector if own else named_detector(str(body.detector))
+        changes = body.model_dump(include={"mu0", "lambda_", "tau"}, exclude_none=True)
+        return detector.changed(**changes) if changes else detector
+
+    def _recipe(self, body: Body, budget: int) -> Recipe:
+        """Names are looked up among the built-in classes, so a request imports nothing."""
+        recipe, sampling = self.recipe, body.model_dump(include=_SAMPLING, exclude_none=True)
+        if sampling.get("top_k") == -1:
+            sampling["top_k"] = 0
+        own = body.policy is None or body.policy == recipe.policy.name
+        seeds = body.seed, self.settings.seed, secrets.randbits(52)  # Exact in any JSON reader.
+        return recipe.changed(
+            sampling=recipe.sampling.changed(max_new_tokens=budget, **sampling),
+            policy=recipe.policy if own else named_policy(str(body.policy)),
+            detector=self._detector(body),
+            seed=next(seed for seed in seeds if seed is not None),
+        )

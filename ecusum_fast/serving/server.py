@@ -1,0 +1,102 @@
+"""A server's life: bind, calibrate, load, answer, and on a signal finish what was begun."""
+
+import ipaddress
+import logging
+import os
+import socket
+import tempfile
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import uvicorn
+
+from ecusum_fast.decoder import Decoder
+from ecusum_fast.errors import UsageError, first_line
+from ecusum_fast.evaluation.automatic import AutoCalibration
+from ecusum_fast.evaluation.executors import release_executor
+from ecusum_fast.evaluation.job import Job
+from ecusum_fast.serving.app import make_app
+from ecusum_fast.serving.keeping import keeping
+from ecusum_fast.serving.orders import Desk
+from ecusum_fast.serving.service import Service
+from ecusum_fast.serving.settings import ServerSettings
+
+logger = logging.getLogger(__name__)
+
+KEY = "ECUSUM_API_KEY"
+
+
+def bind(settings: ServerSettings, has_key: bool) -> socket.socket:
+    """It does not listen yet, so clients are turned away while the model loads."""
+    host, port = settings.host, settings.port
+    try:
+        *kind, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+        listener = socket.socket(*kind)
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        listener.bind(address)
+    except (OSError, UnicodeError) as error:
+        raise UsageError(f"cannot listen on host={host} port={port}: {first_line(error)}") from None
+    if not has_key and not ipaddress.ip_address(address[0]).is_loopback:
+        logger.warning(
+            "host=%s is open to other machines, and anyone there may use it. Set %s.", host, KEY
+        )
+    return listener
+
+
+def make_desk(decoder: Decoder, job: Job, settings: ServerSettings) -> Desk:
+    runner = decoder.engine.runner
+    context = min(runner.network.shape.max_positions, runner.capacity.kv_tokens)
+    name = settings.name or job.model.path
+    return Desk(name, job.recipe, job.prompting, settings, decoder.vocabulary, context)
+
+
+def _check(job: Job, settings: ServerSettings, calibrates: bool) -> None:
+    if job.executor.name != "local":
+        raise UsageError("`serve` runs one engine. Start a server for each GPU.")
+    if job.sampling.max_new_tokens > settings.limits.max_tokens:
+        raise UsageError("sampling.max_new_tokens is above limits.max_tokens. Raise that too.")
+    has_data = job.data.path or job.data.name != "file"
+    if not calibrates and (has_data or job.prompting.template or job.prompting.chat is not None):
+        raise UsageError(
+            "a request brings its own prompt, so `serve` takes data, prompting.template and "
+            "prompting.chat only for calibration=auto"
+        )
+
+
+def _calibrated(job: Job, automatic: AutoCalibration, out: Path | None) -> Job:
+    with tempfile.TemporaryDirectory() as scratch:
+        detector = automatic.detector_for(job, out or Path(scratch))
+    release_executor()
+    return job.changed(detector=detector)
+
+
+def _answer(desk: Desk, service: Service, listener: socket.socket, key: str | None) -> None:
+    options = {"log_level": "warning", "timeout_graceful_shutdown": desk.settings.drain_seconds}
+    app = make_app(desk, service, key)
+    server = uvicorn.Server(uvicorn.Config(app, lifespan="off", ws="none", **options))  # type: ignore[arg-type]
+    service.on_failure = lambda: setattr(server, "should_exit", True)
+    listener.listen(2048)
+    host, port = listener.getsockname()[:2]
+    logger.info(
+        "Serving %s at http://%s:%d/v1", desk.name, f"[{host}]" if ":" in host else host, port
+    )
+    with suppress(KeyboardInterrupt):  # Having drained, uvicorn raises its signal again.
+        server.run([listener])
+
+
+def serve(
+    job: Job, settings: ServerSettings, out: Path | None, automatic: AutoCalibration | None = None
+) -> None:
+    _check(job, settings, automatic is not None)
+    key = os.environ.get(KEY, "").strip() or None
+    with ExitStack() as stack:
+        listener = stack.enter_context(bind(settings, key is not None))
+        job = _calibrated(job, automatic, out) if automatic else job
+        decoder = Decoder.from_settings(job.decoder)
+        decoder.vocabulary.check_template_args(job.prompting.template_args, None)
+        keeper = stack.enter_context(keeping(job, out, decoder.describe())) if out else None
+        with Service(decoder, job.recipe, settings.limits.queue, keeper) as service:
+            _answer(make_desk(decoder, job, settings), service, listener, key)
+        if service.failure:
+            raise service.failure
+    logger.info("Stopped%s", f". The traces are in {out}." if out else "")

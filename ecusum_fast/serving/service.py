@@ -1,0 +1,187 @@
+"""The engine on a thread of its own. Other threads hand it orders, and it calls them back."""
+
+import itertools
+import logging
+import queue
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+from ecusum_fast.decoder import Decoder
+from ecusum_fast.engine.generation import Generation
+from ecusum_fast.engine.sequence import Request
+from ecusum_fast.errors import UsageError
+from ecusum_fast.recipe import Recipe
+from ecusum_fast.serving.errors import ApiError
+from ecusum_fast.serving.keeping import Keeper
+from ecusum_fast.serving.orders import Order
+from ecusum_fast.serving.text import TextStream
+from ecusum_fast.traces.trace import Trace
+
+logger = logging.getLogger(__name__)
+
+STREAM_SECONDS = 0.1  # between two looks at what has settled
+
+
+class Piece(NamedTuple):
+    """More of a choice's text. With the trace, it is the last."""
+
+    choice: int
+    text: str
+    trace: Trace | None = None
+
+
+Event = Piece | ApiError
+
+
+@dataclass(eq=False)
+class Ticket:
+    """`deliver` is called on the engine's thread. After an error nothing more comes."""
+
+    order: Order
+    deliver: Callable[[Event], None]
+    indices: list[int] = field(default_factory=list)
+
+
+@dataclass
+class _Choice:
+    ticket: Ticket
+    number: int
+    stream: TextStream | None
+    sent: list[str] = field(default_factory=list)
+
+
+class Service:
+    """It runs while it is entered. `on_failure` is called once if traces can be kept no longer."""
+
+    def __init__(
+        self, decoder: Decoder, recipe: Recipe, queue_limit: int, keeper: Keeper | None = None
+    ) -> None:
+        self._decoder, self._recipe, self._keeper = decoder, recipe, keeper
+        self._generation = self._start()
+        self._inbox: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        self._thread = threading.Thread(target=self._work, name="ecusum-engine", daemon=True)
+        self._choices: dict[int, _Choice] = {}
+        self._indices, self._streamed_at = itertools.count(), 0.0
+        # Each of these has one thread that writes it.
+        self._limit, self._admitted, self._released = queue_limit, 0, 0
+        self.on_failure: Callable[[], None] = lambda: None
+        self.failure: Exception | None = None
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._inbox.put(None)
+        self._thread.join()
+
+    def load(self) -> dict[str, int]:
+        scheduler = self._generation.scheduler
+        held = scheduler.pool.size - scheduler.pool.available
+        return {"sequences": self._admitted - self._released, "pages_held": held}
+
+    def submit(self, ticket: Ticket) -> None:
+        """One thread calls this and `cancel`."""
+        if self._admitted - self._released + ticket.order.choices > self._limit:
+            message = f"the queue holds {self._limit} sequences, and is full. Try again."
+            raise ApiError(429, message, code="rate_limit_exceeded")
+        self._admitted += ticket.order.choices
+        self._inbox.put(partial(self._begin, ticket))
+
+    def cancel(self, ticket: Ticket) -> None:
+        """Drop whatever of it has not finished."""
+        self._inbox.put(partial(self._drop, ticket))
+
+    def _start(self) -> Generation:
+        generation = self._decoder.start(self._recipe)
+        generation.contains_errors = True
+        return generation
+
+    def _work(self) -> None:
+        while True:
+            try:
+                while not (self._choices and self._inbox.empty()):
+                    if (command := self._inbox.get()) is None:
+                        return
+                    command()
+                self._step()
+            except Exception:  # No request is known to be at fault, and the batch's state is lost.
+                logger.exception("a step failed, and with it every request in flight")
+                for ticket in {choice.ticket for choice in self._choices.values()}:
+                    self._refuse(ticket, ApiError(500, "the engine failed; its log says why"))
+                self._restart()
+
+    def _restart(self) -> None:
+        try:
+            self._generation = self._start()
+        except Exception as error:
+            self._give_up(error)
+
+    def _give_up(self, error: Exception) -> None:
+        if self.failure is None:
+            self.failure = error
+            self.on_failure()
+
+    def _begin(self, ticket: Ticket) -> None:
+        order, vocabulary = ticket.order, self._decoder.vocabulary
+        for number in range(order.choices):
+            ticket.indices.append(index := next(self._indices))
+            stream = TextStream(vocabulary, order.recipe.sampling.stop) if order.streams else None
+            self._choices[index] = _Choice(ticket, number, stream)
+        try:
+            for number, index in enumerate(ticket.indices):
+                item, sample = divmod(number, order.recipe.sampling.n)
+                ids = order.prompts[item].ids
+                self._generation.submit(Request(index, str(item), sample, ids, recipe=order.recipe))
+        except UsageError as error:
+            self._refuse(ticket, ApiError(400, str(error)))
+
+    def _drop(self, ticket: Ticket) -> None:
+        for index in ticket.indices:
+            if self._choices.pop(index, None):
+                self._released += 1
+                self._generation.cancel(index)
+
+    def _refuse(self, ticket: Ticket, error: ApiError) -> None:
+        self._drop(ticket)
+        ticket.deliver(error)
+
+    def _step(self) -> None:
+        began = time.perf_counter()
+        finished, kept = self._generation.step(), []
+        seconds = time.perf_counter() - began
+        for trace in finished:
+            if choice := self._choices.pop(trace.index, None):
+                self._released += 1
+                self._finish(choice, trace)
+                kept.append((trace, choice.ticket.order, choice.number))
+        if self._keeper and self.failure is None:
+            try:
+                self._keeper.keep(kept, seconds, self._generation)
+            except Exception as error:
+                self._give_up(error)
+        if began - self._streamed_at >= STREAM_SECONDS:
+            self._streamed_at = began
+            self._stream()
+
+    def _finish(self, choice: _Choice, trace: Trace) -> None:
+        sent = "".join(choice.sent)
+        if trace.error:
+            logger.warning("a sequence failed: %s", trace.error)
+            self._refuse(choice.ticket, ApiError(500, trace.error))
+        elif not trace.text.startswith(sent):
+            self._refuse(choice.ticket, ApiError(500, "streamed text was changed afterwards"))
+        else:
+            choice.ticket.deliver(Piece(choice.number, trace.text[len(sent) :], trace))
+
+    def _stream(self) -> None:
+        streams = {index: c.stream for index, c in self._choices.items() if c.stream}
+        for index, tokens in self._generation.settled(streams):
+            if text := streams[index].advance(tokens):
+                choice = self._choices[index]
+                choice.sent.append(text)
+                choice.ticket.deliver(Piece(choice.number, text))

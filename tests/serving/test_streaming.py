@@ -1,0 +1,84 @@
+"""What is sent is never taken back."""
+
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from tokenizers import Tokenizer, decoders, models
+from transformers import PreTrainedTokenizerFast
+
+from ecusum_fast.engine.sequence import Request
+from ecusum_fast.models.vocabulary import Vocabulary
+from ecusum_fast.monitor.detectors import ECusum
+from ecusum_fast.policies import BUILT_IN, Action, NoMarker
+from ecusum_fast.recipe import Recipe
+from ecusum_fast.serving.reasoning import Splitter
+from ecusum_fast.serving.text import TextStream
+from ecusum_fast.settings import Sampling
+from tests.helpers import random_prompts
+
+
+class Deeper(NoMarker):
+    def retry(self, progress):
+        return Action("deep", backtrack=10**6, reset=True)
+
+
+@pytest.mark.parametrize("rewind", ["fixed", "change_point"])
+@pytest.mark.parametrize("policy", [*BUILT_IN.values(), Deeper()], ids=lambda p: type(p).__name__)
+def test_no_intervention_reaches_a_settled_token(decoder, policy, rewind):
+    """This model writes broken characters, which move a cut further back."""
+    policy = policy.changed(rewind=rewind, backtrack=20, budget=2)
+    policy = policy.changed(fallback=True) if hasattr(policy, "fallback") else policy
+    sampling = Sampling(max_new_tokens=480, temperature=0.1, ignore_eos=True)
+    recipe = Recipe(sampling=sampling, policy=policy, detector=ECusum(mu0=0.1, tau=12))
+    requests = [Request(i, str(i), 0, p) for i, p in enumerate(random_prompts(3, 4, 5))]
+    generation, settled, traces = decoder.start(recipe), {i: [] for i in range(3)}, []
+    for finished in generation.stream(requests):
+        for index, tokens in generation.settled(settled):
+            assert tokens[: len(settled[index])] == settled[index]
+            settled[index] = tokens
+        traces += finished
+    assert all(t.token_ids[: len(settled[t.index])] == settled[t.index] for t in traces)
+    assert any(t.interventions for t in traces) or policy.name in ("vanilla", "early_exit")
+    assert any(settled.values()) or rewind == "change_point" or policy.name == "restart"
+
+
+def sentencepiece():
+    pieces = ["▁a", "b", "▁", "é", *(f"<0x{byte:02X}>" for byte in (0xC3, 0xA9, 0xFF, 0x41))]
+    backend = Tokenizer(models.BPE({p: i for i, p in enumerate(pieces)}, [], byte_fallback=True))
+    steps = decoders.Replace("▁", " "), decoders.ByteFallback(), decoders.Fuse()
+    backend.decoder = decoders.Sequence([*steps, decoders.Strip(" ", 1, 0)])
+    return PreTrainedTokenizerFast(tokenizer_object=backend, eos_token="</s>")
+
+
+@pytest.mark.parametrize("kind", ["bytes", "sentencepiece"])
+def test_pieces_are_the_start_of_the_final_text(tokenizer, kind):
+    tokenizer = tokenizer if kind == "bytes" else sentencepiece()
+    vocabulary, random = Vocabulary(tokenizer, len(tokenizer)), np.random.default_rng(0)
+    choices = [*tokenizer.encode("a é€😀"), 256] if kind == "bytes" else range(len(tokenizer))
+    whole = 0
+    for _ in range(400):
+        ids, stream = random.choice(choices, 14).tolist(), TextStream(vocabulary, ())
+        sent = "".join(stream.advance(ids[:end]) for end in sorted(random.integers(15, size=9)))
+        assert vocabulary.decode(ids).startswith(sent)
+        whole += sent + stream.advance(ids) == vocabulary.decode(ids)
+    assert whole > 50
+
+
+@given(
+    st.lists(st.sampled_from(["<think>", "</think>", "<", "</th", "ink>", " ", "x"]), max_size=8),
+    st.lists(st.integers(0, 40)),
+    st.sampled_from([True, False, None]),
+)
+def test_the_split_is_the_same_however_the_text_arrives(parts, cuts, opened):
+    text = "".join(parts)
+    expected, inside = ("", text), text
+    if opened is None and text.lstrip().startswith("<think>"):
+        inside = text.lstrip()[7:]
+    if opened or inside != text:
+        expected = inside.partition("</think>")[::2]
+    splitter, places = Splitter(opened), [0, *sorted(cuts), len(text) + 40]
+    fed = [splitter.feed(text[a:b]) for a, b in itertools.pairwise(places)]
+    assert tuple(map("".join, zip(*fed, splitter.feed("", last=True), strict=True))) == expected
