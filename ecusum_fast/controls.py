@@ -4,8 +4,13 @@ import logging
 from dataclasses import dataclass
 
 from ecusum_fast.errors import UsageError, unknown
+from ecusum_fast.monitor.calibration import Fitting, fit, healthy_needed
 from ecusum_fast.monitor.detectors import Detector, ECusum, Redundancy
+from ecusum_fast.monitor.quality import Labelled
+from ecusum_fast.monitor.replaying import replay
 from ecusum_fast.policies import ECusumPolicy, Guard, Policy, Vanilla
+from ecusum_fast.settings import Score
+from ecusum_fast.traces.trace import FINISHED, Trace
 
 logger = logging.getLogger(__name__)
 
@@ -34,6 +39,23 @@ def named_control(name: str) -> Control:
 
 class CannotCalibrate(UsageError):
     """There are too few other items, or too few healthy traces of them."""
+
+
+def fitted_on(traces: list[Trace], detector: Detector, score: Score) -> Detector:
+    """For ungraded traces, so every one that finished is healthy."""
+    healthy = [
+        Labelled(
+            t.item_id, replay(t.token_ids, t.entropy, logprob=t.logprob, score=score), True, False
+        )
+        for t in traces
+        if t.finish_reason in FINISHED
+    ]
+    if len(healthy) < (needed := healthy_needed(detector)):
+        raise CannotCalibrate(
+            f"calibration needs at least {needed} finished traces, and {len(healthy)} of "
+            f"{len(traces)} are. Give more calibration_prompts, or raise max_new_tokens."
+        )
+    return fit(healthy, detector, Fitting()).detector
 
 
 def guessed(detector: Detector, max_new_tokens: int, reason: CannotCalibrate) -> Detector:

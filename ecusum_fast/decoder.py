@@ -8,7 +8,7 @@ from numbers import Integral
 from typing import Any
 
 from ecusum_fast.calibrations import Calibration, Origin
-from ecusum_fast.controls import AUTO, CannotCalibrate, guessed, named_control
+from ecusum_fast.controls import AUTO, CannotCalibrate, fitted_on, guessed, named_control
 from ecusum_fast.data.prompts import PromptSettings
 from ecusum_fast.engine.generation import Generation
 from ecusum_fast.engine.sequence import Request
@@ -17,10 +17,8 @@ from ecusum_fast.messages import Messages, is_messages, messages_text, read_mess
 from ecusum_fast.models.hardware import describe_device
 from ecusum_fast.models.hub import load_generation_config
 from ecusum_fast.models.loading import load_model
-from ecusum_fast.monitor.calibration import Fitting, fit, healthy_needed
+from ecusum_fast.monitor.calibration import healthy_needed
 from ecusum_fast.monitor.detectors import Detector, named_detector
-from ecusum_fast.monitor.quality import Labelled
-from ecusum_fast.monitor.replaying import replay
 from ecusum_fast.policies import Policy, Vanilla, named_policy
 from ecusum_fast.presets import resolve_sampling, sampling_preset
 from ecusum_fast.recipe import Recipe
@@ -37,7 +35,7 @@ from ecusum_fast.settings import (
     Settings,
 )
 from ecusum_fast.startup import Engine
-from ecusum_fast.traces.trace import FINISHED, Trace
+from ecusum_fast.traces.trace import Trace
 
 Prompt = str | Sequence[int] | Messages
 
@@ -240,7 +238,6 @@ class Decoder:
         return (trace for finished in generation.stream(requests) for trace in finished)
 
     def _fit(self, recipe: Recipe, prompts: list[list[int]]) -> Detector:
-        """There are no grades here, so every trace that finishes is healthy."""
         needed = healthy_needed(recipe.detector)
         if len(prompts) < needed:
             raise CannotCalibrate(
@@ -249,22 +246,9 @@ class Decoder:
             )
         plain = Recipe(sampling=recipe.sampling.changed(n=1), policy=Vanilla())
         traces = self._decode(plain, prompts, list(map(str, range(len(prompts)))))
-        healthy = [
-            Labelled(
-                t.item_id,
-                replay(t.token_ids, t.entropy, logprob=t.logprob, score=recipe.score),
-                True,
-                False,
-            )
-            for t in sorted(traces, key=lambda trace: trace.index)
-            if t.finish_reason in FINISHED
-        ]
-        if len(healthy) < needed:
-            raise CannotCalibrate(
-                f"calibration needs at least {needed} finished traces, and {len(healthy)} of "
-                f"{len(prompts)} are. Give more calibration_prompts, or raise max_new_tokens."
-            )
-        return fit(healthy, recipe.detector, Fitting()).detector
+        return fitted_on(
+            sorted(traces, key=lambda trace: trace.index), recipe.detector, recipe.score
+        )
 
     def _checkpoint_sampling(self) -> dict[str, Any]:
         own = self._generation_config

@@ -1,4 +1,5 @@
 import gc
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -83,6 +84,24 @@ def made_model(shared, request):
         return str(folder)
 
     return make
+
+
+@pytest.fixture(scope="session")
+def r1_traces(shared, made_model, tmp_path_factory):
+    """The target model's traces on MATH-500, as JSON Lines."""
+    from tokenizers import Tokenizer
+
+    tokenizer = Tokenizer.from_file(f"{made_model('r1-tiny')}/tokenizer.json")
+    files = sorted((shared / "data" / "r1-traces").glob("*.json"))
+    with (path := tmp_path_factory.mktemp("r1") / "r1.jsonl").open("w") as out:
+        for row in (row for file in files for row in json.loads(file.read_text())):
+            ids = tokenizer.encode(row["generated_text"], add_special_tokens=False).ids
+            labels = {
+                "correct": row["metrics"]["extractive_match"],
+                "truncated": len(ids) >= 30_000,
+            }
+            print(json.dumps({"item_id": row["full_prompt"], "token_ids": ids, **labels}), file=out)
+    return path
 
 
 @pytest.fixture(scope="session")

@@ -75,7 +75,7 @@ def estimated_seconds(runner: ScriptedRunner, gpu: Any) -> float:
     return float((products + least(cache * work.cache, pairs * work.attention)).sum())
 
 
-def _whole_run(replayer: Replayer, name: str, gpu: Any, drafts: bool) -> Measurement:
+def whole_run(replayer: Replayer, name: str, gpu: Any, drafts: bool) -> Measurement:
     generation, runner = replayer.start(replayer.scripts, gpu, drafts)
     began, wrong = time.perf_counter(), 0
     for finished in generation.stream([]):
@@ -132,4 +132,4 @@ def run(config: DictConfig) -> Iterator[Measurement]:
     yield from _full_batch(replayer, config.suite)
     for name, gpu in config.suite.gpus.items():
         for drafts in False, True:
-            yield _whole_run(replayer, name, gpu, drafts)
+            yield whole_run(replayer, name, gpu, drafts)

@@ -8,8 +8,12 @@ from omegaconf import OmegaConf
 from pyarrow import parquet
 
 from ecusum_fast import Decoder, read_traces
+from ecusum_fast.engine.sequence import Request
 from ecusum_fast.evaluation.job import Job
+from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.policies import BUILT_IN
+from ecusum_fast.recipe import Recipe
+from ecusum_fast.serving.settings import ServerSettings
 from tests.helpers import assert_same_traces
 
 COLUMNS = """item_id sample prompt_ids text answer gold correct finish_reason generated_tokens
@@ -82,3 +86,10 @@ def test_the_configs_hold_the_library_s_defaults():
         for file in (resources.files("ecusum_fast.conf") / "policy").iterdir()
     }
     assert {name: composed(f"policy={name}").policy for name in names} == BUILT_IN
+
+
+def test_the_server_s_config_and_the_kernels_repeat_those_defaults_truly(decoder):
+    served = yaml.safe_load((resources.files("ecusum_fast.conf") / "serve.yaml").read_text())
+    assert ServerSettings.take(served) == ServerSettings()
+    sequence = decoder.start(Recipe()).controller.start(Request(0, "", 0, [1]))
+    assert sequence.settings == RowSettings(key=sequence.settings.key)

@@ -80,3 +80,15 @@ def test_a_calibration_knows_the_sampling_that_it_was_fitted_under(cli, stored, 
     use = "eval", *tiny_run, "data.limit=1", f"calibration={stored}/calibration.json"
     assert "top_p" not in cli(*use, "out=a").err
     assert "top_p was 1.0 and is 0.9" in cli(*use, "sampling.top_p=0.9", "out=b").err
+
+
+def test_a_served_run_opens(cli, stored):
+    if stored.name == "v1":
+        assert {trace.settings for trace in read_traces(stored / "run")} == {None}
+        return
+    first, second = read_traces(stored / "served")
+    assert (first.changes["seed"], second.changes["detector.name"]) == (1, "cycle")
+    cli("rescore", f"traces={stored}/served", "healthy=finished", "out=r")
+    assert json.loads(Path("r/summary.json").read_text())["origin"]["max_new_tokens"] == 20
+    cli("report", f"runs={stored}/served", "out=page")
+    assert '"detector":"cycle"' in Path("page/report.html").read_text()

@@ -3,10 +3,12 @@
 from collections import Counter
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from omegaconf import OmegaConf
 
 from ecusum_fast import Decoder, UsageError
 from ecusum_fast.engine import guessing
@@ -197,6 +199,17 @@ def test_the_cost_model_counts_the_weights_of_the_products(tokenizer, kind):
     layers = [p for n, p in model.named_parameters() if p.ndim == 2 and n.count(".") > 2]
     work = Work.of(Decoder(model, tokenizer, device="cpu").engine.model.network)
     assert work.weights == sum(map(torch.numel, [*layers, model.lm_head.weight]))
+
+
+@pytest.mark.slow
+def test_real_traces_take_few_steps_and_few_rows(r1_traces, made_model):
+    from bench.suites.long_traces import Replayer, whole_run
+
+    suite = OmegaConf.load(Path(__file__).parents[2] / "bench/conf/suite/long_traces.yaml")
+    suite.traces = str(r1_traces)
+    replayer = Replayer(OmegaConf.create({"model": made_model("r1-tiny"), "suite": suite}))
+    counts = whole_run(replayer, "", suite.gpus["free capacity"], drafts=True).extra
+    assert counts["tokens a sequence's step"] >= 2.4 and counts["rows a token"] <= 1.9
 
 
 def guessed(index, slot, most=6):

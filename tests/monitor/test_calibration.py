@@ -50,27 +50,26 @@ def test_too_few_healthy_traces_are_refused_with_the_number_needed():
 
 
 @pytest.mark.slow
-def test_real_long_traces(shared, made_model, cli, tmp_path):
-    from tokenizers import Tokenizer
-
-    tokenizer = Tokenizer.from_file(f"{made_model('r1-tiny')}/tokenizer.json")
-    files = sorted((shared / "data" / "r1-traces").glob("*.json"))
-    with (tmp_path / "r1.jsonl").open("w") as out:
-        for row in (row for file in files for row in json.loads(file.read_text())):
-            ids = tokenizer.encode(row["generated_text"], add_special_tokens=False).ids
-            labels = {
-                "correct": row["metrics"]["extractive_match"],
-                "truncated": len(ids) >= 30_000,
-            }
-            print(json.dumps({"item_id": row["full_prompt"], "token_ids": ids, **labels}), file=out)
-    cli("rescore", "traces=r1.jsonl", "out=defaults")
+def test_real_long_traces(r1_traces, cli, tmp_path):
+    cli("rescore", f"traces={r1_traces}", "out=defaults")
     defaults = json.loads((tmp_path / "defaults" / "summary.json").read_text())
     assert (defaults["healthy"], round(defaults["false_alarm_rate"], 2)) == (133, 0.63)
-    cli("calibrate", "traces=r1.jsonl", "splits=200", "out=fitted")
+    cli("calibrate", f"traces={r1_traces}", "splits=200", "out=fitted")
     result = json.loads((tmp_path / "fitted" / "calibration.json").read_text())["validation"]
     assert result["detector"]["false_alarm_rate"] <= 0.055
     assert result["detector"]["runaway_recall"] >= 0.8
-    cli("calibrate", "traces=r1.jsonl", "splits=40", "detector=positional", "out=fitted")
+    cli("calibrate", f"traces={r1_traces}", "splits=40", "detector=positional", "out=fitted")
     result = json.loads((tmp_path / "fitted" / "calibration.json").read_text())["validation"]
     saved = [result[name]["runaway_share_saved"] for name in ("detector", "length_baseline")]
     assert saved[0] > saved[1]
+
+
+@pytest.mark.slow
+def test_redundancy_beats_a_length_cap_on_real_traces(shared, r1_traces, made_model, cli, tmp_path):
+    results = []
+    for file in r1_traces, *sorted((shared / "data" / "long-traces").glob("*.jsonl.gz")):
+        source = f"traces={file}", f"tokenizer={made_model('r1-tiny')}"
+        cli("calibrate", *source, "detector=redundancy", "splits=200", "held_out=0.1", "out=c")
+        results.append(json.loads((tmp_path / "c" / "calibration.json").read_text())["validation"])
+    assert max(result["detector"]["false_alarm_rate"] for result in results) <= 0.06
+    assert len(results) == 4 and np.mean([result["lead"] for result in results]) >= 0.10
