@@ -44,7 +44,7 @@ def free_rows(network: AnyNetwork) -> float:
     if network.shape.experts:  # Another row reads other experts.
         return 1.0
     size = network.dtype.itemsize
-    if network.device.type == "cpu":
+    if network.device.type != "cuda":
         operations_per_byte = 6
     elif size == 4:  # No matrix instructions.
         operations_per_byte = 16
