@@ -8,6 +8,7 @@ import pytest
 import torch
 import transformers
 
+from ecusum_fast.engine.scheduler import Scheduler
 from ecusum_fast.kernels.decode_step.layout import SCORES
 
 EOS = 256
@@ -68,6 +69,13 @@ def assert_same_traces(actual, expected, tolerance=1e-4):
     for left, right in zip(actual, expected, strict=True):
         for name in SCORES:
             np.testing.assert_allclose(getattr(left, name), getattr(right, name), atol=tolerance)
+
+
+def preempt_at_least_once(scheduler, schedule=Scheduler.schedule):
+    """Stands in for `schedule`. With drafts, even a small pool may happen to be enough."""
+    if not scheduler.preemptions and scheduler.running and scheduler.running[-1].kept > 12:
+        scheduler.preempt(scheduler.running[-1])
+    return schedule(scheduler)
 
 
 def loopback_only():

@@ -16,7 +16,8 @@ from ecusum_fast import Decoder
 
 def run(config: DictConfig) -> Iterator[Measurement]:
     suite, default = config.suite, torch.get_num_threads()
-    decoder, prompts = Decoder(config.model, device="cpu"), gsm8k_prompts(config, suite.prompts)
+    decoder = Decoder(config.model, device="cpu", draft_tokens=0)
+    prompts = gsm8k_prompts(config, suite.prompts)
 
     def decode(threads: int) -> None:
         torch.set_num_threads(threads)

@@ -58,7 +58,8 @@ def test_an_unfinished_run_resumes(cli, stored, tiny_folder):
     written = parquet.read_table(stored / "run" / "traces" / "traces.parquet")
     parquet.write_table(written.slice(0, 2), "run/traces/part-000000000.parquet")
     assert "holds 2 of 3" in cli("eval", *SETTINGS).err
-    assert parquet.read_table("run/traces").slice(0, 2).to_pylist() == written.to_pylist()[:2]
+    resumed = parquet.read_table("run/traces", columns=written.column_names)
+    assert resumed.slice(0, 2).to_pylist() == written.to_pylist()[:2]
     summary = json.loads(Path("run/summary.json").read_text())
     assert summary["n"] == 3
     if b"wall_seconds" not in written.schema.metadata:

@@ -8,7 +8,14 @@ from transformers import AutoModelForCausalLM, BitsAndBytesConfig
 
 from ecusum_fast import Decoder
 from ecusum_fast.engine.scheduler import Scheduler
-from tests.helpers import JUMPY, assert_same_traces, greedy, random_prompts, tiny_model
+from tests.helpers import (
+    JUMPY,
+    assert_same_traces,
+    greedy,
+    preempt_at_least_once,
+    random_prompts,
+    tiny_model,
+)
 
 VARIANTS = [
     ("qwen2", {}),
@@ -32,6 +39,7 @@ TEXTS = [
 def preemptions(monkeypatch):
     seen, preempt = [], Scheduler.preempt
     monkeypatch.setattr(Scheduler, "preempt", lambda *args: seen.append(preempt(*args)))
+    monkeypatch.setattr(Scheduler, "schedule", preempt_at_least_once)
     return seen
 
 

@@ -6,6 +6,7 @@ As a script it tries every causal type that transformers lists, or those named, 
 import sys
 import warnings
 from collections import Counter
+from unittest import mock
 
 import numpy as np
 import torch
@@ -14,8 +15,9 @@ from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_N
 
 from ecusum_fast import Decoder, UsageError
 from ecusum_fast.doctor import byte_tokenizer
+from ecusum_fast.engine.scheduler import Scheduler
 from ecusum_fast.policies import Action, Policy
-from tests.helpers import random_prompts
+from tests.helpers import preempt_at_least_once, random_prompts
 
 WINDOW = 12
 _SIZES = {
@@ -106,8 +108,10 @@ def largest_error(model, **options):
     start, generations = decoder.start, []
     decoder.start = lambda recipe: generations.append(start(recipe)) or generations[0]
     settings = {"temperature": 1, "min_p": 0, "max_new_tokens": 34, "ignore_eos": True}
-    traces = decoder.generate(random_prompts(14, 1, 15, 33), Retreat(), **settings)
-    assert generations[0].scheduler.preemptions and all(len(t.interventions) == 2 for t in traces)
+    with mock.patch.object(Scheduler, "schedule", preempt_at_least_once):
+        traces = decoder.generate(random_prompts(14, 1, 15, 33), Retreat(), **settings)
+    assert all(len(t.interventions) == 2 for t in traces)
+    assert generations[0].scheduler.preemptions
     errors = []
     for trace in traces:
         with torch.no_grad():
