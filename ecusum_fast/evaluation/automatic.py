@@ -25,7 +25,6 @@ from ecusum_fast.traces.store import TraceStore
 
 logger = logging.getLogger(__name__)
 
-HOME = "calibration"  # in a run's folder
 _MARK = "settings.json"  # beside the calibration: what it was asked for
 _TRAINING_SPLITS = {"gsm8k": "train"}
 
@@ -119,7 +118,7 @@ class AutoCalibration(Settings):
 
     def detector_for(self, job: Job, out: Path, sweep: Path | None = None) -> Detector:
         """A run that was begun keeps its calibration. The cells of a sweep share the decoding."""
-        home = out / HOME
+        home = out / folder.CALIBRATION
         asked = {"auto_calibration": self.model_dump(), "detector": job.detector.describe()}
         with folder.sole_writer(out):
             folder.require_own(out, job.command)

@@ -17,6 +17,7 @@ from ecusum_fast.reading.text import read_text
 from ecusum_fast.traces.store import TraceStore
 
 CONFIG, SUMMARY, VERSIONS = "config.yaml", "summary.json", "versions.json"
+CALIBRATION = "calibration"  # a folder, under calibration=auto
 # These decide where and how fast a run goes. The items' digest stands in for their path.
 _FREE = ("engine.", "executor.", "device", "data.path", "format_version")
 

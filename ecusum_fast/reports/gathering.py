@@ -9,7 +9,7 @@ from typing import Any
 
 from ecusum_fast import calibrations
 from ecusum_fast.analysis.runs import Arm, Run, find_runs, group_arms, name_arms
-from ecusum_fast.evaluation import automatic, folder
+from ecusum_fast.evaluation import folder
 from ecusum_fast.evaluation.corpus import Corpus, CorpusSettings
 from ecusum_fast.formats import read_document
 from ecusum_fast.monitor.calibration import distributions
@@ -68,7 +68,7 @@ def gather(locations: Sequence[str]) -> Material:
     material.arms += (arms := group_arms(loose))
     name_arms(material.arms)
     for arm in arms:
-        file = arm.runs[0].path / automatic.HOME / calibrations.NAME
+        file = arm.runs[0].path / folder.CALIBRATION / calibrations.NAME
         if file.exists() and "distributions" in (document := read_document(file)):
             material.calibrations[arm.name] = document
     return material
