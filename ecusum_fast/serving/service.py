@@ -80,9 +80,9 @@ class Service:
         self._thread.join()
 
     def load(self) -> dict[str, int]:
-        scheduler = self._generation.scheduler
-        held = scheduler.pool.size - scheduler.pool.available
-        return {"sequences": self._admitted - self._released, "pages_held": held}
+        """A sequence's pages are free before it is released, so it is counted first."""
+        sequences, pool = self._admitted - self._released, self._generation.scheduler.pool
+        return {"sequences": sequences, "pages_held": pool.size - pool.available}
 
     def submit(self, ticket: Ticket) -> None:
         """One thread calls this and `cancel`."""
@@ -143,8 +143,8 @@ class Service:
     def _drop(self, ticket: Ticket) -> None:
         for index in ticket.indices:
             if self._choices.pop(index, None):
-                self._released += 1
                 self._generation.cancel(index)
+                self._released += 1
 
     def _refuse(self, ticket: Ticket, error: ApiError) -> None:
         self._drop(ticket)
