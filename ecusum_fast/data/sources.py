@@ -67,6 +67,11 @@ class DataSettings(Settings):
     def decimal_mark(self) -> str:
         return "point" if self.name != "file" and self.decimal == "auto" else self.decimal
 
+    @property
+    def is_given(self) -> bool:
+        """`data=file` without a path stands for no data."""
+        return self.name != "file" or bool(self.path)
+
 
 def _open(settings: DataSettings, question: Role, rules: int) -> Table:
     repository, own_subset, own_split = HUB.get(settings.name, (None, None, "test"))

@@ -10,3 +10,7 @@ class Activity(NamedTuple):
     steps: int = 0  # forward passes
     drafted_tokens: int = 0
     accepted_tokens: int = 0  # drafted ones that were drawn, and so saved a step
+
+
+def combined(*activities: Activity) -> Activity:
+    return Activity(*map(sum, zip(*activities, strict=True)))

@@ -67,7 +67,7 @@ class Drafter:
             key, end = hash(tuple(sequence.request.prompt_ids)), sequence.prompt_length
             tokens = np.array(sequence.tokens, np.int32)
             guessing.load(self._index, sequence.slot, key, tokens, end + sequence.limit)
-        rows, lengths = int(table[SIZE].sum()), table[CACHED] + table[SIZE]
+        rows, lengths = batch.tokens, table[CACHED] + table[SIZE]
         if rows >= capacity.max_rows:
             return
 

@@ -49,7 +49,7 @@ class AutoCalibration(Settings):
             source = {"path": self.path or data.path, "split": self.split or data.split}
             return [data.changed(offset=self.offset or 0, **source)]
         if job.command == "serve":
-            return [data] if data.path or data.name != "file" else []
+            return [data] if data.is_given else []
         if job.prompt is not None:
             return []
         sources = [data.changed(offset=data.offset + job.data.limit)] if job.data.limit else []

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from ecusum_fast.engine.activity import Activity
+from ecusum_fast.engine.activity import Activity, combined
 from ecusum_fast.engine.sequence import Request
 from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.evaluation.job import ExecutorSettings
@@ -139,8 +139,7 @@ class RayExecutor:
             yield finished
 
     def activity(self) -> Activity:
-        each = [*self._dead, *(worker.activity for worker in self._workers)]
-        return Activity(*map(sum, zip(*each, strict=True)))
+        return combined(*self._dead, *(worker.activity for worker in self._workers))
 
     def close(self) -> None:
         self._ray.shutdown()

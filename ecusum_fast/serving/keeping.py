@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast.engine.activity import Activity
+from ecusum_fast.engine.activity import Activity, combined
 from ecusum_fast.engine.generation import Generation
 from ecusum_fast.evaluation import folder
 from ecusum_fast.evaluation.job import Job, digest, flatten
@@ -53,7 +53,7 @@ class Keeper:
 
     def _activity(self) -> Activity:
         now = self._generation.activity() if self._generation else Activity()
-        return Activity(*map(sum, zip(self._before, now, strict=True)))
+        return combined(self._before, now)
 
     def _filed(self, trace: Trace, order: Order, choice: int) -> Trace:
         item = digest(trace.prompt_ids)

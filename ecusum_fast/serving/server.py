@@ -7,13 +7,14 @@ import socket
 import tempfile
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import cast
 
 import uvicorn
 
 from ecusum_fast.decoder import Decoder
 from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.evaluation.automatic import AutoCalibration
-from ecusum_fast.evaluation.executors import release_executor
+from ecusum_fast.evaluation.executors import LocalExecutor, executor_for, release_executor
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.serving.app import make_app
 from ecusum_fast.serving.keeping import keeping
@@ -55,8 +56,8 @@ def _check(job: Job, settings: ServerSettings, calibrates: bool) -> None:
         raise UsageError("`serve` runs one engine. Start a server for each GPU.")
     if job.sampling.max_new_tokens > settings.limits.max_tokens:
         raise UsageError("sampling.max_new_tokens is above limits.max_tokens. Raise that too.")
-    has_data = job.data.path or job.data.name != "file"
-    if not calibrates and (has_data or job.prompting.template or job.prompting.chat is not None):
+    words_prompts = job.prompting.template or job.prompting.chat is not None
+    if not calibrates and (job.data.is_given or words_prompts):
         raise UsageError(
             "a request brings its own prompt, so `serve` takes data, prompting.template and "
             "prompting.chat only for calibration=auto"
@@ -65,9 +66,7 @@ def _check(job: Job, settings: ServerSettings, calibrates: bool) -> None:
 
 def _calibrated(job: Job, automatic: AutoCalibration, out: Path | None) -> Job:
     with tempfile.TemporaryDirectory() as scratch:
-        detector = automatic.detector_for(job, out or Path(scratch))
-    release_executor()
-    return job.changed(detector=detector)
+        return job.changed(detector=automatic.detector_for(job, out or Path(scratch)))
 
 
 def _answer(desk: Desk, service: Service, listener: socket.socket, key: str | None) -> None:
@@ -91,8 +90,9 @@ def serve(
     key = os.environ.get(KEY, "").strip() or None
     with ExitStack() as stack:
         listener = stack.enter_context(bind(settings, key is not None))
+        stack.callback(release_executor)
         job = _calibrated(job, automatic, out) if automatic else job
-        decoder = Decoder.from_settings(job.decoder)
+        decoder = cast(LocalExecutor, executor_for(job)).decoder  # A calibration has loaded it.
         decoder.vocabulary.check_template_args(job.prompting.template_args, None)
         keeper = stack.enter_context(keeping(job, out, decoder.describe())) if out else None
         with Service(decoder, job.recipe, settings.limits.queue, keeper) as service:

@@ -52,6 +52,7 @@ def test_a_killed_server_s_run_goes_on_with_its_calibration(chat_folder, cli, tm
     asked = {"prompt": "a", "temperature": 0.25, "max_tokens": 9}
     with as_a_command(chat_folder, tmp_path, *settings) as server:
         assert "from 40 finished traces" in server.log.read_text()
+        assert server.log.read_text().count("Loading") == 1
         server.ask(TEXT, asked)
         while not list(tmp_path.glob("served/traces/part*")):
             server.wait_for(0)
