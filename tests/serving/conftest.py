@@ -28,5 +28,6 @@ def alone(chat_folder):
 
 @pytest.fixture(scope="module")
 def server(chat_folder):
-    with in_this_process(chat_folder) as running:
+    """With long drafts, a repeated request would stream in too few pieces to test."""
+    with in_this_process(chat_folder, engine={"draft_tokens": 3}) as running:
         yield running
