@@ -9,7 +9,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from bench import output
 from ecusum_fast.models.hardware import choose_device, describe_device
-from ecusum_fast.versions import package_versions
+from ecusum_fast.storage.versions import package_versions
 
 
 @hydra.main(config_path="conf", config_name="bench", version_base="1.3")

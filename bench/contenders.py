@@ -53,8 +53,8 @@ def products(job: Job) -> Decode:
     """The engine's own products, at the sizes that its scheduler gives them, and nothing else."""
     import torch
 
-    from ecusum_fast.engine.sequence import Request
     from ecusum_fast.recipe import Recipe
+    from ecusum_fast.scheduling.sequence import Request
 
     decoder = _decoder(job)
     runner = decoder.start(Recipe()).runner

@@ -11,9 +11,9 @@ import torch
 from ecusum_fast.engine.capacity import Capacity
 from ecusum_fast.engine.packing import StepLayout
 from ecusum_fast.engine.runner import Runner
-from ecusum_fast.engine.sequence import Sequence
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.models.network import Attention, Shape
+from ecusum_fast.scheduling.sequence import Sequence
 
 
 def empty_network(shape: Shape, layers: int) -> Any:

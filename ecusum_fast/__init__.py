@@ -3,8 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from ecusum_fast.compat.moved import redirect_imports
 from ecusum_fast.kernels.support.openmp import shorten_spin
-from ecusum_fast.moved import redirect_imports
 
 if TYPE_CHECKING:
     from ecusum_fast.decoder import Decoder

@@ -7,21 +7,21 @@ from collections.abc import Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
-from ecusum_fast.calibrations import Calibration, Origin
-from ecusum_fast.controls import AUTO, CannotCalibrate, fitted_on, guessed, named_control
+from ecusum_fast.calibration.automatic import AUTO, fitted_on_prompts
+from ecusum_fast.calibration.file import Calibration, Origin
+from ecusum_fast.control.named import named_control
 from ecusum_fast.data.prompts import PromptSettings
 from ecusum_fast.engine.generation import Generation
-from ecusum_fast.engine.sequence import Request
+from ecusum_fast.engine.startup import Engine
 from ecusum_fast.errors import UsageError, unknown
-from ecusum_fast.messages import Messages, is_messages, messages_text, read_messages
 from ecusum_fast.models.hardware import describe_device
 from ecusum_fast.models.hub import load_generation_config
 from ecusum_fast.models.loading import load_model
-from ecusum_fast.monitor.calibration import healthy_needed
 from ecusum_fast.monitor.detectors import Detector, named_detector
-from ecusum_fast.policies import Policy, Vanilla, named_policy
-from ecusum_fast.presets import resolve_sampling, sampling_preset
+from ecusum_fast.policies import Policy, named_policy
+from ecusum_fast.reading.messages import Messages, is_messages, messages_text, read_messages
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import (
     DEFAULT_MODEL,
     PROMPT_DATE,
@@ -34,7 +34,7 @@ from ecusum_fast.settings import (
     Score,
     Settings,
 )
-from ecusum_fast.startup import Engine
+from ecusum_fast.settings.presets import resolve_sampling, sampling_preset
 from ecusum_fast.traces.trace import Trace
 
 Prompt = str | Sequence[int] | Messages
@@ -201,12 +201,8 @@ class Decoder:
         others = [self._encode(prompt, *templating) for prompt in _listed(calibration_prompts)]
         if calibration == AUTO or (calibration is None and chosen.calibrates):
             own = set(map(tuple, encoded))
-            try:
-                fitted = self._fit(recipe, [ids for ids in others if tuple(ids) not in own])
-            except CannotCalibrate as reason:
-                if calibration == AUTO:
-                    raise
-                fitted = guessed(recipe.detector, recipe.sampling.max_new_tokens, reason)
+            others = [ids for ids in others if tuple(ids) not in own]
+            fitted = fitted_on_prompts(recipe, others, self._decode, may_guess=calibration is None)
             recipe = recipe.changed(detector=fitted)
         elif others:
             raise UsageError('calibration_prompts needs calibration="auto" or control="guard"')
@@ -236,19 +232,6 @@ class Decoder:
         generation = self.start(recipe)
         generation.check(map(len, prompts))
         return (trace for finished in generation.stream(requests) for trace in finished)
-
-    def _fit(self, recipe: Recipe, prompts: list[list[int]]) -> Detector:
-        needed = healthy_needed(recipe.detector)
-        if len(prompts) < needed:
-            raise CannotCalibrate(
-                f"calibration needs at least {needed} calibration_prompts besides the prompts "
-                f"themselves, and there are {len(prompts)}."
-            )
-        plain = Recipe(sampling=recipe.sampling.changed(n=1), policy=Vanilla())
-        traces = self._decode(plain, prompts, list(map(str, range(len(prompts)))))
-        return fitted_on(
-            sorted(traces, key=lambda trace: trace.index), recipe.detector, recipe.score
-        )
 
     def _checkpoint_sampling(self) -> dict[str, Any]:
         own = self._generation_config

@@ -10,8 +10,8 @@ from filelock import FileLock
 from hypothesis import settings
 
 from ecusum_fast import Decoder
+from ecusum_fast.cli.diagnosis import byte_tokenizer
 from ecusum_fast.cli.main import main
-from ecusum_fast.doctor import byte_tokenizer
 from ecusum_fast.evaluation.executors import release_executor
 from ecusum_fast.kernels.forms import load_kernels
 from tests.helpers import tiny_model

@@ -1,42 +1,66 @@
-"""import-linter checks the order of the packages. It cannot see into `kernels/`."""
+"""import-linter checks the packages' order and circles. It cannot see into `kernels/`."""
 
+import ast
+import graphlib
 import importlib
+import inspect
 import re
+from functools import reduce
 from pathlib import Path
 
 import pytest
 
-from ecusum_fast.engine.sequence import Request
-from ecusum_fast.moved import HOMES
+from ecusum_fast.compat.moved import HOMES
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import Sampling
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_only_the_public_face_lies_at_the_top():
+    loose = {path.stem for path in ROOT.glob("ecusum_fast/[!_]*.py")}
+    assert loose == {"decoder", "errors", "recipe"}
+
+
+def test_the_kernels_import_each_other_in_no_circle():
+    graph = {}
+    for path in ROOT.glob("kernels/**/*.py"):
+        nodes = [n for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.ImportFrom)]
+        names = {f"{node.module}.{name.name}" for node in nodes for name in node.names}
+        module = ".".join(("ecusum_fast", *path.relative_to(ROOT).with_suffix("").parts))
+        graph[module] = names | {node.module for node in nodes}
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    first, then = (order.index(f"ecusum_fast.kernels.{m}") for m in ("support.jit", "linear.cpu"))
+    assert first < then
+
+
+@pytest.mark.parametrize(
+    "listing", sorted(ROOT.glob("tests/stored/*/names.txt")), ids=lambda p: p.parts[-2]
+)
+def test_every_released_name_is_there_with_its_arguments_in_order(listing):
+    """A line has a module, and then its public names. Those of `kernels/` are not listed."""
+    for module, *entries in map(str.split, listing.read_text().splitlines()):
+        for name, _, arguments in (entry.removesuffix(")").partition("(") for entry in entries):
+            found = reduce(getattr, name.split("."), importlib.import_module(module))
+            if arguments:
+                then, now = arguments.split(","), inspect.signature(found).parameters
+                kept = [key for key in now if key in then]
+                takes_any = any(each.kind is each.VAR_KEYWORD for each in now.values())
+                assert kept == (then[: len(kept)] if takes_any else then), (module, name)
 
 
 def test_the_kernels_import_nothing_above_them():
-    sources = [path.read_text() for path in Path(__file__).parents[1].glob("kernels/**/*.py")]
+    sources = [path.read_text() for path in ROOT.glob("kernels/**/*.py")]
     assert set(re.findall(r"(?m)^ *(?:from|import) ecusum_fast\.?(\w*)", "".join(sources))) == {
         "kernels"
     }
-    assert not (Path(__file__).parents[1] / "kernels" / "__init__.py").exists()
+    assert not (ROOT / "kernels" / "__init__.py").exists()
 
 
 @pytest.mark.parametrize("old", HOMES)
 def test_released_paths_give_the_same_modules(old):
     assert importlib.import_module(old) is importlib.import_module(HOMES[old])
-
-
-def test_released_names_that_moved():
-    from ecusum_fast import calibrations
-    from ecusum_fast.analysis import calibration_file, corpus, sweep
-    from ecusum_fast.engine import self_check
-    from ecusum_fast.evaluation import sharing
-
-    assert self_check.check_kernels
-    assert (calibration_file.Calibration, corpus.Origin) == (
-        calibrations.Calibration,
-        calibrations.Origin,
-    )
-    assert sweep.vanilla_folder is sharing.vanilla_folder
 
 
 def test_a_cancelled_request_frees_its_pages_and_harms_no_other(decoder):

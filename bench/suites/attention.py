@@ -7,10 +7,10 @@ from omegaconf import DictConfig
 from torch.nn.functional import scaled_dot_product_attention
 
 from bench.measure import Measurement, interleave
-from ecusum_fast.engine.pages import pages_for
 from ecusum_fast.kernels.attention.paging import PagedBatch
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.models.hardware import DTYPES, choose_backend
+from ecusum_fast.scheduling.pages import pages_for
 
 
 def _contenders(s: DictConfig, context: int, device: torch.device) -> dict[str, Callable]:

@@ -15,18 +15,18 @@ from omegaconf import DictConfig
 
 from bench.measure import Measurement, rounds
 from bench.scripted import ScriptedRunner, empty_network
+from ecusum_fast.control.controller import Controller
 from ecusum_fast.engine.capacity import Capacity, draft_sizes
-from ecusum_fast.engine.controller import Controller
 from ecusum_fast.engine.cost import Work
 from ecusum_fast.engine.generation import Generation
-from ecusum_fast.engine.pages import pages_for
-from ecusum_fast.engine.sequence import Request
 from ecusum_fast.models import hub
 from ecusum_fast.models.network import Shape
 from ecusum_fast.models.vocabulary import Vocabulary
 from ecusum_fast.monitor.detectors import named_detector
 from ecusum_fast.policies import Vanilla
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.pages import pages_for
+from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import ModelSettings, Sampling
 from ecusum_fast.traces.importing import import_traces
 

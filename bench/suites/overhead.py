@@ -5,16 +5,17 @@ batch stays full throughout: this is the cost of a token, not that of needing mo
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 from omegaconf import DictConfig
 
 from bench.measure import Measurement, rounds, timed
 from bench.workload import gsm8k_prompts
 from ecusum_fast import Decoder
-from ecusum_fast.engine.sequence import Request
 from ecusum_fast.monitor.detectors import named_detector
 from ecusum_fast.policies import Vanilla
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import Sampling
 
 
@@ -54,7 +55,7 @@ def run(config: DictConfig) -> Iterator[Measurement]:
             drawn = generations[name].activity().tokens - before[name]
             results[name].seconds.append(total * steps * len(prompts) / drawn)
     for name, result in results.items():
-        running = generations[name].scheduler.running
+        running: list[Any] = generations[name].scheduler.running
         result.extra["interventions"] = sum(sequence.intervention_count for sequence in running)
         result.extra["accepted drafts"] = generations[name].activity().accepted_tokens
         yield result

@@ -8,9 +8,9 @@ from ecusum_fast.analysis.runs import Run
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation import folder
 from ecusum_fast.evaluation.summary import summarise
-from ecusum_fast.files import write_text
-from ecusum_fast.formats import write_document
 from ecusum_fast.grading.grader import Extraction, Grader, judge
+from ecusum_fast.storage.files import write_text
+from ecusum_fast.storage.formats import write_document
 from ecusum_fast.traces.store import TraceStore
 from ecusum_fast.traces.trace import CUT_SHORT
 

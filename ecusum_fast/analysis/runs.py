@@ -10,8 +10,8 @@ from typing import Any
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation import folder
 from ecusum_fast.evaluation.job import comparable, flatten
-from ecusum_fast.formats import read_document
 from ecusum_fast.monitor.detectors import BUILT_IN, Detector
+from ecusum_fast.storage.formats import read_document
 from ecusum_fast.traces.schema import Outcome
 from ecusum_fast.traces.store import open_store
 

@@ -7,12 +7,12 @@ from typing import Any
 
 from filelock import FileLock
 
+from ecusum_fast.analysis.labels import at_k_columns
 from ecusum_fast.analysis.runs import Run, differing_settings
 from ecusum_fast.evaluation import folder
 from ecusum_fast.evaluation.sharing import vanilla_folder
 from ecusum_fast.evaluation.summary import METRICS
-from ecusum_fast.files import write_text
-from ecusum_fast.labels import at_k_columns
+from ecusum_fast.storage.files import write_text
 
 __all__ = ["CELLS", "vanilla_folder", "write_cells"]
 

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from ecusum_fast.labels import HEADLINE, PAIRED, label, show
+from ecusum_fast.analysis.labels import HEADLINE, PAIRED, label, show
 
 
 def print_table(rows: Sequence[dict[str, Any]]) -> None:

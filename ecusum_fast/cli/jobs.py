@@ -5,19 +5,19 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ecusum_fast.analysis.sweep import write_cells
-from ecusum_fast.calibrations import Calibration, Origin
+from ecusum_fast.calibration.automatic import AUTO
+from ecusum_fast.calibration.file import Calibration, Origin
 from ecusum_fast.cli.sweeps import sweep_folder, varies_control
-from ecusum_fast.controls import AUTO
 from ecusum_fast.errors import UsageError, unknown
 from ecusum_fast.evaluation import folder
-from ecusum_fast.evaluation.automatic import AutoCalibration
+from ecusum_fast.evaluation.held_out import AutoCalibration
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.evaluation.run import run_job
 from ecusum_fast.evaluation.sharing import vanilla_folder
 from ecusum_fast.evaluation.summary import METRICS
 from ecusum_fast.models import hub
-from ecusum_fast.presets import resolve_sampling
 from ecusum_fast.settings import ModelSettings, Settings
+from ecusum_fast.settings.presets import resolve_sampling
 from ecusum_fast.study.plan import Study
 
 logger = logging.getLogger(__name__)

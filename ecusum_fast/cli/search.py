@@ -8,9 +8,9 @@ from typing import Any
 import yaml
 from omegaconf import DictConfig, read_write
 
+from ecusum_fast.analysis.labels import show
 from ecusum_fast.cli.jobs import OBJECTIVES
 from ecusum_fast.errors import UsageError, first_line
-from ecusum_fast.labels import show
 
 logger = logging.getLogger(__name__)
 

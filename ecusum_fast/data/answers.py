@@ -6,10 +6,10 @@ import re
 from decimal import Decimal
 from typing import Any
 
-from ecusum_fast import limits
 from ecusum_fast.data.tables import Table, structured
 from ecusum_fast.errors import UsageError
 from ecusum_fast.grading.extraction import gold_answer
+from ecusum_fast.reading import limits
 
 logger = logging.getLogger(__name__)
 

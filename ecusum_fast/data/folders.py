@@ -6,11 +6,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from ecusum_fast.data.tables import SUFFIXES
 from ecusum_fast.errors import UsageError
 
 logger = logging.getLogger(__name__)
 
+JSON, DELIMITED = (".jsonl", ".ndjson", ".json"), (".csv", ".tsv", ".tab")
+SUFFIXES = (*JSON, *DELIMITED, ".parquet", ".xlsx", ".txt")
 SHARD = re.compile(r"[-_](\d+)-of-(\d+)(?:-[0-9a-f]+)?(?=\.\w+$)")
 _SPLITS = "train", "test", "validation", "valid", "val", "dev"
 _OTHER_SUBSETS = "gpqa_main", "gpqa_extended", "gpqa_experts", "socratic"  # of the named sets
@@ -70,3 +71,14 @@ def pick_files(folder: Path, subset: Part, split: Part, own_subset: str | None) 
             f"{', '.join(names[:10])}. Fetch the rest, or name one file."
         )
     return [folder / name for name in sorted(names, key=lambda name: name.zfill(999))]
+
+
+def pick_file(folder: Path, subset: str | None, split: str) -> Path:
+    """Format version 1's rule: the only data file, or the one named after the subset and split."""
+    found = data_files(folder)
+    for word in filter(None, (subset, split)):
+        found = [name for name in found if word in name] or found
+    if len(found) != 1:
+        names = ", ".join(found[:10]) or "none"
+        raise UsageError(f"data.path: name one data file in '{folder}'. Found: {names}.")
+    return folder / found[0]

@@ -10,9 +10,9 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast import limits
 from ecusum_fast.data.columns import Role, normal
 from ecusum_fast.errors import UsageError, first_line, unknown
+from ecusum_fast.reading import limits
 
 Grid = list[tuple[str, list[Any]]]
 """Each row's place in its file, and its cells. Blank rows are left out."""

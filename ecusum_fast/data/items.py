@@ -10,7 +10,7 @@ from ecusum_fast.data.columns import ID
 from ecusum_fast.data.tables import Table, structured
 from ecusum_fast.errors import UsageError
 from ecusum_fast.grading.grader import Grader
-from ecusum_fast.messages import Messages, is_messages, messages_text, read_messages
+from ecusum_fast.reading.messages import Messages, is_messages, messages_text, read_messages
 
 logger = logging.getLogger(__name__)
 

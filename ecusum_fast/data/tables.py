@@ -10,14 +10,23 @@ from pathlib import Path
 from typing import Any
 
 from ecusum_fast.data.columns import Role, normal
+from ecusum_fast.data.folders import DELIMITED, JSON, SUFFIXES, pick_file
 from ecusum_fast.data.grids import grid_records, read_delimited, read_workbook
 from ecusum_fast.errors import UsageError, first_line
-from ecusum_fast.messages import is_messages
 from ecusum_fast.reading.json_records import read_json_records
+from ecusum_fast.reading.messages import is_messages
 from ecusum_fast.reading.text import read_text, require_file
 
-_JSON, _DELIMITED = (".jsonl", ".ndjson", ".json"), (".csv", ".tsv", ".tab")
-SUFFIXES = (*_JSON, *_DELIMITED, ".parquet", ".xlsx", ".txt")
+__all__ = [
+    "SUFFIXES",
+    "Table",
+    "joined",
+    "pick_file",
+    "read_file",
+    "read_hub",
+    "read_saved",
+    "structured",
+]
 
 
 def structured(cell: Any) -> Any:
@@ -84,7 +93,7 @@ def _json_rows(text: str, path: Path, question: Role) -> list[tuple[str, dict[st
 def read_file(path: Path, question: Role, encoding: str | None, sheet: str | None) -> Table:
     require_file(path)
     suffix, source = path.suffix.lower(), str(path)
-    if suffix == ".gz" and (inner := Path(path.stem).suffix.lower()) in (*_JSON, *_DELIMITED):
+    if suffix == ".gz" and (inner := Path(path.stem).suffix.lower()) in (*JSON, *DELIMITED):
         suffix = inner
     if suffix not in SUFFIXES:
         raise UsageError(f"{path}: unknown file type '{suffix}'. Use one of {', '.join(SUFFIXES)}.")
@@ -102,23 +111,16 @@ def read_file(path: Path, question: Role, encoding: str | None, sheet: str | Non
                 f"{path} is not a readable Parquet file: {first_line(error)}"
             ) from error
     text = read_text(path, encoding)
-    if suffix in _JSON:
+    if suffix in JSON:
         return Table(source, _json_rows(text, path, question))
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
     # Excel saves "Unicode Text" as a .txt file with tabs.
     tabbed = bool(lines) and "\t" in lines[0][1] and question.candidates(lines[0][1].split("\t"))
-    if suffix in _DELIMITED or tabbed:
+    if suffix in DELIMITED or tabbed:
         grid, delimiter = read_delimited(text, path, question)
         return Table(source, list(grid_records(grid, question, path)), delimiter == ";")
     name = question.chosen or question.name
     return Table(source, [(f"line {number}", {name: line}) for number, line in lines])
-
-
-def pick_file(folder: Path, subset: str | None, split: str) -> Path:
-    """The one data file of a folder that is named after the subset and the split."""
-    from ecusum_fast.data import version1
-
-    return version1.pick_file(folder, subset, split)
 
 
 def joined(tables: list[Table], source: str) -> Table:

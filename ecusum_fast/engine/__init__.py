@@ -1,1 +1,1 @@
-"""The batched decoding engine: sequences, pages, the scheduler and the device loop."""
+"""The device loop: it runs the scheduler's steps, and hands their tokens to control."""

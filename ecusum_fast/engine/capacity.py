@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from ecusum_fast.engine.cost import Work, free_rows
-from ecusum_fast.engine.pages import pages_for
 from ecusum_fast.errors import UsageError
 from ecusum_fast.kernels.attention.paging import PAGE, tile_tokens
 from ecusum_fast.models.hardware import free_memory
 from ecusum_fast.models.network import AnyNetwork
+from ecusum_fast.scheduling.pages import pages_for
 from ecusum_fast.settings import EngineSettings
 
 

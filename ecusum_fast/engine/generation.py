@@ -2,22 +2,23 @@
 
 import logging
 from collections.abc import Container, Iterable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 
+from ecusum_fast.control.controller import Controller
+from ecusum_fast.control.state import Controlled
 from ecusum_fast.engine.activity import Activity
-from ecusum_fast.engine.batch import Batch
-from ecusum_fast.engine.controller import Controller
 from ecusum_fast.engine.cost import Work
-from ecusum_fast.engine.drafting import Drafter
+from ecusum_fast.engine.drafts.drafting import Drafter
 from ecusum_fast.engine.runner import Runner, on_device
 from ecusum_fast.engine.runs import END, FIRST, accept_plain, find_runs
-from ecusum_fast.engine.scheduler import Chunk, Scheduler
-from ecusum_fast.engine.sequence import Request, Sequence
 from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.batch import Batch
+from ecusum_fast.scheduling.scheduler import Chunk, Scheduler
+from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.traces.trace import Trace
 
 logger = logging.getLogger(__name__)
@@ -39,7 +40,7 @@ class Generation:
         capacity = runner.capacity
         self.scheduler = Scheduler(capacity.pages, capacity.max_batch, capacity.prefill_tokens)
         self.drafter = Drafter(capacity, Work.of(runner.network)) if capacity.draft_tokens else None
-        self._finished: list[Sequence] = []
+        self._finished: list[Controlled] = []
         self._warned = False
         self._drawn = self._finished_alarms = self._steps = self._drafted = self._accepted = 0
 
@@ -48,10 +49,11 @@ class Generation:
         return len(self.scheduler.running) + len(self.scheduler.waiting) + len(self._finished)
 
     def activity(self) -> Activity:
-        running, waiting = self.scheduler.running, self.scheduler.waiting
-        alarms = sum(len(sequence.alarms) for sequence in (*running, *waiting, *self._finished))
+        alarms = sum(len(sequence.alarms) for sequence in (*self._scheduled(), *self._finished))
         counts = self._steps, self._drafted, self._accepted
-        return Activity(self._drawn, len(running), self._finished_alarms + alarms, *counts)
+        return Activity(
+            self._drawn, len(self.scheduler.running), self._finished_alarms + alarms, *counts
+        )
 
     def check(self, prompt_lengths: Iterable[int], controller: Controller | None = None) -> None:
         """Refuse a pool that cannot hold one whole sequence, and warn once of cut budgets."""
@@ -98,7 +100,7 @@ class Generation:
 
     def settled(self, indices: Container[int]) -> Iterator[tuple[int, list[int]]]:
         """Of these requests, each one in the batch, with the tokens that no backtrack can reach."""
-        for sequence in self.scheduler.running:
+        for sequence in cast("list[Controlled]", self.scheduler.running):
             if sequence.request.index in indices:
                 first, count = sequence.prompt_length, sequence.controller.settled(sequence)
                 yield sequence.request.index, sequence.tokens[first : first + count]
@@ -123,6 +125,9 @@ class Generation:
                 return
             yield self.step()
 
+    def _scheduled(self) -> list[Controlled]:
+        return cast("list[Controlled]", [*self.scheduler.running, *self.scheduler.waiting])
+
     def _controller_for(self, recipe: Recipe) -> Controller:
         if max(recipe.score.window, recipe.score.spike_window) > (ring := self.runner.state.ring):
             raise UsageError(
@@ -137,8 +142,7 @@ class Generation:
 
     def _make_way(self, words: tuple[str, ...]) -> None:
         if words and words != self._marked:
-            others = *self.scheduler.running, *self.scheduler.waiting
-            if any(sequence.controller.recipe.policy.penalised_words for sequence in others):
+            if any(other.controller.recipe.policy.penalised_words for other in self._scheduled()):
                 raise UsageError(
                     "requests that are in flight together must penalise the same words"
                 )
@@ -161,7 +165,7 @@ class Generation:
         self._drafted += len(record) - len(runs)
         self._accepted += taken - len(runs)
 
-    def _accept_each(self, sequence: Sequence, rows: np.ndarray) -> int:
+    def _accept_each(self, sequence: Controlled, rows: np.ndarray) -> int:
         """Up to an ending or an intervention. Return how many rows that leaves unused."""
         left = len(rows)
         for row in rows.tolist():

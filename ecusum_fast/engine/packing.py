@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ecusum_fast.engine.batch import SIZE, Batch
-from ecusum_fast.engine.scheduler import Chunk
 from ecusum_fast.kernels.attention.paging import PAGE, PagedBatch
 from ecusum_fast.kernels.support.jit import kernel
 from ecusum_fast.models.network import PackedTokens
+from ecusum_fast.scheduling.batch import SIZE, Batch
+from ecusum_fast.scheduling.scheduler import Chunk
 
 _PADDING = np.array([0, 0, -1, 0, 0, -1, -1], np.int32)  # of each section
 

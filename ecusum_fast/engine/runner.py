@@ -6,16 +6,16 @@ from functools import partial
 import numpy as np
 import torch
 
-from ecusum_fast.engine.batch import DRAFTED, SIZE, Batch
 from ecusum_fast.engine.capacity import Capacity, longest_tile
 from ecusum_fast.engine.graphs import Capture, Replay, bucket_sizes, draft_layouts, mixed_layouts
 from ecusum_fast.engine.packing import StepLayout, pack
-from ecusum_fast.engine.pages import pages_for
-from ecusum_fast.engine.scheduler import Chunk
-from ecusum_fast.engine.sequence import WIDTH, Sequence
 from ecusum_fast.kernels.decode_step.layout import RECORD_WIDTH
 from ecusum_fast.kernels.decode_step.state import DecodeState
 from ecusum_fast.models.network import AnyNetwork
+from ecusum_fast.scheduling.batch import DRAFTED, SIZE, Batch
+from ecusum_fast.scheduling.pages import pages_for
+from ecusum_fast.scheduling.scheduler import Chunk
+from ecusum_fast.scheduling.sequence import WIDTH, Sequence
 
 
 def on_device(device: torch.device) -> AbstractContextManager:

@@ -1,12 +1,13 @@
 """Read a step's record as runs: the rows that each sequence drew, up to its first wrong guess."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from ecusum_fast.engine.batch import DRAFTED, SLOT, Batch
-from ecusum_fast.engine.sequence import WIDTH, Sequence
+from ecusum_fast.control.state import Controlled
 from ecusum_fast.kernels.support.jit import kernel
+from ecusum_fast.scheduling.batch import DRAFTED, SLOT, Batch
+from ecusum_fast.scheduling.sequence import WIDTH
 
 # A run's first row and the one after its last, and the alarm bits of any and of all of its tokens.
 FIRST, END, ANY_ALARMS, ALL_ALARMS = range(4)
@@ -38,7 +39,7 @@ def find_runs(record: np.ndarray, batch: Batch) -> np.ndarray:
 
 def accept_plain(
     batch: Batch, record: np.ndarray, runs: np.ndarray
-) -> list[tuple[Sequence, slice]]:
+) -> list[tuple[Controlled, slice]]:
     """Take each run at once whose tokens do no more than stand there, as nearly all do.
 
     Return the other sequences with their rows, for `Controller.accept`.
@@ -46,7 +47,8 @@ def accept_plain(
     drawn, table = record[:, 0].astype(np.int32).tolist(), record[:, 1:].copy()
     table[:, -1] = 0  # In place of the alarm bits: no drawn token is forced.
     scores, row, others = table.tobytes(), 4 * WIDTH, []
-    for sequence, first, end, some, every in zip(batch.drawing, *runs.T.tolist(), strict=True):
+    drawing = cast("tuple[Controlled, ...]", batch.drawing)
+    for sequence, first, end, some, every in zip(drawing, *runs.T.tolist(), strict=True):
         tokens, count, rules = drawn[first:end], end - first, sequence.controller
         if (
             sequence.cached + count < sequence.plain_until

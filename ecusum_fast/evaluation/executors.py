@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, Protocol
 
 from ecusum_fast.engine.activity import Activity
-from ecusum_fast.engine.sequence import Request
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.evaluation.ray_executor import RayExecutor
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import DecoderSettings, EngineSettings
 from ecusum_fast.traces.trace import Trace
 

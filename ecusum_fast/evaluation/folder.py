@@ -5,18 +5,37 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import yaml
 from filelock import FileLock, Timeout
 
-from ecusum_fast.errors import UsageError, first_line
+from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation.job import Job, comparable, flatten
-from ecusum_fast.evaluation.migration import upgraded
-from ecusum_fast.files import write_text
-from ecusum_fast.formats import FORMAT_VERSION, check_version, read_document
-from ecusum_fast.reading.text import read_text
+from ecusum_fast.storage.configs import (
+    CONFIG,
+    SUMMARY,
+    VERSIONS,
+    read_config,
+    resolved_precision,
+    write_config,
+)
+from ecusum_fast.storage.formats import read_document
 from ecusum_fast.traces.store import TraceStore
 
-CONFIG, SUMMARY, VERSIONS = "config.yaml", "summary.json", "versions.json"
+__all__ = [
+    "CALIBRATION",
+    "CONFIG",
+    "SUMMARY",
+    "VERSIONS",
+    "as_begun",
+    "open_run",
+    "read_config",
+    "require_equal",
+    "require_own",
+    "require_same",
+    "resolved_precision",
+    "sole_writer",
+    "write_config",
+]
+
 CALIBRATION = "calibration"  # a folder, under calibration=auto
 # These decide where and how fast a run goes. The items' digest stands in for their path.
 _FREE = ("engine.", "executor.", "device", "data.path", "format_version")
@@ -41,17 +60,6 @@ def sole_writer(folder: Path, wait: bool = False) -> Iterator[None]:
         lock.release()
 
 
-def read_config(folder: Path) -> dict[str, Any]:
-    """With the settings that are newer than the file, at the values that it implies."""
-    path = folder / CONFIG
-    try:
-        config = yaml.safe_load(read_text(path))
-    except yaml.YAMLError as error:
-        raise UsageError(f"{path} is damaged: {first_line(error)}") from error
-    check_version(config.get("format_version") if isinstance(config, dict) else None, path)
-    return upgraded(config)
-
-
 def as_begun(job: Job, *folders: Path) -> Job:
     """The job under version 1's rules for data and grading, if it goes on with work begun then.
 
@@ -62,17 +70,6 @@ def as_begun(job: Job, *folders: Path) -> Job:
     if config.get("rules") != 1:
         return job
     return job.changed(rules=1, data=job.data.changed(extraction=config["data"]["extraction"]))
-
-
-def resolved_precision(folder: Path) -> str | None:
-    """What `precision=auto` came to when the run began."""
-    path = folder / VERSIONS
-    return read_document(path)["starts"][0]["runtime"]["precision"] if path.exists() else None
-
-
-def write_config(folder: Path, config: dict[str, Any]) -> None:
-    document = {"format_version": FORMAT_VERSION, **config}
-    write_text(folder / CONFIG, yaml.safe_dump(document, sort_keys=False, allow_unicode=True))
 
 
 def require_same(folder: Path, config: dict[str, Any]) -> None:

@@ -9,9 +9,9 @@ from pydantic import Field
 from ecusum_fast.data.items import Item
 from ecusum_fast.data.prompts import PromptSettings
 from ecusum_fast.data.sources import DataSettings, load_items
-from ecusum_fast.messages import Messages, is_messages
 from ecusum_fast.monitor.detectors import ECusum
 from ecusum_fast.policies import Vanilla
+from ecusum_fast.reading.messages import Messages, is_messages
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.settings import DecoderSettings, Score, Settings
 

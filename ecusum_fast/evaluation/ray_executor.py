@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ecusum_fast.engine.activity import Activity, combined
-from ecusum_fast.engine.sequence import Request
 from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.evaluation.job import ExecutorSettings
 from ecusum_fast.evaluation.ray_worker import TURN_SECONDS, Worker
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import DecoderSettings, EngineSettings
 from ecusum_fast.traces.trace import Trace
 

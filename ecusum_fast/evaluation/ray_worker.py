@@ -6,8 +6,8 @@ from logging.handlers import BufferingHandler
 from typing import Any
 
 from ecusum_fast.engine.activity import Activity
-from ecusum_fast.engine.sequence import Request
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import DecoderSettings
 from ecusum_fast.traces.trace import Trace
 

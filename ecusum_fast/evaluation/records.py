@@ -7,10 +7,10 @@ from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation import folder
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.evaluation.summary import summarise
-from ecusum_fast.formats import read_document, write_document
+from ecusum_fast.storage.formats import read_document, write_document
+from ecusum_fast.storage.versions import package_versions
 from ecusum_fast.traces.schema import Outcome
 from ecusum_fast.traces.store import TraceStore
-from ecusum_fast.versions import package_versions
 
 
 def note_runtime(out: Path, runtime: dict[str, Any], resuming: bool) -> None:

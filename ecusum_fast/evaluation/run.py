@@ -9,7 +9,6 @@ from typing import Any
 
 from ecusum_fast.data.items import Item
 from ecusum_fast.data.prompts import encode_item
-from ecusum_fast.engine.sequence import Request
 from ecusum_fast.evaluation import folder
 from ecusum_fast.evaluation.executors import executor_for
 from ecusum_fast.evaluation.false_alarms import warn_of_false_alarms
@@ -19,6 +18,7 @@ from ecusum_fast.evaluation.progress import progress_bar
 from ecusum_fast.evaluation.records import note_runtime, write_summary
 from ecusum_fast.evaluation.saving import Saver
 from ecusum_fast.grading.grader import Extraction, judge
+from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.traces.store import TraceStore
 from ecusum_fast.traces.trace import CUT_SHORT, Trace
 

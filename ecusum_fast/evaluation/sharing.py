@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ecusum_fast.evaluation.job import Job, comparable, digest
-from ecusum_fast.evaluation.migration import without_implied
+from ecusum_fast.storage.migration import without_implied
 
 
 def vanilla_folder(sweep: Path, job: Job) -> Path:

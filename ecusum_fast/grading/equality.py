@@ -7,7 +7,7 @@ from ecusum_fast.grading import notation
 from ecusum_fast.grading.notation import exact_value, split, unwrap
 from ecusum_fast.grading.symbolic import symbolically_equal, too_large
 from ecusum_fast.grading.units import Quantity, split_unit
-from ecusum_fast.limits import ANSWER_CHARACTERS
+from ecusum_fast.reading.limits import ANSWER_CHARACTERS
 
 _MOST_MEMBERS = 32
 _RELATION = re.compile(r"[=<>]|\\(?:le|ge|ne|neq|lt|gt|in)\b")

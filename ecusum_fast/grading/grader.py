@@ -13,7 +13,7 @@ from ecusum_fast.grading.notation import normalise
 from ecusum_fast.grading.passages import read_final
 from ecusum_fast.grading.symbolic import symbolically_equal, too_large
 from ecusum_fast.grading.values import read_value
-from ecusum_fast.limits import ANSWER_CHARACTERS
+from ecusum_fast.reading.limits import ANSWER_CHARACTERS
 
 Grader = Literal["math", "choice"]
 Extraction = Literal["careful", "paper"]

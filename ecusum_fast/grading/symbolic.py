@@ -18,7 +18,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast import limits
+from ecusum_fast.reading import limits
 
 logger = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from typing import Any
 from tokenizers.decoders import DecodeStream
 
 from ecusum_fast.errors import UsageError, first_line
-from ecusum_fast.messages import Messages
+from ecusum_fast.reading.messages import Messages
 from ecusum_fast.settings import PROMPT_DATE
 
 logger = logging.getLogger(__name__)

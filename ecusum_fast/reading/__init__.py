@@ -1,1 +1,1 @@
-"""Text and JSON files, as editors and other programs really save them."""
+"""Input as editors and other programs really write it: text, JSON and chat messages."""

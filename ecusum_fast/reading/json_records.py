@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast import limits
 from ecusum_fast.errors import UsageError
-from ecusum_fast.messages import is_messages
+from ecusum_fast.reading import limits
+from ecusum_fast.reading.messages import is_messages
 
 _START = re.compile(r"\S")
 

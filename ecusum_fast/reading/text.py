@@ -7,8 +7,8 @@ import re
 import zlib
 from pathlib import Path
 
-from ecusum_fast import limits
 from ecusum_fast.errors import UsageError
+from ecusum_fast.reading import limits
 
 logger = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ecusum_fast.labels import label, show
+from ecusum_fast.analysis.labels import label, show
 
 HEAT_METRICS = "accuracy", "mean_tokens", "alarm_rate", "truncation_rate"
 _COLOURS = {"healthy": "#1b7f79", "bad": "#d1495b"}

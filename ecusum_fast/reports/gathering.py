@@ -7,15 +7,15 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast import calibrations
 from ecusum_fast.analysis.runs import Arm, Run, find_runs, group_arms, name_arms
+from ecusum_fast.calibration.corpus import Corpus, CorpusSettings
+from ecusum_fast.calibration.file import NAME, Calibration
+from ecusum_fast.calibration.fitting import distributions
 from ecusum_fast.evaluation import folder
-from ecusum_fast.evaluation.corpus import Corpus, CorpusSettings
-from ecusum_fast.formats import read_document
-from ecusum_fast.monitor.calibration import distributions
 from ecusum_fast.monitor.detectors import Detector, Redundancy
 from ecusum_fast.monitor.quality import Labelled
 from ecusum_fast.monitor.rescoring import rescore
+from ecusum_fast.storage.formats import read_document
 
 logger = logging.getLogger(__name__)
 
@@ -62,13 +62,13 @@ def gather(locations: Sequence[str]) -> Material:
                     title = variant if config.get("checkpoints") else arm.settings["precision"]
                     arm.name = f"{title} {name}"
                     material.arms.append(arm)
-        for file in sorted((path / CALIBRATIONS).rglob(calibrations.NAME)):
+        for file in sorted((path / CALIBRATIONS).rglob(NAME)):
             name = " ".join(file.parent.parts[-2:])
-            material.calibrations[name] = calibrations.Calibration(file).document
+            material.calibrations[name] = Calibration(file).document
     material.arms += (arms := group_arms(loose))
     name_arms(material.arms)
     for arm in arms:
-        file = arm.runs[0].path / folder.CALIBRATION / calibrations.NAME
+        file = arm.runs[0].path / folder.CALIBRATION / NAME
         if file.exists() and "distributions" in (document := read_document(file)):
             material.calibrations[arm.name] = document
     return material

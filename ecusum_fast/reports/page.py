@@ -10,16 +10,17 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from ecusum_fast import __version__, labels
+from ecusum_fast import __version__
+from ecusum_fast.analysis import labels
 from ecusum_fast.analysis.comparison import compare_groups, compare_models
 from ecusum_fast.analysis.runs import Arm, differing_settings
-from ecusum_fast.files import write_text
 from ecusum_fast.monitor.detectors import ECusum, Martingale
 from ecusum_fast.monitor.synthetic import Simulation, simulate
 from ecusum_fast.reports import figures
 from ecusum_fast.reports.gathering import Material, uncalibrated, unrescored
 from ecusum_fast.reports.viewer import viewer_data
 from ecusum_fast.settings import Score
+from ecusum_fast.storage.files import write_text
 
 _AXES = "detector.mu0", "detector.lambda"
 _RAN = "model", "weights", "adapter", "precision", "implementation", "backend", "extraction"

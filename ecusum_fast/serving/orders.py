@@ -6,10 +6,10 @@ from typing import Any
 
 from ecusum_fast.data.prompts import PromptSettings
 from ecusum_fast.errors import UsageError
-from ecusum_fast.messages import messages_text, read_messages
 from ecusum_fast.models.vocabulary import Vocabulary
 from ecusum_fast.monitor.detectors import Detector, named_detector
 from ecusum_fast.policies import named_policy
+from ecusum_fast.reading.messages import messages_text, read_messages
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.serving.bodies import Body, ChatBody, TextBody
 from ecusum_fast.serving.errors import ApiError

@@ -13,8 +13,8 @@ import uvicorn
 
 from ecusum_fast.decoder import Decoder
 from ecusum_fast.errors import UsageError, first_line
-from ecusum_fast.evaluation.automatic import AutoCalibration
 from ecusum_fast.evaluation.executors import LocalExecutor, executor_for, release_executor
+from ecusum_fast.evaluation.held_out import AutoCalibration
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.serving.app import make_app
 from ecusum_fast.serving.keeping import keeping

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, Self
 
 from ecusum_fast.decoder import Decoder
 from ecusum_fast.engine.generation import Generation
-from ecusum_fast.engine.sequence import Request
 from ecusum_fast.errors import UsageError
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.serving.errors import ApiError
 from ecusum_fast.serving.keeping import Keeper
 from ecusum_fast.serving.orders import Order

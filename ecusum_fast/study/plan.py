@@ -5,9 +5,9 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator
 
+from ecusum_fast.calibration.fitting import Fitting
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation.job import Job
-from ecusum_fast.monitor.calibration import Fitting
 from ecusum_fast.monitor.detectors import Detector, named_detector
 from ecusum_fast.policies import Policy, Vanilla, named_policy
 from ecusum_fast.settings import Precision, Sampling, Settings

@@ -6,17 +6,17 @@ from pathlib import Path
 from typing import Any
 
 from ecusum_fast.analysis.comparison import compare_groups, compare_models
-from ecusum_fast.calibrations import Calibration
+from ecusum_fast.calibration.corpus import Corpus, CorpusSettings
+from ecusum_fast.calibration.file import Calibration
+from ecusum_fast.calibration.fitting import Fitting
+from ecusum_fast.calibration.writing import calibrate
 from ecusum_fast.evaluation import folder
-from ecusum_fast.evaluation.calibration_file import calibrate
-from ecusum_fast.evaluation.corpus import Corpus, CorpusSettings
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.evaluation.run import run_job
-from ecusum_fast.formats import write_document
-from ecusum_fast.monitor.calibration import Fitting
 from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.reports.gathering import CALIBRATIONS, RUNS, gather
 from ecusum_fast.reports.page import write_report
+from ecusum_fast.storage.formats import write_document
 from ecusum_fast.study.plan import Study
 from ecusum_fast.study.variants import variants
 

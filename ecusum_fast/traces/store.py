@@ -12,8 +12,8 @@ import pyarrow as pa
 from pyarrow import dataset, parquet
 
 from ecusum_fast.errors import UsageError, first_line
-from ecusum_fast.files import atomic_write, sync_folder
-from ecusum_fast.formats import FORMAT_VERSION, check_version
+from ecusum_fast.storage.files import atomic_write, sync_folder
+from ecusum_fast.storage.formats import FORMAT_VERSION, check_version
 from ecusum_fast.traces.schema import SCHEMA, Outcome, completed, from_batch, to_table
 from ecusum_fast.traces.trace import Trace
 

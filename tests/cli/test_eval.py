@@ -8,11 +8,11 @@ from omegaconf import OmegaConf
 from pyarrow import parquet
 
 from ecusum_fast import Decoder, read_traces
-from ecusum_fast.engine.sequence import Request
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.policies import BUILT_IN
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.serving.settings import ServerSettings
 from tests.helpers import assert_same_traces
 

@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 from pyarrow import parquet
 
-from ecusum_fast import UsageError, limits, read_traces, replay
+from ecusum_fast import UsageError, read_traces, replay
 from ecusum_fast.analysis.runs import Run
-from ecusum_fast.controls import CONTROLS
+from ecusum_fast.control.named import CONTROLS
 from ecusum_fast.data import tables
 from ecusum_fast.monitor.detectors import Redundancy
+from ecusum_fast.reading import limits
 from tests.cli.test_eval import composed
 from tests.helpers import assert_same_traces, random_prompts
 

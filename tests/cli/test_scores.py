@@ -9,7 +9,7 @@ import pytest
 from pyarrow import parquet
 
 from ecusum_fast import read_traces
-from ecusum_fast.engine.controller import Controller
+from ecusum_fast.control.controller import Controller
 
 TEXTS = [" 7.\nQuestion: Is 8 it?", r"\boxed{7}", "or 9", r"\boxed{9}"]
 

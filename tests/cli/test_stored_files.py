@@ -9,7 +9,7 @@ import pytest
 from pyarrow import parquet
 
 from ecusum_fast import read_traces, replay
-from ecusum_fast.formats import FORMAT_VERSION
+from ecusum_fast.storage.formats import FORMAT_VERSION
 from ecusum_fast.traces.schema import to_table
 
 STORED = Path(__file__).parents[1] / "stored"

@@ -11,15 +11,15 @@ import torch
 from omegaconf import OmegaConf
 
 from ecusum_fast import Decoder, UsageError
-from ecusum_fast.engine import guessing
 from ecusum_fast.engine.cost import Step, Work
+from ecusum_fast.engine.drafts import guessing
 from ecusum_fast.engine.generation import Generation
-from ecusum_fast.engine.scheduler import Scheduler
-from ecusum_fast.engine.sequence import Request, Sequence
 from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.monitor import detectors as d
 from ecusum_fast.policies import BUILT_IN, Vanilla
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.scheduler import Scheduler
+from ecusum_fast.scheduling.sequence import Request, Sequence
 from ecusum_fast.settings import Sampling
 from tests.engine.test_live_detectors import Halved, Plain, Stepwise
 from tests.helpers import LETTERS, assert_same_traces, repetitive_model, tiny_model

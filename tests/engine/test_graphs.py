@@ -12,19 +12,19 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from ecusum_fast import Decoder
-from ecusum_fast.checks.self_check import Check
-from ecusum_fast.engine.batch import DRAFTED, PAGES, Batch
 from ecusum_fast.engine.capacity import Capacity
+from ecusum_fast.engine.checks.self_check import Check
 from ecusum_fast.engine.graphs import bucket_sizes
 from ecusum_fast.engine.packing import StepLayout
 from ecusum_fast.engine.runner import Runner
-from ecusum_fast.engine.scheduler import Scheduler
-from ecusum_fast.engine.sequence import Request, Sequence
 from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.kernels.forms import OPERATIONS, load_kernels
 from ecusum_fast.models.architectures import build_network
 from ecusum_fast.models.placement import Placement
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.batch import DRAFTED, PAGES, Batch
+from ecusum_fast.scheduling.scheduler import Scheduler
+from ecusum_fast.scheduling.sequence import Request, Sequence
 from ecusum_fast.settings import Sampling
 from tests.helpers import JUMPY, assert_same_traces, random_prompts, tiny_model
 

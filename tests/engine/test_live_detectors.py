@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from ecusum_fast import Decoder, replay
-from ecusum_fast.engine.sequence import Request
 from ecusum_fast.monitor import detectors as d
 from ecusum_fast.policies import ECusumPolicy, Vanilla
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import Sampling
 from ecusum_fast.traces.trace import standing_resets
 from tests.helpers import assert_same_traces, random_prompts, tiny_model

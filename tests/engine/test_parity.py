@@ -7,7 +7,7 @@ import torch
 from transformers import AutoModelForCausalLM, BitsAndBytesConfig
 
 from ecusum_fast import Decoder
-from ecusum_fast.engine.scheduler import Scheduler
+from ecusum_fast.scheduling.scheduler import Scheduler
 from tests.helpers import (
     JUMPY,
     assert_same_traces,

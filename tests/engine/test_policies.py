@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 from ecusum_fast import replay
-from ecusum_fast.engine.controller import Controller
-from ecusum_fast.engine.sequence import Request
+from ecusum_fast.control.controller import Controller
 from ecusum_fast.kernels.decode_step.layout import CUSUM_ALARM, E_PROCESS_ALARM
 from ecusum_fast.models.vocabulary import Vocabulary
 from ecusum_fast.monitor.detectors import Cycle, ECusum, EProcess, Redundancy
 from ecusum_fast.policies import BUILT_IN
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import Sampling
 from tests.helpers import EOS, JUMPY, random_prompts
 

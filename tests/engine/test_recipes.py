@@ -9,13 +9,13 @@ import pytest
 import torch
 
 from ecusum_fast import Decoder, UsageError
-from ecusum_fast.engine.controller import Controller
-from ecusum_fast.engine.scheduler import Scheduler
-from ecusum_fast.engine.sequence import Request
+from ecusum_fast.control.controller import Controller
 from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.models.vocabulary import Vocabulary
 from ecusum_fast.policies import ECusumPolicy
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.scheduler import Scheduler
+from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import Sampling
 from tests.helpers import JUMPY, assert_same_traces, random_prompts, tiny_model
 from tests.kernels.test_recipes import expected_logprobs

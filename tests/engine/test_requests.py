@@ -3,9 +3,9 @@
 import pytest
 
 from ecusum_fast import Decoder, UsageError
-from ecusum_fast.engine.sequence import Request
 from ecusum_fast.policies import Action, MarkerPenalty, Policy
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import Sampling, Score
 from tests.helpers import assert_same_traces, random_prompts, tiny_model
 

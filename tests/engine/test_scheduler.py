@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from ecusum_fast import Decoder, UsageError
-from ecusum_fast.engine.sequence import Request
 from ecusum_fast.kernels.attention.paging import PAGE
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import Sampling
 from tests.helpers import random_prompts, tiny_model
 

@@ -5,9 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ecusum_fast import grade, limits
+from ecusum_fast import grade
 from ecusum_fast.grading.extraction import extract_answer, extract_choice
 from ecusum_fast.grading.symbolic import symbolically_equal
+from ecusum_fast.reading import limits
 
 RIGHT = [
     ("$29.00", 29),

@@ -77,7 +77,7 @@ def compile_without_running():
     import numba
     import torch
 
-    from ecusum_fast.checks.probes import PROBES
+    from ecusum_fast.engine.checks.probes import PROBES
     from ecusum_fast.kernels.linear.cpu import PanelLinear
     from tests.kernels import every_cpu_kernel as every
 

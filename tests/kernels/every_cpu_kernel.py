@@ -9,7 +9,7 @@ import sys
 import torch
 from numba.core.dispatcher import Dispatcher
 
-from ecusum_fast.checks.self_check import Subject, check_kernels
+from ecusum_fast.engine.checks.self_check import Subject, check_kernels
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.kernels.linear.cpu import PanelLinear
 from ecusum_fast.kernels.linear.weights import Nf4Weight

@@ -72,7 +72,7 @@ def test_each_triton_compiles_every_kernel(other_triton, target):
 def test_each_triton_s_interpreter_passes_the_self_check(other_triton):
     script = """
 import torch, triton
-from ecusum_fast.checks.self_check import Subject, check_kernels
+from ecusum_fast.engine.checks.self_check import Subject, check_kernels
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.models.network import Shape
 shape = Shape(72, 75, 6, 2, 24, logits=1003, max_positions=512)

@@ -14,9 +14,9 @@ import transformers
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 
 from ecusum_fast import Decoder, UsageError
-from ecusum_fast.doctor import byte_tokenizer
-from ecusum_fast.engine.scheduler import Scheduler
+from ecusum_fast.cli.diagnosis import byte_tokenizer
 from ecusum_fast.policies import Action, Policy
+from ecusum_fast.scheduling.scheduler import Scheduler
 from tests.helpers import preempt_at_least_once, random_prompts
 
 WINDOW = 12

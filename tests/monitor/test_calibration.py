@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from ecusum_fast import UsageError, replay
-from ecusum_fast.monitor.calibration import Fitting, conformal_threshold, fit, validate
+from ecusum_fast.calibration.fitting import Fitting, conformal_threshold, fit, validate
 from ecusum_fast.monitor.detectors import ECusum
 from ecusum_fast.monitor.quality import Labelled
 

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from tokenizers import Tokenizer, decoders, models
 from transformers import PreTrainedTokenizerFast
 
-from ecusum_fast.engine.sequence import Request
 from ecusum_fast.models.vocabulary import Vocabulary
 from ecusum_fast.monitor.detectors import ECusum
 from ecusum_fast.policies import BUILT_IN, Action, NoMarker
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.serving.reasoning import Splitter
 from ecusum_fast.serving.text import TextStream
 from ecusum_fast.settings import Sampling

@@ -5,11 +5,11 @@ from typing import Any
 
 from pydantic import Field
 
+from ecusum_fast.analysis.labels import show
+from ecusum_fast.calibration.corpus import Corpus, CorpusSettings
+from ecusum_fast.calibration.fitting import Fitting
+from ecusum_fast.calibration.writing import NAME, calibrate
 from ecusum_fast.cli.display import note_missing_entropy, print_table
-from ecusum_fast.evaluation.calibration_file import NAME, calibrate
-from ecusum_fast.evaluation.corpus import Corpus, CorpusSettings
-from ecusum_fast.labels import show
-from ecusum_fast.monitor.calibration import Fitting
 from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.settings import Settings
 

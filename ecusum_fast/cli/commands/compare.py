@@ -10,8 +10,8 @@ from ecusum_fast.analysis.runs import Arm, find_runs, group_arms, name_arms
 from ecusum_fast.cli.display import print_comparison
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation import folder
-from ecusum_fast.formats import write_document
 from ecusum_fast.settings import Settings
+from ecusum_fast.storage.formats import write_document
 
 Entry = str | list[str]
 

@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast.doctor import check_model, diagnose
+from ecusum_fast.cli.diagnosis import check_model, diagnose
 from ecusum_fast.errors import UsageError
 from ecusum_fast.settings import DecoderSettings
-from ecusum_fast.versions import package_versions
+from ecusum_fast.storage.versions import package_versions
 
 
 def run(config: dict[str, Any], out: Path) -> None:

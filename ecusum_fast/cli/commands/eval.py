@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
+from ecusum_fast.analysis.labels import HEADLINE
 from ecusum_fast.cli.display import print_at_k, print_table
 from ecusum_fast.cli.jobs import run_from_config
-from ecusum_fast.labels import HEADLINE
 
 
 def _estimates(summary: dict[str, Any], name: str) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import Field
 
-from ecusum_fast.calibrations import Calibration
+from ecusum_fast.calibration.file import Calibration
 from ecusum_fast.reports.gathering import gather
 from ecusum_fast.reports.page import write_report
 from ecusum_fast.settings import Settings

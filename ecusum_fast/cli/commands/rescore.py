@@ -4,15 +4,15 @@ import itertools
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast.calibrations import Calibration
+from ecusum_fast.calibration.automatic import AUTO
+from ecusum_fast.calibration.corpus import Corpus, CorpusSettings
+from ecusum_fast.calibration.file import Calibration
 from ecusum_fast.cli.display import note_missing_entropy, print_table
-from ecusum_fast.controls import AUTO
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation import folder
-from ecusum_fast.evaluation.corpus import Corpus, CorpusSettings
-from ecusum_fast.formats import write_document
 from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.monitor.rescoring import rescore
+from ecusum_fast.storage.formats import write_document
 
 _AXES = "mu0", "lambda", "tau"
 _SHOWN = "false_alarm_rate", "recall", "precision", "phi", "base_rate", "median_alarm_position"

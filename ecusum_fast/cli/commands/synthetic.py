@@ -5,12 +5,12 @@ from typing import Any
 
 from ecusum_fast.cli.display import print_table
 from ecusum_fast.evaluation import folder
-from ecusum_fast.files import atomic_write
-from ecusum_fast.formats import write_document
 from ecusum_fast.monitor.detectors import Detector, Martingale
 from ecusum_fast.monitor.synthetic import Simulation, simulate
 from ecusum_fast.reports.figures import synthetic_figure
 from ecusum_fast.settings import Score
+from ecusum_fast.storage.files import atomic_write
+from ecusum_fast.storage.formats import write_document
 
 
 def run(config: dict[str, Any], out: Path) -> None:

@@ -5,19 +5,19 @@ from dataclasses import replace
 
 import torch
 
-from ecusum_fast.checks import self_check
-from ecusum_fast.checks.self_check import Check
+from ecusum_fast.control.controller import Controller
 from ecusum_fast.engine.capacity import plan_capacity
-from ecusum_fast.engine.controller import Controller
+from ecusum_fast.engine.checks import self_check
+from ecusum_fast.engine.checks.self_check import Check
 from ecusum_fast.engine.generation import Generation
 from ecusum_fast.engine.graphs import Capture, cuda_capture
 from ecusum_fast.engine.runner import Runner, on_device
-from ecusum_fast.engine.sequence import Request
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.models.loading import LoadedModel
 from ecusum_fast.models.network import with_kernels
 from ecusum_fast.policies import Vanilla
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import EngineSettings, Sampling
 
 logger = logging.getLogger(__name__)

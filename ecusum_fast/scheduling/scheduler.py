@@ -3,9 +3,9 @@
 from collections import deque
 from typing import NamedTuple
 
-from ecusum_fast.engine.pages import PagePool, pages_for, prefix_keys
-from ecusum_fast.engine.sequence import Sequence
 from ecusum_fast.kernels.attention.paging import PAGE
+from ecusum_fast.scheduling.pages import PagePool, pages_for, prefix_keys
+from ecusum_fast.scheduling.sequence import Sequence
 
 
 class Chunk(NamedTuple):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ecusum_fast.engine.scheduler import Chunk
-from ecusum_fast.engine.sequence import Sequence
+from ecusum_fast.scheduling.scheduler import Chunk
+from ecusum_fast.scheduling.sequence import Sequence
 
 # A chunk's tokens and the cached ones before them, its slot if it draws or else -1, the pages of
 # its sequence, and the drafted tokens that follow it.

@@ -6,14 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ecusum_fast.calibration.fitting import Fitting, fit, shuffled_items
+from ecusum_fast.calibration.rank import conformal_threshold, traces_needed
 from ecusum_fast.errors import UsageError
-from ecusum_fast.monitor.calibration import (
-    Fitting,
-    conformal_threshold,
-    fit,
-    shuffled_items,
-    traces_needed,
-)
 from ecusum_fast.monitor.detectors import Detector, Length
 from ecusum_fast.monitor.quality import Labelled, assess
 from ecusum_fast.monitor.rescoring import Replays

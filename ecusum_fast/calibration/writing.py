@@ -4,12 +4,11 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast.calibrations import NAME, Calibration, calibration_values
-from ecusum_fast.evaluation.corpus import Corpus
-from ecusum_fast.formats import write_document
-from ecusum_fast.monitor import calibration
-from ecusum_fast.monitor.calibration import Fitting
-from ecusum_fast.monitor.validation import validate
+from ecusum_fast.calibration.corpus import Corpus
+from ecusum_fast.calibration.file import NAME, Calibration, calibration_values
+from ecusum_fast.calibration.fitting import Fitting, distributions, fit
+from ecusum_fast.calibration.validation import validate
+from ecusum_fast.storage.formats import write_document
 
 __all__ = ["NAME", "Calibration", "calibrate"]
 
@@ -25,21 +24,21 @@ def calibrate(
             "method=quantile fits only mu0, which detector=%s never reads: use method=conformal",
             detector.name,
         )
-    fit = calibration.fit(traces, detector, fitting)
-    items = len({trace.item_id for trace in fit.threshold_traces})
-    if items < len(fit.threshold_traces):
+    fitted = fit(traces, detector, fitting)
+    items = len({trace.item_id for trace in fitted.threshold_traces})
+    if items < len(fitted.threshold_traces):
         logger.warning(
             "samples of one item are not exchangeable with new items, so the bound is approximate"
         )
     document = {
-        **calibration_values(fit.detector),
+        **calibration_values(fitted.detector),
         **fitting.model_dump(),
         "n": len(traces),
         "healthy": sum(trace.healthy for trace in traces),
-        "fit_traces": fit.fit_traces,
-        "threshold_traces": len(fit.threshold_traces),
+        "fit_traces": fitted.fit_traces,
+        "threshold_traces": len(fitted.threshold_traces),
         **corpus.describe(),
         "validation": validate(traces, detector, fitting, splits, held_out) if splits else None,
-        "distributions": calibration.distributions(traces, fit.detector),
+        "distributions": distributions(traces, fitted.detector),
     }
     return write_document(out / NAME, document)

@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 import torch
 
-from ecusum_fast.checks.probes import PROBES, Subject
-from ecusum_fast.engine.batch import DRAFTED, Batch
+from ecusum_fast.engine.checks.probes import PROBES, Subject
 from ecusum_fast.engine.graphs import Capture
 from ecusum_fast.engine.runner import Runner
-from ecusum_fast.engine.scheduler import Scheduler
-from ecusum_fast.engine.sequence import Request, Sequence
 from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.models.network import with_kernels
+from ecusum_fast.scheduling.batch import DRAFTED, Batch
+from ecusum_fast.scheduling.scheduler import Scheduler
+from ecusum_fast.scheduling.sequence import Request, Sequence
 
 __all__ = ["Check", "Subject", "capture_and_check", "check_kernels"]
 

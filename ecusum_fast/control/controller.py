@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ecusum_fast.engine.boundaries import REACH, as_paragraph, boundary_before
-from ecusum_fast.engine.sequence import Request, Sequence
-from ecusum_fast.engine.stops import StopStrings
+from ecusum_fast.control.boundaries import REACH, as_paragraph, boundary_before
+from ecusum_fast.control.state import Controlled
+from ecusum_fast.control.stops import StopStrings
 from ecusum_fast.grading.extraction import last_box
 from ecusum_fast.kernels.decode_step.layout import FAILED, SCORES
 from ecusum_fast.kernels.decode_step.state import RowSettings
@@ -19,7 +19,8 @@ from ecusum_fast.monitor.scores import Scores
 from ecusum_fast.monitor.watch import Watch, kernel_bit
 from ecusum_fast.policies import BUILT_IN, Action
 from ecusum_fast.recipe import Recipe
-from ecusum_fast.traces.trace import Intervention, Tokens, Trace, standing_resets
+from ecusum_fast.scheduling.sequence import Request
+from ecusum_fast.traces.trace import Intervention, Tokens, Trace
 
 _BUILT_IN = {type(policy) for policy in BUILT_IN.values()}
 _BROKEN_LOGITS = (
@@ -65,11 +66,11 @@ class Controller:
     def limit(self, prompt_length: int) -> int:
         return min(self.recipe.sampling.max_new_tokens, self.max_positions - prompt_length)
 
-    def start(self, request: Request) -> Sequence:
+    def start(self, request: Request) -> Controlled:
         """The new sequence may be finished already: by a bad prompt, or by its vanilla trace."""
         prompt = request.prompt_ids
         key = noise_key(self.recipe.seed, request.item_id, request.sample)
-        sequence = Sequence(request, replace(self._settings, key=key), self.limit(len(prompt)))
+        sequence = Controlled(request, replace(self._settings, key=key), self.limit(len(prompt)))
         sequence.controller = self
         if not prompt:
             sequence.fail("the prompt is empty")
@@ -87,7 +88,7 @@ class Controller:
                 self._follow(sequence, request.vanilla)
         return sequence
 
-    def accept(self, sequence: Sequence, record: list[float]) -> bool:
+    def accept(self, sequence: Controlled, record: list[float]) -> bool:
         """Take one row of the decode step's record. True if the policy intervened."""
         token = int(record[0])
         if token == FAILED:
@@ -125,7 +126,7 @@ class Controller:
             sequence.finish_reason = "length"
         return intervened
 
-    def settled(self, sequence: Sequence) -> int:
+    def settled(self, sequence: Controlled) -> int:
         """How many of the generated tokens no intervention can drop any more."""
         policy, generated = self.recipe.policy, sequence.generated
         # A subclass inherits `cuts_left`, but may have changed what it describes.
@@ -140,7 +141,7 @@ class Controller:
                 break
         return count
 
-    def finish(self, sequence: Sequence) -> Trace:
+    def finish(self, sequence: Controlled) -> Trace:
         request, text = sequence.request, self.vocabulary.decode(sequence.generated)
         return Trace(
             index=request.index,
@@ -157,7 +158,7 @@ class Controller:
             **self._columns(sequence, 0),
         )
 
-    def _columns(self, sequence: Sequence, start: int) -> dict[str, Any]:
+    def _columns(self, sequence: Controlled, start: int) -> dict[str, Any]:
         """The fields of `Tokens`, for the generated tokens from `start` on."""
         ids, context = sequence.generated, max(0, start - 4)
         table = sequence.table(start)
@@ -168,7 +169,7 @@ class Controller:
             **dict(zip(SCORES, table[:-1], strict=True)),
         }
 
-    def _on_alarm(self, sequence: Sequence) -> Action | None:
+    def _on_alarm(self, sequence: Controlled) -> Action | None:
         policy = self.recipe.policy
         action = policy.on_alarm(sequence)
         if action is None or action.restart or policy.rewind == "fixed":
@@ -177,13 +178,13 @@ class Controller:
         scores = Scores(
             **dict(zip(SCORES, table, strict=False)),
             forced=table[-1] != 0,
-            resets=np.array(standing_resets(sequence.interventions), np.int64),
+            resets=np.array(sequence.resets, np.int64),
             token_ids=np.array(sequence.generated, np.int64),
         )
         kept = int(self.recipe.detector.change_point(scores))
         return replace(action, backtrack=max(0, sequence.kept - kept))
 
-    def _injection(self, sequence: Sequence, action: Action, cut: int) -> tuple[int, list[int]]:
+    def _injection(self, sequence: Controlled, action: Action, cut: int) -> tuple[int, list[int]]:
         """The tokens to inject, and the place at or before `cut` that they follow."""
         vocabulary, text, tidy = self.vocabulary, action.inject, self.recipe.rules > 1
         if tidy and (cut < sequence.kept or action.paragraph):
@@ -196,7 +197,7 @@ class Controller:
             text = as_paragraph(text, vocabulary.decode(standing[-8:], special=True))
         return cut, vocabulary.encode(text) if text else []
 
-    def _apply(self, sequence: Sequence, action: Action) -> bool:
+    def _apply(self, sequence: Controlled, action: Action) -> bool:
         cut = 0 if action.restart else max(0, sequence.kept - action.backtrack)
         injected: list[int] = []
         if action.inject or action.close_reasoning:
@@ -218,7 +219,7 @@ class Controller:
                 dropped=dropped,
             )
         )
-        sequence.truncate(cut)
+        sequence.truncate(cut, action.reset)
         sequence.inject(injected)
         sequence.alarming &= not (action.reset or action.backtrack or action.restart)
 
@@ -239,7 +240,7 @@ class Controller:
             sequence.finish_reason = "alarm"
         return True
 
-    def _follow(self, sequence: Sequence, vanilla: Trace) -> None:
+    def _follow(self, sequence: Controlled, vanilla: Trace) -> None:
         """Take the vanilla run's tokens up to the first intervention, as if they were drawn now."""
         detector = self.recipe.detector
         scores = replay(

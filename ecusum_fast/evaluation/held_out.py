@@ -1,26 +1,22 @@
-"""`calibration=auto`: decode other items than a job's own, and fit its detector on them."""
+"""The run behind `calibration=auto`: other items than a job's own, decoded without a policy."""
 
 import logging
 from pathlib import Path
-from typing import Literal
 
-from pydantic import Field
-
-from ecusum_fast.calibrations import NAME, Calibration, calibration_values
-from ecusum_fast.controls import CannotCalibrate, guessed
+from ecusum_fast.calibration.automatic import AutoSettings, CannotCalibrate, guessed
+from ecusum_fast.calibration.corpus import Corpus, CorpusSettings
+from ecusum_fast.calibration.file import NAME, Calibration, calibration_values
+from ecusum_fast.calibration.fitting import Fitting, healthy_needed
+from ecusum_fast.calibration.writing import calibrate
 from ecusum_fast.data.items import Item
 from ecusum_fast.data.sources import DataSettings
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation import folder
-from ecusum_fast.evaluation.calibration_file import calibrate
-from ecusum_fast.evaluation.corpus import Corpus, CorpusSettings
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.evaluation.run import run_job
 from ecusum_fast.evaluation.sharing import vanilla_folder
-from ecusum_fast.formats import read_document, write_document
-from ecusum_fast.monitor.calibration import Fitting, healthy_needed
 from ecusum_fast.monitor.detectors import Detector
-from ecusum_fast.settings import Settings
+from ecusum_fast.storage.formats import read_document, write_document
 from ecusum_fast.traces.store import TraceStore
 
 logger = logging.getLogger(__name__)
@@ -29,15 +25,7 @@ _MARK = "settings.json"  # beside the calibration: what it was asked for
 _TRAINING_SPLITS = {"gsm8k": "train"}
 
 
-class AutoCalibration(Settings):
-    items: int = Field(default=100, ge=1)
-    path: str | None = None  # another file or data set, read as the evaluated one is
-    split: str | None = None
-    offset: int | None = Field(default=None, ge=0)
-    healthy: Literal["auto", "correct", "finished"] = "auto"
-    seed: int = 0  # not the job's, so that the seeds of one experiment share a threshold
-    otherwise: Literal["refuse", "guess"] = "refuse"
-
+class AutoCalibration(AutoSettings):
     @property
     def _names_its_rows(self) -> bool:
         return bool(self.path or self.split or self.offset is not None)
@@ -102,19 +90,10 @@ class AutoCalibration(Settings):
         logger.info("Calibrating on %d other items", len(others))
         run_job(vanilla, run, wait=True)
         outcomes = [o for o in TraceStore(run).outcomes() if o.item_id in others]
-        counts = {"finished": sum(o.finished for o in outcomes)}
-        counts["correct"] = sum(o.finished and bool(o.correct) for o in outcomes)
-        needed, healthy = healthy_needed(job.detector), self.healthy
-        if healthy == "auto":  # At the bare minimum, the threshold is one trace's peak.
-            healthy = "correct" if counts["correct"] >= 2 * needed else "finished"
-        if counts[healthy] < needed:
-            raise CannotCalibrate(
-                f"calibration needs at least {needed} {healthy} traces, and {counts[healthy]} of "
-                f"{len(outcomes)} are. Raise auto_calibration.items or sampling.max_new_tokens."
-            )
+        healthy, count = self.healthy_kind(outcomes, job.detector)
         source = CorpusSettings(traces=str(run), healthy=healthy, score=job.score)
         fitted = calibrate(Corpus(source, job.detector, others), Fitting(), home)
-        logger.info("tau=%.4g, from %d %s traces", fitted["tau"], counts[healthy], healthy)
+        logger.info("tau=%.4g, from %d %s traces", fitted["tau"], count, healthy)
 
     def detector_for(self, job: Job, out: Path, sweep: Path | None = None) -> Detector:
         """A run that was begun keeps its calibration. The cells of a sweep share the decoding."""

@@ -1,19 +1,14 @@
-"""One sequence while it is being decoded."""
+"""One sequence while it is being decoded: its tokens, their scores and their pages."""
 
 from array import array
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ecusum_fast.kernels.decode_step.layout import SCORES
 from ecusum_fast.kernels.decode_step.state import RowSettings
-from ecusum_fast.monitor.watch import Watch
 from ecusum_fast.recipe import Recipe
-from ecusum_fast.traces.trace import FinishReason, Intervention, Trace, standing_resets
-
-if TYPE_CHECKING:
-    from ecusum_fast.engine.controller import Controller
+from ecusum_fast.traces.trace import Trace
 
 WIDTH = len(SCORES) + 1  # the scores, then whether the token was forced
 
@@ -39,8 +34,6 @@ class Sequence:
     Between steps at least the last token is not cached, since its logits are what comes next.
     """
 
-    controller: "Controller"  # the one that started it
-
     def __init__(self, request: Request, settings: RowSettings, limit: int) -> None:
         self.request = request
         self.settings = settings
@@ -48,7 +41,7 @@ class Sequence:
         self.prompt_length = len(request.prompt_ids)
         self.tokens = list(request.prompt_ids)
         self.scores = array("f")  # WIDTH values for each generated token
-        self._entropy_sums = [0.0]  # of each prefix, as far as a policy has asked
+        self.resets: list[int] = []  # the cuts that set the CUSUM to 0, and that still stand
 
         self.cached = 0
         self.pages = array("i")
@@ -58,17 +51,6 @@ class Sequence:
 
         self.draws = 0  # a backtrack does not rewind it, so a retry gets new noise
         self.cost = 0
-        self.reused = 0
-        self.alarming = False
-        self.watch: Watch | None = None  # for a detector that the kernel does not compute
-        self.answering = False
-        self.plain_until = 0  # While it has fewer tokens, no limit and no `on_token` can act.
-        self.box_from: int | None = None  # a box that is closed after this position ends it
-        self.alarms: list[int] = []
-        self.interventions: list[Intervention] = []
-        self.finish_reason: FinishReason | None = None
-        self.error: str | None = None
-        self.overhang = 0  # characters of the text from a stop string on
 
     @property
     def kept(self) -> int:
@@ -79,18 +61,8 @@ class Sequence:
         return len(self.tokens) - self.cached
 
     @property
-    def intervention_count(self) -> int:
-        return len(self.interventions)
-
-    @property
     def generated(self) -> list[int]:
         return self.tokens[self.prompt_length :]
-
-    def mean_entropy(self, last: int | None = None) -> float:
-        count, sums = self.kept if last is None else min(last, self.kept), self._entropy_sums
-        for entropy in self.scores[(len(sums) - 1) * WIDTH :: WIDTH]:
-            sums.append(sums[-1] + entropy)
-        return (sums[-1] - sums[-1 - count]) / max(count, 1)
 
     def table(self, start: int = 0) -> np.ndarray:
         """[WIDTH, tokens]: a copy of the scores from that generated token on."""
@@ -102,15 +74,13 @@ class Sequence:
     @property
     def cusum(self) -> float:
         """The statistic that the next token adds to."""
-        return 0.0 if self.kept in standing_resets(self.interventions) else self.latest("cusum")
+        return 0.0 if self.kept in self.resets else self.latest("cusum")
 
     def append(self, token: int, scores: list[float], forced: bool = False) -> None:
         self.tokens.append(token)
         self.scores.extend(scores)
         self.scores.append(forced)
         self.cost += 1
-        if self.watch:
-            self.watch.append(token, scores, forced)
 
     def inject(self, tokens: list[int]) -> None:
         """Forced tokens score 0 and move no statistic."""
@@ -119,15 +89,10 @@ class Sequence:
             self.append(token, scores, forced=True)
         self.stale = True
 
-    def truncate(self, kept: int) -> None:
+    def truncate(self, kept: int, reset: bool = False) -> None:
         """Keep that many generated tokens. Their cache entries stay valid."""
         del self.tokens[self.prompt_length + kept :]
         del self.scores[kept * WIDTH :]
-        del self._entropy_sums[kept + 1 :]
+        self.resets = [place for place in self.resets if place <= kept] + [kept] * reset
         self.cached = min(self.cached, len(self.tokens))
         self.stale = True
-        if self.watch:
-            self.watch.rewind(kept, standing_resets(self.interventions))
-
-    def fail(self, reason: str) -> None:
-        self.finish_reason, self.error = "error", reason

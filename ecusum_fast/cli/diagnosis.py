@@ -9,9 +9,9 @@ import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast, Qwen2Config, Qwen2ForCausalLM
 
-from ecusum_fast.checks.probes import Subject
-from ecusum_fast.checks.self_check import Check, MismatchError, attempt, check_kernels
 from ecusum_fast.decoder import Decoder
+from ecusum_fast.engine.checks.probes import Subject
+from ecusum_fast.engine.checks.self_check import Check, MismatchError, attempt, check_kernels
 from ecusum_fast.engine.runner import on_device
 from ecusum_fast.kernels.decode_step.layout import RECORD_WIDTH
 from ecusum_fast.kernels.decode_step.state import DecodeState, RowSettings

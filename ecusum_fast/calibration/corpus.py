@@ -6,13 +6,13 @@ from collections.abc import Container, Iterator
 from pathlib import Path
 from typing import Any, Literal
 
-from ecusum_fast.calibrations import Origin
+from ecusum_fast.calibration.file import Origin
 from ecusum_fast.errors import UsageError
-from ecusum_fast.evaluation import folder
 from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.monitor.quality import Labelled
 from ecusum_fast.monitor.replaying import replay
 from ecusum_fast.settings import Score, Settings
+from ecusum_fast.storage import configs
 from ecusum_fast.traces.importing import import_traces
 from ecusum_fast.traces.store import open_store
 from ecusum_fast.traces.trace import FINISHED
@@ -44,10 +44,10 @@ class Corpus:
             raise UsageError(f"traces: there is no file or folder '{settings.traces}'")
         if self.path.is_dir():
             self.path = open_store(self.path).folder.parent
-            if (self.path / folder.CONFIG).exists():
-                config = folder.read_config(self.path)
+            if (self.path / configs.CONFIG).exists():
+                config = configs.read_config(self.path)
                 sampling = {k: v for k, v in config["sampling"].items() if k in Origin.model_fields}
-                precision = folder.resolved_precision(self.path) or config["precision"]
+                precision = configs.resolved_precision(self.path) or config["precision"]
                 self.origin = Origin(model=config["model"]["path"], precision=precision, **sampling)
 
     def __iter__(self) -> Iterator[Labelled]:

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ecusum_fast.engine import guessing
-from ecusum_fast.engine.batch import CACHED, DRAFTED, PAGES, SIZE, SLOT, Batch
 from ecusum_fast.engine.capacity import Capacity
 from ecusum_fast.engine.cost import Step, Work
-from ecusum_fast.engine.scheduler import Scheduler
+from ecusum_fast.engine.drafts import guessing
 from ecusum_fast.kernels.attention.paging import PAGE
 from ecusum_fast.kernels.support.jit import helper, kernel
+from ecusum_fast.scheduling.batch import CACHED, DRAFTED, PAGES, SIZE, SLOT, Batch
+from ecusum_fast.scheduling.scheduler import Scheduler
 
 LEAST_GAIN = 0.15  # However free its row seems, a token that is less likely is not drafted.
 RANKS = 128  # Gains are ranked by a histogram, which is quicker than sorting them.

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from ecusum_fast.errors import UsageError
-from ecusum_fast.files import write_json
 from ecusum_fast.reading.json_records import read_json_values
 from ecusum_fast.reading.text import read_text
+from ecusum_fast.storage.files import write_json
 
 FORMAT_VERSION = 2
 

@@ -1,18 +1,16 @@
 """Fit `mu0` and `tau` on healthy traces."""
 
-import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from fractions import Fraction
 from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
 
+from ecusum_fast.calibration.rank import conformal_threshold, traces_needed
 from ecusum_fast.errors import UsageError
 from ecusum_fast.monitor.detectors import Detector
-from ecusum_fast.monitor.detectors.base import just_above
 from ecusum_fast.monitor.quality import Labelled
 from ecusum_fast.monitor.rescoring import Replays
 from ecusum_fast.settings import Settings
@@ -32,20 +30,9 @@ class Fit:
     threshold_traces: list[Labelled]
 
 
-def traces_needed(delta: float) -> int:
-    """m >= 1 / delta - 1, in exact arithmetic."""
-    return math.ceil(1 / Fraction(str(delta)) - 1)
-
-
 def healthy_needed(detector: Detector) -> int:
     """The fewest healthy traces, each of another item, that conformal calibration takes."""
     return traces_needed(detector.delta) + detector.needs_baseline
-
-
-def conformal_threshold(peaks: Sequence[float], delta: float) -> float:
-    """Just above the ceil((m + 1)(1 - delta))-th smallest of m peaks."""
-    rank = math.ceil((len(peaks) + 1) * (1 - Fraction(str(delta))))
-    return just_above(sorted(peaks)[rank - 1])
 
 
 def peak(detector: Detector, trace: Labelled) -> float:
@@ -123,12 +110,3 @@ def distributions(traces: Sequence[Labelled], detector: Detector) -> dict[str, A
                 "peaks": peaks[:: -(-len(peaks) // 500)].round(4).tolist(),
             }
     return result
-
-
-def validate(
-    traces: Sequence[Labelled], detector: Detector, fitting: Fitting, splits: int
-) -> dict[str, Any]:
-    """See `monitor.validation`, which builds on this module."""
-    from ecusum_fast.monitor import validation
-
-    return validation.validate(traces, detector, fitting, splits)

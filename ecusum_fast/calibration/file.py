@@ -6,9 +6,9 @@ from typing import Any, Self
 
 from ecusum_fast.data.columns import normal
 from ecusum_fast.errors import UsageError
-from ecusum_fast.formats import read_document
 from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.settings import Sampling, Score, Settings
+from ecusum_fast.storage.formats import read_document
 
 logger = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 
 from ecusum_fast.errors import UsageError, unknown
-from ecusum_fast.settings import Sampling
+from ecusum_fast.settings.groups import Sampling
 
 CHECKPOINT = "checkpoint"
 # transformers' other ways to shape a distribution, each with the value at which it does nothing.

@@ -1,0 +1,1 @@
+"""Released import paths. Nothing in the project imports through them."""

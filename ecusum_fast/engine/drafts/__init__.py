@@ -1,0 +1,1 @@
+"""Guessed tokens, which a step checks beside the drawn one."""

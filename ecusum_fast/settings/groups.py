@@ -1,0 +1,89 @@
+"""The settings of sampling, the score, the engine and the model."""
+
+import datetime
+from typing import Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from ecusum_fast.settings.base import Settings
+
+Precision = Literal["auto", "fp16", "bf16", "fp32", "nf4"]
+Backend = Literal["auto", "triton", "cpu", "reference"]
+DEFAULT_MODEL = "deepseek-ai/DeepSeek-R1-Distill-Qwen-1.5B"
+MAX_WINDOW = 2048
+PROMPT_DATE = datetime.date(2024, 7, 26)  # today, to a chat template: Llama 3's own default
+
+
+class Sampling(Settings):
+    temperature: float = Field(default=0.6, ge=0)
+    min_p: float = Field(default=0.05, ge=0, le=1)
+    max_new_tokens: int = Field(default=2048, ge=1)
+    n: int = Field(default=1, ge=1)
+    ignore_eos: bool = False
+    top_k: int = Field(default=0, ge=0)  # 0 is off
+    top_p: float = Field(default=1.0, gt=0, le=1)
+    presence_penalty: float = Field(default=0.0, ge=-1e30, le=1e30)
+    stop: tuple[str, ...] = ()
+
+    @field_validator("stop", mode="before")
+    @classmethod
+    def _one_or_several(cls, stop: Any) -> Any:
+        strings = () if stop is None else [stop] if isinstance(stop, str) else stop
+        if isinstance(strings, list | tuple) and "" in strings:
+            raise ValueError("an empty string would end every sequence at once")
+        return strings
+
+
+class Score(Settings):
+    """a = min(1, w_rep * r + w_ent * u)."""
+
+    w_rep: float = Field(default=0.7, ge=0)
+    w_ent: float = Field(default=0.3, ge=0)
+    ngram: int = Field(default=4, ge=1)
+    window: int = Field(default=128, ge=2, le=MAX_WINDOW)
+    spike_window: int = Field(default=64, ge=1, le=MAX_WINDOW)
+    spike_warmup: int = Field(default=8, ge=1)
+    spike_sigmas: float = Field(default=3.0, gt=0)
+    spike_floor: float = Field(default=0.1, gt=0)
+
+    @model_validator(mode="after")
+    def _windows_hold_their_contents(self) -> Self:
+        if self.ngram >= self.window:
+            raise ValueError("ngram must be shorter than window")
+        if self.spike_warmup > self.spike_window:
+            raise ValueError("spike_warmup must not exceed spike_window")
+        return self
+
+
+class EngineSettings(Settings):
+    """How the work is scheduled. None of it changes the distribution of the tokens."""
+
+    max_batch: int | None = Field(default=None, ge=1)
+    kv_tokens: int | None = Field(default=None, ge=1)
+    prefill_tokens: int | None = Field(default=None, ge=1)
+    memory_fraction: float | None = Field(default=None, gt=0, le=1)
+    cuda_graphs: bool = True
+    self_check: bool = True
+    draft_tokens: int | None = Field(default=None, ge=0)
+    free_rows: float | None = Field(default=None, gt=0)
+
+
+class ModelSettings(Settings):
+    path: str = Field(default=DEFAULT_MODEL, min_length=1)
+    revision: str | None = None
+    trust_remote_code: bool = False
+    dequantize: bool | None = None  # expand NF4 weights at load; None: on a GPU that has room
+    file: str | None = None  # the GGUF file in a folder or a repository
+    adapter: str | None = None  # a LoRA adapter to merge; "none" passes over one beside the weights
+    implementation: Literal["auto", "native", "transformers"] = "auto"
+    long_rope: bool = False  # LongRoPE's long factors at every position, and its whole context
+
+
+class DecoderSettings(Settings):
+    """Everything that a loaded `Decoder` depends on."""
+
+    model: ModelSettings = ModelSettings()
+    precision: Precision = "auto"
+    backend: Backend = "auto"
+    device: str = "auto"
+    engine: EngineSettings = EngineSettings()

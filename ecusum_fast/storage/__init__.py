@@ -1,0 +1,1 @@
+"""What the project writes: atomic files, their format version, and a run's config."""

@@ -1,0 +1,36 @@
+"""The files in which a run says what it is."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ecusum_fast.errors import UsageError, first_line
+from ecusum_fast.reading.text import read_text
+from ecusum_fast.storage.files import write_text
+from ecusum_fast.storage.formats import FORMAT_VERSION, check_version, read_document
+from ecusum_fast.storage.migration import upgraded
+
+CONFIG, SUMMARY, VERSIONS = "config.yaml", "summary.json", "versions.json"
+
+
+def read_config(folder: Path) -> dict[str, Any]:
+    """With the settings that are newer than the file, at the values that it implies."""
+    path = folder / CONFIG
+    try:
+        config = yaml.safe_load(read_text(path))
+    except yaml.YAMLError as error:
+        raise UsageError(f"{path} is damaged: {first_line(error)}") from error
+    check_version(config.get("format_version") if isinstance(config, dict) else None, path)
+    return upgraded(config)
+
+
+def resolved_precision(folder: Path) -> str | None:
+    """What `precision=auto` came to when the run began."""
+    path = folder / VERSIONS
+    return read_document(path)["starts"][0]["runtime"]["precision"] if path.exists() else None
+
+
+def write_config(folder: Path, config: dict[str, Any]) -> None:
+    document = {"format_version": FORMAT_VERSION, **config}
+    write_text(folder / CONFIG, yaml.safe_dump(document, sort_keys=False, allow_unicode=True))
