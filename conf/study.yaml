@@ -22,6 +22,7 @@ policy:          # for every arm; null leaves each policy its own default
   rewind: null
   budget: null
   min_p_scale: null
+  ending: null
 calibration:
   enabled: true
   method: conformal

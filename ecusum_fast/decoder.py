@@ -30,6 +30,7 @@ from ecusum_fast.settings import (
     EngineSettings,
     ModelSettings,
     Precision,
+    Reasoning,
     Sampling,
     Score,
     Settings,
@@ -61,7 +62,8 @@ class Decoder:
     """`model` is a hub name, a folder, or a loaded transformers model, which stays usable.
 
     Other keywords are the fields of `EngineSettings` (`max_batch`, `kv_tokens`, ...) and of
-    `ModelSettings` (`revision`, `dequantize`, ...). One decoder serves one call at a time.
+    `ModelSettings` (`revision`, `dequantize`, ...). `reasoning_tags` is the pair that the model
+    reasons between, if its tokenizer does not tell. One decoder serves one call at a time.
     """
 
     def __init__(
@@ -72,6 +74,7 @@ class Decoder:
         precision: Precision = "auto",
         backend: Backend = "auto",
         device: Any = "auto",
+        reasoning_tags: str | Sequence[str] = "auto",
         **settings: Any,
     ) -> None:
         named = isinstance(model, str | os.PathLike)
@@ -87,8 +90,11 @@ class Decoder:
         self.settings = DecoderSettings.parse(
             {"precision": precision, "backend": backend, "device": str(device), **groups}
         )
+        tags = Reasoning.parse({"tags": reasoning_tags}, "reasoning").tags
         self._model = load_model(self.settings, None if named else model, tokenizer)
         self.vocabulary = self._model.vocabulary
+        if tags != "auto":
+            self.vocabulary.reasoning_tags = self.vocabulary.markup(tags).tags
         own = None if named else getattr(model, "generation_config", None)
         self._generation_config = own and own.to_diff_dict()
         self.configure(self.settings.engine)
@@ -164,6 +170,8 @@ class Decoder:
         detector: str | Detector | None = None,
         score: Score | None = None,
         monitor: bool = True,
+        reasoning_tags: str | Sequence[str] = "auto",
+        thinking_budget: int | None = None,
         **settings: Any,
     ) -> Iterator[Trace]:
         """Decode `n` samples of each prompt, and yield each trace as it finishes.
@@ -174,7 +182,8 @@ class Decoder:
         False, a list of chat messages, or a list of token ids. Its noise depends on `seed` and its
         item id, by default its index. `sampling` names a preset. Other keywords are fields of
         `Sampling` (`max_new_tokens`, `top_p`, `n`, ...), of the detector (`mu0`, `lambda_`, `tau`),
-        of the policy (`backtrack`, ...) or of `Score`.
+        of the policy (`backtrack`, `ending`, ...) or of `Score`. `thinking_budget` closes the
+        reasoning after that many tokens.
 
         `control` gives the policy and the detector where those are not given. `calibration` is a
         file, or "auto" to fit one on `calibration_prompts` first, as `control="guard"` does.
@@ -190,7 +199,9 @@ class Decoder:
             policy=named_policy(policy) if isinstance(policy, str) else policy or chosen.policy,
             score=score or Score(),
         )
-        recipe = Recipe.parse({**groups, "seed": seed, "monitor": monitor})
+        reasoning = {"tags": reasoning_tags, "budget": thinking_budget}
+        recipe = Recipe.parse({**groups, "seed": seed, "monitor": monitor, "reasoning": reasoning})
+        self.vocabulary.check_reasoning(recipe.reasoning)
         self.vocabulary.check_template_args(template_args or {}, chat)
         templating = chat, system, template_args, PromptSettings.parse({"date": date}).date
         listed = _listed(prompts)
@@ -209,7 +220,9 @@ class Decoder:
         elif calibration is not None:
             stored, model = Calibration(os.fspath(calibration)), self.settings.model.path
             recipe = recipe.changed(detector=stored.apply(recipe.detector))
-            origin = Origin.of(model, self.engine.model.precision, recipe.sampling)
+            origin = Origin.of(
+                model, self.engine.model.precision, recipe.sampling, recipe.reasoning
+            )
             stored.warn_if_elsewhere(recipe.score, origin, has_entropy=True)
 
         def with_prompt(trace: Trace) -> Trace:

@@ -6,7 +6,7 @@ from pydantic import ValidationInfo, field_serializer, field_validator, model_va
 
 from ecusum_fast.monitor.detectors import Detector, ECusum
 from ecusum_fast.policies import ECusumPolicy, Policy, Vanilla
-from ecusum_fast.settings import Plugin, Sampling, Score, Settings
+from ecusum_fast.settings import Plugin, Reasoning, Sampling, Score, Settings
 
 
 class Recipe(Settings):
@@ -14,10 +14,11 @@ class Recipe(Settings):
     score: Score = Score()
     detector: Detector = ECusum()
     policy: Policy = ECusumPolicy()
+    reasoning: Reasoning = Reasoning()
     seed: int = 0
     monitor: bool = True  # off, the scores are recorded as 0
-    # 1 goes on with a run of that format version: as it read its data, and with cuts anywhere.
-    rules: Literal[1, 2] = 2
+    # Below 3 it goes on with a run of that format version, under the rules in docs/files.md.
+    rules: Literal[1, 2, 3] = 3
 
     @field_validator("detector", "policy", mode="before")
     @classmethod

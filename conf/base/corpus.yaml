@@ -12,3 +12,4 @@ origin:           # what made imported traces, so that a calibration can warn wh
   min_p: null
   presence_penalty: null
   stop: null
+  thinking_budget: null  # or none

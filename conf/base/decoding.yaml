@@ -14,6 +14,9 @@ prompting:
   chat: null      # false skips the model's chat template
   template_args: {}  # for the chat template, such as enable_thinking
   date: "2024-07-26"  # for a template that prints today's date
+reasoning:
+  tags: auto    # or a pair, such as ["[THINK]", "[/THINK]"]
+  budget: null  # tokens of reasoning, after which the block is closed
 engine:
   max_batch: null        # 256 on a GPU, 64 on a CPU
   kv_tokens: null        # from free memory
@@ -56,6 +59,7 @@ policy:
   rewind: fixed  # or change_point
   budget: 3
   min_p_scale: 0.5
+  ending: auto   # answer (a cue and a short box) or write_up; auto: answer if a box is asked for
 executor:
   name: local
 hydra:

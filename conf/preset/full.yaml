@@ -15,3 +15,4 @@ arms:
   penalty_from_start: {policy: {name: marker_penalty, from_start: true, budget: 0}}
   terminate: {policy: {name: terminate}}
   early_exit: {policy: {name: early_exit}}
+  thinking_budget: {reasoning: {budget: calibrated}}

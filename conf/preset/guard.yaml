@@ -1,5 +1,5 @@
 # @package _global_
-# Guard against the paper's controller at its published values, and against two simple remedies.
+# Guard against the paper's controller at its published values, and against simple remedies.
 # A low temperature makes small models loop.
 precisions: [nf4]
 data:
@@ -18,3 +18,4 @@ arms:
   guard: {policy: {name: guard}, detector: {name: redundancy}, calibrated: true}
   length_cap: {policy: {name: guard, rewind: fixed}, detector: {name: length}, calibrated: true}
   presence: {policy: {name: vanilla}, sampling: {presence_penalty: 1.5}}
+  thinking_budget: {reasoning: {budget: calibrated}}

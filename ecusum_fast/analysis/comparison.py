@@ -65,7 +65,7 @@ def _row(name: str, seeds: Seeds, baseline: Seeds | None) -> dict[str, Any]:
     graded = all(outcome.correct is not None for outcome in outcomes)
     row: dict[str, Any] = {"name": name, "n": len(outcomes), "seeds": len(seeds)}
     for key, metric in METRICS.items():
-        if key == "accuracy" and not graded:
+        if None in map(metric, outcomes):
             row[key] = None
         else:
             values = item_values(seeds, metric)
@@ -115,7 +115,7 @@ def compare(arms: Sequence[Arm], samples: Arm | None = None) -> list[dict[str, A
     baseline = [run.outcomes for run in first.runs]
     if samples is not None:
         _require_paired(first, samples, same_samples=False)
-        if first.settings["sampling.n"] != 1 or samples.settings["policy.name"] != "vanilla":
+        if first.settings["sampling.n"] != 1 or not samples.is_plain:
             raise UsageError("samples= must be a vanilla run, and the others need sampling.n=1")
     if len({arm.settings["data.extraction"] for arm in arms}) > 1:
         logger.warning("these runs were graded under different rules: `regrade` makes them alike")
@@ -143,7 +143,7 @@ def compare_models(arms: Sequence[Arm]) -> list[dict[str, Any]]:
     """The vanilla arm of each model and precision against the first, where they can be paired."""
     firsts: dict[Any, dict[Any, Arm]] = defaultdict(dict)
     for arm in arms:
-        if arm.settings["policy.name"] == "vanilla":
+        if arm.is_plain:
             items = tuple(run.config["items_digest"] for run in arm.runs)
             alike = firsts[items, arm.settings["sampling.n"]]
             alike.setdefault((_model(arm), arm.settings["precision"]), arm)
@@ -162,13 +162,11 @@ def compare_groups(arms: Sequence[Arm]) -> list[dict[str, Any]]:
         )
     rows = []
     for (*source, samples), members in groups.items():
-        members.sort(key=lambda arm: arm.settings["policy.name"] != "vanilla")
+        members.sort(key=lambda arm: (not arm.is_plain, arm.settings["policy.name"] != "vanilla"))
         pools = [
             others[0]
             for (*other, count), others in groups.items()
-            if other == source
-            and count > samples == 1
-            and others[0].settings["policy.name"] == "vanilla"
+            if other == source and count > samples == 1 and others[0].is_plain
         ]
         compared = compare(members, pools[0] if pools else None)
         rows += [row | {"baseline": members[0].name, "precision": source[1]} for row in compared]

@@ -1,5 +1,6 @@
 """How tables name and print each figure."""
 
+from collections.abc import Sequence
 from typing import Any
 
 _FIGURES = {
@@ -9,6 +10,7 @@ _FIGURES = {
     "consecutive_repetition": ("Consec. rep.", ".3f"),
     "severe_loop_rate": ("Severe loops", ".1%"),
     "alarm_rate": ("Alarmed", ".1%"),
+    "reasoning_tokens": ("Reasoning tokens", ",.0f"),
     "decode_seconds": ("Seconds", ",.1f"),
     "wall_seconds": ("Wall seconds", ",.1f"),
     "tokens_per_second": ("Tokens/s", ",.0f"),
@@ -25,6 +27,13 @@ _FIGURES = {
 }
 HEADLINE = tuple(_FIGURES)[:6]
 PAIRED = "fixed", "broken", "mcnemar_p", "accuracy_difference", "token_overhead", "time_overhead"
+
+
+def headline(rows: Sequence[dict[str, Any]]) -> tuple[str, ...]:
+    """The figures to show of summaries or compared rows: reasoning only where there was any."""
+    means = (row.get("reasoning_tokens") for row in rows)
+    reasoned = any(mean["value"] if isinstance(mean, dict) else mean for mean in means)
+    return (*HEADLINE[:2], *["reasoning_tokens"] * reasoned, *HEADLINE[2:])
 
 
 def at_k_columns(row: dict[str, Any]) -> dict[str, Any]:

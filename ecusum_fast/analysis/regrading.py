@@ -8,7 +8,7 @@ from ecusum_fast.analysis.runs import Run
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation import folder
 from ecusum_fast.evaluation.summary import summarise
-from ecusum_fast.grading.grader import Extraction, Grader, judge
+from ecusum_fast.grading.grader import Extraction, Grader, graded_text, judge
 from ecusum_fast.storage.files import write_text
 from ecusum_fast.storage.formats import write_document
 from ecusum_fast.traces.store import TraceStore
@@ -37,7 +37,8 @@ def _check(run: Run, home: Path) -> None:
 def _regrade(run: Run, home: Path, grader: Grader, extraction: Extraction) -> dict[str, Any]:
     def grade(row: dict[str, Any]) -> tuple[str | None, bool]:
         unfinished = row["finish_reason"] in CUT_SHORT
-        answer, correct = judge(row["text"], row["gold"], grader, extraction, unfinished)
+        text = graded_text(row["text"], row["reasoning"], row["reply"], extraction)
+        answer, correct = judge(text, row["gold"], grader, extraction, unfinished)
         return answer, correct and row["error"] is None
 
     config, summary = (

@@ -55,6 +55,8 @@ class Run:
         flat = flatten(comparable(self.config)) | {"precision": self.summary["precision"]}
         if "policy.marker" in flat:  # Under version 1's rules it was injected anywhere.
             flat["policy.boundaries"] = self.config["rules"] > 1
+        if flat.get("policy.fallback") or flat["policy.name"] in ("terminate", "early_exit"):
+            flat["policy.spares_replies"] = self.config["rules"] > 2
         return {k: v for k, v in flat.items() if k not in _NO_SETTING and "_target_" not in k}
 
 
@@ -89,6 +91,12 @@ class Arm:
     @property
     def settings(self) -> dict[str, Any]:
         return self.runs[0].settings
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether nothing intervenes in it."""
+        settings = self.settings
+        return settings["policy.name"] == "vanilla" and settings["reasoning.budget"] is None
 
     @property
     def outcomes(self) -> list[Outcome]:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import Field
 
@@ -53,13 +53,12 @@ class AutoSettings(Settings):
 
 def fitted_on(traces: list[Trace], detector: Detector, score: Score) -> Detector:
     """For ungraded traces, so every one that finished is healthy."""
-    healthy = [
-        Labelled(
-            t.item_id, replay(t.token_ids, t.entropy, logprob=t.logprob, score=score), True, False
-        )
-        for t in traces
-        if t.finish_reason in FINISHED
-    ]
+
+    def labelled(t: Trace) -> Labelled:
+        live: Any = {"logprob": t.logprob, "forced": t.forced}
+        return Labelled(t.item_id, replay(t.token_ids, t.entropy, score=score, **live), True, False)
+
+    healthy = [labelled(trace) for trace in traces if trace.finish_reason in FINISHED]
     if len(healthy) < (needed := healthy_needed(detector)):
         raise CannotCalibrate(
             f"calibration needs at least {needed} finished traces, and {len(healthy)} of "
@@ -89,7 +88,8 @@ def fitted_on_prompts(
                 f"calibration needs at least {needed} calibration_prompts besides the prompts "
                 f"themselves, and there are {len(prompts)}."
             )
-        plain = Recipe(sampling=recipe.sampling.changed(n=1), policy=Vanilla())
+        sampling = recipe.sampling.changed(n=1)
+        plain = Recipe(sampling=sampling, policy=Vanilla(), reasoning=recipe.reasoning)
         traces = decode(plain, prompts, list(map(str, range(len(prompts)))))
         return fitted_on(sorted(traces, key=lambda t: t.index), recipe.detector, recipe.score)
     except CannotCalibrate as reason:

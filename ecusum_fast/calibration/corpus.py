@@ -6,7 +6,7 @@ from collections.abc import Container, Iterator
 from pathlib import Path
 from typing import Any, Literal
 
-from ecusum_fast.calibration.file import Origin
+from ecusum_fast.calibration.file import Origin, budget_of
 from ecusum_fast.errors import UsageError
 from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.monitor.quality import Labelled
@@ -15,7 +15,7 @@ from ecusum_fast.settings import Score, Settings
 from ecusum_fast.storage import configs
 from ecusum_fast.traces.importing import import_traces
 from ecusum_fast.traces.store import open_store
-from ecusum_fast.traces.trace import FINISHED
+from ecusum_fast.traces.trace import FINISHED, THINKING_BUDGET
 
 logger = logging.getLogger(__name__)
 
@@ -48,6 +48,7 @@ class Corpus:
                 config = configs.read_config(self.path)
                 sampling = {k: v for k, v in config["sampling"].items() if k in Origin.model_fields}
                 precision = configs.resolved_precision(self.path) or config["precision"]
+                sampling["thinking_budget"] = budget_of(config["reasoning"]["budget"])
                 self.origin = Origin(model=config["model"]["path"], precision=precision, **sampling)
 
     def __iter__(self) -> Iterator[Labelled]:
@@ -76,10 +77,13 @@ class Corpus:
         origins: set[str] = set()
         for trace in open_store(self.path).traces():
             changes = {key.removeprefix("sampling."): value for key, value in trace.changes.items()}
+            if "reasoning.budget" in changes:
+                changes["thinking_budget"] = budget_of(changes["reasoning.budget"])
             origins.add(json.dumps({key: changes.get(key, value) for key, value in self.origin}))
             if trace.correct is None and self.settings.healthy == "correct":
                 raise UsageError(f"{self.path} is ungraded: use an `eval` run, or healthy=finished")
-            controlled, errors = controlled + bool(trace.interventions), errors + bool(trace.error)
+            controlled += any(step.action != THINKING_BUDGET for step in trace.interventions)
+            errors += bool(trace.error)
             live = {"logprob": trace.logprob, "forced": trace.forced, "resets": trace.resets}
             scores = replay(trace.token_ids, trace.entropy, score=self.settings.score, **live)  # type: ignore[arg-type]
             healthy = self._is_healthy(bool(trace.correct), trace.finish_reason not in FINISHED)

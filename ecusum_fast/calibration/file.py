@@ -2,17 +2,24 @@
 
 import logging
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from ecusum_fast.data.columns import normal
 from ecusum_fast.errors import UsageError
 from ecusum_fast.monitor.detectors import Detector
-from ecusum_fast.settings import Sampling, Score, Settings
+from ecusum_fast.settings import Reasoning, Sampling, Score, Settings
 from ecusum_fast.storage.formats import read_document
 
 logger = logging.getLogger(__name__)
 
 NAME = "calibration.json"
+_ONCE_IMPLIED = {"top_k": 0, "top_p": 1.0, "presence_penalty": 0.0, "stop": []}
+_ONCE_IMPLIED |= {"thinking_budget": "none"}
+
+
+def budget_of(tokens: int | None) -> int | Literal["none"]:
+    """For an `Origin`, where None means that it is not known."""
+    return "none" if tokens is None else tokens
 
 
 class Origin(Settings):
@@ -27,10 +34,19 @@ class Origin(Settings):
     top_p: float | None = None
     presence_penalty: float | None = None
     stop: list[str] | None = None
+    thinking_budget: int | Literal["none"] | None = None
 
     @classmethod
-    def of(cls, model: str, precision: str | None, sampling: Sampling) -> Self:
+    def of(
+        cls,
+        model: str,
+        precision: str | None,
+        sampling: Sampling,
+        reasoning: Reasoning | None = None,
+    ) -> Self:
         values = sampling.model_dump(include=set(cls.model_fields))
+        if reasoning:
+            values["thinking_budget"] = budget_of(reasoning.budget)
         return cls(model=model, precision=None if precision == "auto" else precision, **values)
 
 
@@ -87,7 +103,7 @@ class Calibration:
         """The false-alarm bound holds only for traces from the source that it was fitted on."""
         then = self._section("origin")
         if then.get("temperature") is not None:  # It knew the sampling, which had no more then.
-            then = {"top_k": 0, "top_p": 1.0, "presence_penalty": 0.0, "stop": []} | then
+            then = _ONCE_IMPLIED | then
         then = then | _scoring(self._section("score"), self.document.get("has_entropy"))
         now = dict(origin)
         if self.document.get("detector") not in ("redundancy", "cycle", "length"):  # Tokens alone.

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from ecusum_fast.analysis.labels import HEADLINE, PAIRED, label, show
+from ecusum_fast.analysis.labels import PAIRED, headline, label, show
 
 
 def print_table(rows: Sequence[dict[str, Any]]) -> None:
@@ -36,7 +36,7 @@ def print_at_k(rows: Sequence[dict[str, Any]]) -> None:
 
 def print_comparison(rows: Sequence[dict[str, Any]]) -> None:
     """Rows of `analysis.comparison`. Brackets hold 95% intervals over items."""
-    print_table([{key: row[key] for key in ("name", "n", *HEADLINE)} for row in rows])
+    print_table([{key: row[key] for key in ("name", "n", *headline(rows))} for row in rows])
     print_at_k(rows)
     print_table(
         [{key: row.get(key) for key in ("name", *PAIRED)} | row["failures"] for row in rows]

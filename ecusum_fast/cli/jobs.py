@@ -15,6 +15,7 @@ from ecusum_fast.evaluation.job import Job
 from ecusum_fast.evaluation.run import run_job
 from ecusum_fast.evaluation.sharing import vanilla_folder
 from ecusum_fast.evaluation.summary import METRICS
+from ecusum_fast.evaluation.tags import check_tags
 from ecusum_fast.models import hub
 from ecusum_fast.settings import ModelSettings, Settings
 from ecusum_fast.settings.presets import resolve_sampling
@@ -68,7 +69,7 @@ def parse_job(command: str, config: dict[str, Any], sweep: Path | None) -> Parse
     if source not in (None, AUTO):
         calibration = Calibration(str(source))
         job = job.changed(detector=calibration.apply(job.detector))
-        origin = Origin.of(job.model.path, job.precision, job.sampling)
+        origin = Origin.of(job.model.path, job.precision, job.sampling, job.reasoning)
         calibration.warn_if_elsewhere(job.score, origin, has_entropy=True)
     if sweep:  # All of its cells go by the same rules, those not yet begun too.
         job = folder.as_begun(job, *sweep.glob("[0-9]*"), *sweep.glob(".vanilla/*"))
@@ -95,6 +96,11 @@ class Preflight:
                     automatic.plan(job)
             if job.executor.address is None:  # A cluster's nodes may have folders of their own.
                 hub.locate(job.model)
+            if (
+                needs := (job.model, job.reasoning.tags, job.reasoning.budget is None)
+            ) not in self._read:
+                check_tags(job)
+                self._read.add(needs)
             if job.data not in self._read:
                 job.items()
                 self._read.add(job.data)
@@ -105,6 +111,7 @@ class Preflight:
 def run_from_config(command: str, config: dict[str, Any], out: Path) -> dict[str, Any]:
     sweep = sweep_folder()
     job, may_reuse, automatic = parse_job(command, config, sweep)
+    check_tags(job)
     if automatic:
         job = job.changed(detector=automatic.detector_for(job, out, sweep))
     reuses = sweep and may_reuse and varies_control(sweep)

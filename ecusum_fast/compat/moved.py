@@ -43,6 +43,7 @@ _MOVES = {
     "monitor.validation": "calibration.validation",
     "moved": "compat.moved",
     "presets": "settings.presets",
+    "serving.reasoning": "reasoning.text",
     "startup": "engine.startup",
     "versions": "storage.versions",
 }

@@ -23,15 +23,27 @@ def _ends_something(before: str, after: str) -> bool:
     return bool(_LINE.search(before) or (spaced and _SENTENCE.search("\n" + before)))
 
 
+def _is_boundary(pieces: list[str], place: int) -> bool:
+    before, after = "".join(pieces[:place]), "".join(pieces[place:])
+    return bool(pieces[place - 1]) and _ends_something(before, after)
+
+
 def boundary_before(ids: Sequence[int], cut: int, vocabulary: Vocabulary) -> int:
     """The nearest end of a line or of a sentence within reach, the start included; else `cut`."""
     first = max(0, cut - REACH - _CONTEXT)
     pieces = vocabulary.pieces(ids[first : cut + 1])
     for place in range(cut, max(0, cut - REACH) - 1, -1):
-        before, after = "".join(pieces[: place - first]), "".join(pieces[place - first :])
-        if place == 0 or (pieces[place - first - 1] and _ends_something(before, after)):
+        if place == 0 or _is_boundary(pieces, place - first):
             return place
     return cut
+
+
+def boundary_after(ids: Sequence[int], cut: int, vocabulary: Vocabulary) -> int:
+    """The same, looking forward. Without one, the end of the last whole character."""
+    first, last = max(0, cut - _CONTEXT), min(len(ids), cut + REACH)
+    pieces = vocabulary.pieces(ids[first : last + 1])
+    ends = (place for place in range(max(cut, 1), last + 1) if _is_boundary(pieces, place - first))
+    return next(ends, None) or vocabulary.whole_characters(ids[:cut])
 
 
 def as_paragraph(text: str, before: str) -> str:

@@ -2,12 +2,17 @@
 
 import hashlib
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ecusum_fast.control.boundaries import REACH, as_paragraph, boundary_before
+from ecusum_fast.control.budget import ThinkingBudget
+from ecusum_fast.control.editing import Editor
+from ecusum_fast.control.endings import Endings, asks_for_box
+from ecusum_fast.control.recording import trace_of
+from ecusum_fast.control.settling import Settler
 from ecusum_fast.control.state import Controlled
 from ecusum_fast.control.stops import StopStrings
 from ecusum_fast.grading.extraction import last_box
@@ -15,14 +20,12 @@ from ecusum_fast.kernels.decode_step.layout import FAILED, SCORES
 from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.models.vocabulary import Vocabulary
 from ecusum_fast.monitor.replaying import replay
-from ecusum_fast.monitor.scores import Scores
 from ecusum_fast.monitor.watch import Watch, kernel_bit
-from ecusum_fast.policies import BUILT_IN, Action
+from ecusum_fast.policies import Action, Policy
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.sequence import Request
-from ecusum_fast.traces.trace import Intervention, Tokens, Trace
+from ecusum_fast.traces.trace import Trace
 
-_BUILT_IN = {type(policy) for policy in BUILT_IN.values()}
 _BROKEN_LOGITS = (
     "the logits held NaN or infinity. If the precision is fp16 or nf4, the model has probably "
     "overflowed FP16: try precision=bf16."
@@ -46,15 +49,20 @@ class Controller:
         self.stop_strings = StopStrings(sampling.stop, vocabulary) if sampling.stop else None
         self.alarm_bit = kernel_bit(detector)
         self._watches_tokens = recipe.policy.watches_tokens
-        # The device marks one set of words, which may be another request's.
-        self._penalises = bool(recipe.policy.penalised_words)
+        self._policies = [recipe.policy.for_prompt(asks) for asks in (False, True)]
+        self.markup = vocabulary.markup(recipe.reasoning.tags)
+        self._editor = editor = Editor(recipe, vocabulary)
+        self._endings, self._budget = Endings(recipe.rules, vocabulary, editor), None
+        if (tokens := recipe.reasoning.budget) is not None:
+            self._budget = ThinkingBudget(tokens, self.markup, vocabulary, editor)
+        self._settler = Settler(detector, vocabulary, self._endings, self._budget)
         self._settings = RowSettings(
             temperature=sampling.temperature,
             min_p=sampling.min_p,
             top_k=sampling.top_k,
             top_p=sampling.top_p,
             presence_penalty=sampling.presence_penalty,
-            penalty=recipe.policy.initial_penalty * self._penalises,
+            penalty=recipe.policy.initial_penalty * editor.penalises,
             monitored=recipe.monitor,
             mu0=detector.mu0,
             lambda_=detector.lambda_,
@@ -71,7 +79,7 @@ class Controller:
         prompt = request.prompt_ids
         key = noise_key(self.recipe.seed, request.item_id, request.sample)
         sequence = Controlled(request, replace(self._settings, key=key), self.limit(len(prompt)))
-        sequence.controller = self
+        sequence.controller, sequence.policy = self, self._policy_for(prompt)
         if not prompt:
             sequence.fail("the prompt is empty")
         elif sequence.limit < 1:
@@ -80,16 +88,15 @@ class Controller:
                 f"{self.max_positions:,} positions"
             )
         else:
-            watched = min(self.recipe.policy.watches_from(sequence.limit), sequence.limit)
-            sequence.plain_until = len(prompt) + watched
             if self.recipe.monitor and not self.alarm_bit:
                 sequence.watch = Watch(self.recipe.detector, sequence.limit)
-            if request.vanilla is not None:
+            intervened = self._look(sequence)  # A budget of 0 may act before the first token.
+            if request.vanilla is not None and not (intervened or sequence.finish_reason):
                 self._follow(sequence, request.vanilla)
         return sequence
 
     def accept(self, sequence: Controlled, record: list[float]) -> bool:
-        """Take one row of the decode step's record. True if the policy intervened."""
+        """Take one row of the decode step's record. True if control intervened."""
         token = int(record[0])
         if token == FAILED:
             sequence.fail(_BROKEN_LOGITS)
@@ -102,6 +109,9 @@ class Controller:
         if onset:
             sequence.alarms.append(sequence.kept - 1)
         if token in self._eos_ids:
+            if self._asks_for_reply(sequence):
+                self._look(sequence)
+                return True
             sequence.finish_reason = "eos"
             return False
         if self.stop_strings:
@@ -116,129 +126,77 @@ class Controller:
                 return False
 
         action = None
-        if not sequence.answering:
+        if not (sequence.answering or sequence.due):
             if onset:
                 action = self._on_alarm(sequence)
             if action is None and self._watches_tokens:
-                action = self.recipe.policy.on_token(sequence)
-        intervened = action is not None and self._apply(sequence, action)
+                action = sequence.policy.on_token(sequence)
+        intervened = action is not None and self._act(sequence, action)
+        if intervened or sequence.due or self._budget:
+            intervened |= self._look(sequence)
         if sequence.kept >= sequence.limit and not sequence.finish_reason:
             sequence.finish_reason = "length"
         return intervened
 
     def settled(self, sequence: Controlled) -> int:
         """How many of the generated tokens no intervention can drop any more."""
-        policy, generated = self.recipe.policy, sequence.generated
-        # A subclass inherits `cuts_left`, but may have changed what it describes.
-        known = type(policy) in _BUILT_IN or "cuts_left" in vars(type(policy))
-        cuts = () if sequence.answering else policy.cuts_left(sequence) if known else None
-        if cuts is None or (cuts and policy.rewind != "fixed"):
-            return 0
-        count = len(generated)
-        for backtrack in cuts:
-            count = self.vocabulary.whole_characters(generated[: max(0, count - backtrack - REACH)])
-            if not count:
-                break
-        return count
+        return self._settler.settled(sequence)
 
     def finish(self, sequence: Controlled) -> Trace:
-        request, text = sequence.request, self.vocabulary.decode(sequence.generated)
-        return Trace(
-            index=request.index,
-            item_id=request.item_id,
-            sample=request.sample,
-            prompt_ids=request.prompt_ids,
-            text=text[: len(text) - sequence.overhang],
-            finish_reason=sequence.finish_reason or "error",
-            generated_tokens=sequence.cost,
-            alarms=sequence.alarms,
-            interventions=sequence.interventions,
-            error=sequence.error,
-            reused_tokens=sequence.reused,
-            **self._columns(sequence, 0),
-        )
+        return trace_of(sequence, self.vocabulary)
 
-    def _columns(self, sequence: Controlled, start: int) -> dict[str, Any]:
-        """The fields of `Tokens`, for the generated tokens from `start` on."""
-        ids, context = sequence.generated, max(0, start - 4)
-        table = sequence.table(start)
-        return {
-            "token_ids": ids[start:],
-            "pieces": self.vocabulary.pieces(ids[context:])[start - context :],
-            "forced": table[-1] != 0,
-            **dict(zip(SCORES, table[:-1], strict=True)),
-        }
+    def _policy_for(self, prompt: list[int]) -> Policy:
+        plain, boxed = self._policies
+        if plain is boxed or self.recipe.rules < 3:
+            return boxed
+        question = self.markup.turns.question(self.markup.spelled(prompt))
+        return boxed if asks_for_box(question) else plain
 
     def _on_alarm(self, sequence: Controlled) -> Action | None:
-        policy = self.recipe.policy
+        policy = sequence.policy
         action = policy.on_alarm(sequence)
         if action is None or action.restart or policy.rewind == "fixed":
             return action
-        table = sequence.table()
-        scores = Scores(
-            **dict(zip(SCORES, table, strict=False)),
-            forced=table[-1] != 0,
-            resets=np.array(sequence.resets, np.int64),
-            token_ids=np.array(sequence.generated, np.int64),
-        )
-        kept = int(self.recipe.detector.change_point(scores))
+        kept = int(self.recipe.detector.change_point(sequence.monitored()))
         return replace(action, backtrack=max(0, sequence.kept - kept))
 
-    def _injection(self, sequence: Controlled, action: Action, cut: int) -> tuple[int, list[int]]:
-        """The tokens to inject, and the place at or before `cut` that they follow."""
-        vocabulary, text, tidy = self.vocabulary, action.inject, self.recipe.rules > 1
-        if tidy and (cut < sequence.kept or action.paragraph):
-            cut = boundary_before(sequence.generated, cut, vocabulary)
-        cut = vocabulary.whole_characters(sequence.generated[:cut])
-        standing = sequence.tokens[: sequence.prompt_length + cut]
-        if action.close_reasoning and vocabulary.reasoning_is_open(standing):
-            text = "\n</think>" + text
-        elif text and tidy and action.paragraph:
-            text = as_paragraph(text, vocabulary.decode(standing[-8:], special=True))
-        return cut, vocabulary.encode(text) if text else []
+    def _act(self, sequence: Controlled, action: Action, floor: int = 0) -> bool:
+        act = self._endings.begin if action.ending else self._editor.apply
+        return act(sequence, action, floor)
 
-    def _apply(self, sequence: Controlled, action: Action) -> bool:
-        cut = 0 if action.restart else max(0, sequence.kept - action.backtrack)
-        injected: list[int] = []
-        if action.inject or action.close_reasoning:
-            place, tokens = self._injection(sequence, action, cut)
-            if tokens and place + len(tokens) < sequence.limit:
-                cut, injected = place, tokens
-            elif tokens and (action.answer_tokens is not None or cut == sequence.kept):
-                return False  # It leaves no room to go on, and the action has no other point.
-        if cut >= sequence.limit:
+    def _asks_for_reply(self, sequence: Controlled) -> bool:
+        """At an EOS. True if the policy put something in its place."""
+        if self.recipe.rules < 3 or sequence.answering or not sequence.blocks.is_open():
             return False
-
-        dropped = Tokens(**self._columns(sequence, cut))
-        sequence.interventions.append(
-            Intervention(
-                position=cut,
-                action=action.name,
-                reset=action.reset,
-                injected=len(injected),
-                dropped=dropped,
-            )
+        action = sequence.policy.on_no_reply(sequence)
+        return action is not None and self._act(
+            sequence, replace(action, backtrack=1), sequence.kept - 1
         )
-        sequence.truncate(cut, action.reset)
-        sequence.inject(injected)
-        sequence.alarming &= not (action.reset or action.backtrack or action.restart)
 
-        settings = sequence.settings
-        settings = replace(settings, min_p=min(1.0, settings.min_p * action.min_p_scale))
-        if action.block_tokens:
-            until = sequence.kept + action.block_tokens
-            settings = replace(settings, block_until=until, block_ngram=action.block_ngram)
-        if action.penalty is not None and self._penalises:
-            settings = replace(settings, penalty=action.penalty)
-        sequence.settings = settings
-        if action.answer_tokens is not None:
-            sequence.limit = min(sequence.limit, sequence.kept + action.answer_tokens)
-            sequence.answering, sequence.plain_until = True, 0
-            if action.until_boxed:
-                sequence.box_from = sequence.prompt_length + cut
-        if action.stop:
-            sequence.finish_reason = "alarm"
-        return True
+    def _look(self, sequence: Controlled) -> bool:
+        """Keep the budget and a due ending, and plan the next look. True if either acted."""
+        budget, endings, intervened = self._budget, self._endings, False
+        if budget and not sequence.finish_reason:
+            intervened = budget.enforce(sequence)
+        if sequence.due and not sequence.finish_reason:
+            intervened |= endings.follow_up(sequence, sequence.due)
+
+        limit, due = sequence.limit, sequence.due
+        if sequence.answering:
+            plain = 0
+        else:
+            plain = endings.next_look(sequence, due) if due else sequence.policy.watches_from(limit)
+        plain = min(plain, limit, budget.runs_out_at(sequence) if budget else limit)
+        sequence.plain_until = sequence.prompt_length + plain
+        sequence.wary = self._wary(of_tags=bool(budget or due))
+        return intervened
+
+    def _wary(self, of_tags: bool) -> Callable[[int], bool] | None:
+        """Which tokens may complete a stop string, or a tag where that matters."""
+        stops, tags = self.stop_strings and self.stop_strings.may_end, self.markup.may_end
+        if not of_tags:
+            return stops
+        return (lambda token: tags(token) or stops(token)) if stops else tags
 
     def _follow(self, sequence: Controlled, vanilla: Trace) -> None:
         """Take the vanilla run's tokens up to the first intervention, as if they were drawn now."""

@@ -53,7 +53,7 @@ def accept_plain(
         if (
             sequence.cached + count < sequence.plain_until
             and rules.ending_ids.isdisjoint(tokens)
-            and not (rules.stop_strings and any(map(rules.stop_strings.may_end, tokens)))
+            and not (sequence.wary and any(map(sequence.wary, tokens)))
             and (
                 sequence.watch.extend_if_steady(tokens, table[first:end, :-1], sequence.alarming)
                 if sequence.watch

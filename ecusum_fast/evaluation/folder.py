@@ -61,14 +61,14 @@ def sole_writer(folder: Path, wait: bool = False) -> Iterator[None]:
 
 
 def as_begun(job: Job, *folders: Path) -> Job:
-    """The job under version 1's rules for data and grading, if it goes on with work begun then.
+    """The job under an earlier format version's rules, if it goes on with work begun then.
 
     The first of `folders` that holds any traces decides.
     """
     begun = (path for path in folders if (path / CONFIG).exists() and any(path.rglob("*.parquet")))
     config = next(map(read_config, begun), {})
     if config.get("rules") != 1:
-        return job
+        return job.changed(rules=2) if config.get("rules") == 2 else job
     return job.changed(rules=1, data=job.data.changed(extraction=config["data"]["extraction"]))
 
 

@@ -60,7 +60,9 @@ class AutoCalibration(AutoSettings):
         """The vanilla job to fit on, and the ids of its items that are not among `job`'s."""
         own = {item.question for item in job.items()}
         sampling = job.sampling.changed(n=1)
-        base = job.uncontrolled().changed(seed=self.seed, sampling=sampling, prompt=None)
+        base = job.uncontrolled().changed(
+            seed=self.seed, sampling=sampling, prompt=None, reasoning=job.reasoning
+        )
         if job.command == "serve":  # Its prompts will have no answers either.
             base = base.changed(command="generate")
         best: tuple[Job, set[str]] = base, set()
@@ -87,8 +89,11 @@ class AutoCalibration(AutoSettings):
     def _fit(self, job: Job, home: Path, sweep: Path | None) -> None:
         vanilla, others = self.plan(job)
         run = vanilla_folder(sweep, vanilla) if sweep else home / ".run"
+        unlimited = None
+        if sweep and (budget := job.reasoning.budget) is not None:
+            unlimited, run = run, run.with_name(f"{run.name}-{budget}")
         logger.info("Calibrating on %d other items", len(others))
-        run_job(vanilla, run, wait=True)
+        run_job(vanilla, run, unlimited, wait=True)
         outcomes = [o for o in TraceStore(run).outcomes() if o.item_id in others]
         healthy, count = self.healthy_kind(outcomes, job.detector)
         source = CorpusSettings(traces=str(run), healthy=healthy, score=job.score)

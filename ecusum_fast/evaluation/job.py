@@ -45,7 +45,8 @@ class Job(DecoderSettings, Recipe):
 
     def uncontrolled(self) -> "Job":
         """The job whose tokens this one's equal up to its first intervention."""
-        return self.changed(policy=Vanilla(), detector=ECusum(), score=Score(), monitor=True)
+        plain = {"policy": Vanilla(), "detector": ECusum(), "score": Score(), "monitor": True}
+        return self.changed(**plain, reasoning=self.reasoning.changed(budget=None))
 
     def items(self) -> list[Item]:
         if self.command == "serve":  # Its `data` is only there to calibrate on.

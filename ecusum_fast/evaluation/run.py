@@ -17,7 +17,8 @@ from ecusum_fast.evaluation.job import Job
 from ecusum_fast.evaluation.progress import progress_bar
 from ecusum_fast.evaluation.records import note_runtime, write_summary
 from ecusum_fast.evaluation.saving import Saver
-from ecusum_fast.grading.grader import Extraction, judge
+from ecusum_fast.evaluation.tags import warn_of_an_idle_budget
+from ecusum_fast.grading.grader import graded_text, judge
 from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.traces.store import TraceStore
 from ecusum_fast.traces.trace import CUT_SHORT, Trace
@@ -28,11 +29,17 @@ SAVE_SECONDS = 2.0
 SAVE_TRACES = 256
 
 
-def _complete(trace: Trace, item: Item, extraction: Extraction) -> Trace:
+def _complete(trace: Trace, item: Item, job: Job) -> Trace:
     trace.prompt, trace.gold = item.question, item.gold
     if item.gold is not None:
-        unfinished = trace.finish_reason in CUT_SHORT
-        trace.answer, correct = judge(trace.text, item.gold, item.grader, extraction, unfinished)
+        unfinished, extraction, text = (
+            trace.finish_reason in CUT_SHORT,
+            job.data.extraction,
+            trace.text,
+        )
+        if job.rules > 2:
+            text = graded_text(text, trace.reasoning, trace.reply, extraction)
+        trace.answer, correct = judge(text, item.gold, item.grader, extraction, unfinished)
         trace.correct = correct and trace.error is None
     if trace.error:
         logger.warning("item %s failed: %s", item.id, trace.error)
@@ -87,15 +94,17 @@ def run_job(job: Job, out: Path, vanilla: Path | None = None, wait: bool = False
         if done:
             logger.info("%s holds %d of %d sequences already", out, len(done), total)
         if len(done) < total:
-            if job.rules == 1:
+            if job.rules < 3:
                 logger.info(
-                    "It goes on under the rules of format version 1, with data.extraction=%s. "
+                    "It goes on under the rules of format version %d, with data.extraction=%s. "
                     "`regrade` applies others afterwards.",
+                    job.rules,
                     job.data.extraction,
                 )
             shared = _vanilla_traces(job, vanilla)
             executor = executor_for(job)
-            note_runtime(out, executor.describe(), resuming=bool(done))
+            tags = executor.vocabulary.markup(job.reasoning.tags).describe()
+            note_runtime(out, executor.describe() | {"reasoning_tags": tags}, resuming=bool(done))
             executor.vocabulary.check_template_args(job.prompting.template_args, job.prompting.chat)
             prompts = [
                 array("i", encode_item(i, job.prompting, executor.vocabulary)) for i in items
@@ -104,11 +113,12 @@ def run_job(job: Job, out: Path, vanilla: Path | None = None, wait: bool = False
             steps = executor.stream(job.recipe, requests, set(map(len, prompts)))
 
             def grade(trace: Trace) -> Trace:
-                return _complete(trace, items[trace.index // job.sampling.n], job.data.extraction)
+                return _complete(trace, items[trace.index // job.sampling.n], job)
 
             with progress_bar(job.policy.name, len(done), total, executor.activity) as advance:
                 saver = Saver(store, grade, began, SAVE_SECONDS, SAVE_TRACES, executor.activity)
                 _decode_all(steps, saver, advance)
         store.merge(total)
         warn_of_false_alarms(outcomes := store.outcomes(), job)
+        warn_of_an_idle_budget(outcomes, job)
         return write_summary(job, out, outcomes, grader=items[0].grader)

@@ -18,6 +18,7 @@ METRICS: dict[str, Callable[[Outcome], float | None]] = {
     "severe_loop_rate": lambda o: o.severe_loop,
     "alarm_rate": lambda o: bool(o.alarms),
     "mean_interventions": lambda o: o.intervention_count,
+    "reasoning_tokens": lambda o: o.reasoning_tokens,
 }
 """Each is a mean over sequences."""
 RATES = "accuracy", "truncation_rate", "severe_loop_rate", "alarm_rate"
@@ -60,13 +61,16 @@ def summarise(outcomes: Sequence[Outcome], seconds: float) -> dict[str, Any]:
     summary: dict[str, Any] = {"n": len(outcomes)}
     for name, metric in METRICS.items():
         values = [value for value in map(metric, outcomes) if value is not None]
-        summary[name] = fmean(values) if values else None
+        known = values and (name == "accuracy" or len(values) == len(outcomes))
+        summary[name] = fmean(values) if known else None
+    replies = [outcome.no_reply for outcome in outcomes]
     generated = sum(outcome.generated_tokens for outcome in outcomes)
     reused = sum(outcome.reused_tokens for outcome in outcomes)
     return summary | {
         **(_estimates(outcomes) if outcomes else {}),
         "errors": sum(outcome.error is not None for outcome in outcomes),
         "stopped": sum(outcome.finish_reason == "alarm" for outcome in outcomes),
+        "no_reply": None if None in replies else sum(map(bool, replies)),
         "failures": split_failures(outcomes),
         "generated_tokens": generated,
         "decode_seconds": seconds,

@@ -14,6 +14,7 @@ from ecusum_fast.grading.passages import read_final
 from ecusum_fast.grading.symbolic import symbolically_equal, too_large
 from ecusum_fast.grading.values import read_value
 from ecusum_fast.reading.limits import ANSWER_CHARACTERS
+from ecusum_fast.reasoning.text import tagged
 
 Grader = Literal["math", "choice"]
 Extraction = Literal["careful", "paper"]
@@ -83,6 +84,11 @@ def judge(
         return answer, answer == (letter or gold)
     answer = read_final(text, truncated, partial(read_value, words=is_words(plain)))
     return answer, same_answer(answer, gold)
+
+
+def graded_text(text: str, reasoning: str | None, reply: str | None, extraction: Extraction) -> str:
+    """What `judge` reads of a trace, whose `text` may show no tags. The paper's rule reads all."""
+    return text if reply is None or extraction == "paper" else tagged(reasoning or "", reply)
 
 
 def grade(

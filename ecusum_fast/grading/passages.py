@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
-_OPEN = re.compile(r"<think(?:ing)?>|\[THINK\]")
-_CLOSE = re.compile(r"</think(?:ing)?>|\[/THINK\]")
+from ecusum_fast.reasoning.text import ANY_CLOSING, ANY_OPENING
+
 # A base model that has answered goes on to invent the next exercise, or the next turn.
 _NEXT = re.compile(
     r"(?:\n|(?<=[.!\d]) )[ \t*#]{0,8}"
@@ -41,8 +41,8 @@ def _before_run_on(passage: Passage, read: Reader) -> Passage:
 
 def read_final(text: str, truncated: bool, read: Reader) -> str | None:
     """Read what follows the reasoning, and the reasoning only if that holds no answer."""
-    *earlier, reply = _CLOSE.split(text)
-    reply, *reopened = _OPEN.split(reply, maxsplit=1)
+    *earlier, reply = ANY_CLOSING.split(text)
+    reply, *reopened = ANY_OPENING.split(reply, maxsplit=1)
     final = _before_run_on(Passage(reply, bool(reopened) or not truncated), read)
     passages = [final] if earlier or not reopened else []
     passages += [Passage(part, False) for part in (*reopened, "\n".join(earlier) + "\n")]

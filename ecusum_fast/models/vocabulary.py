@@ -11,11 +11,13 @@ from tokenizers.decoders import DecodeStream
 
 from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.reading.messages import Messages
-from ecusum_fast.settings import PROMPT_DATE
+from ecusum_fast.reasoning.markup import BROKEN, Markup
+from ecusum_fast.reasoning.tags import Tags
+from ecusum_fast.settings import PROMPT_DATE, Reasoning
 
 logger = logging.getLogger(__name__)
 
-BROKEN = "\ufffd"
+__all__ = ["BROKEN", "Vocabulary"]
 
 
 def _fixed_clock(date: datetime.date) -> str:
@@ -38,6 +40,8 @@ class Vocabulary:
             value = getattr(source, "eos_token_id", None)
             ids.update(value if isinstance(value, list | tuple) else [value])
         self.eos_ids = frozenset(token for token in ids if token is not None)
+        self.reasoning_tags: Tags | None = None  # what `auto` stands for, if the user has said
+        self._markups: dict[Tags | None, Markup] = {}
 
     def encode(self, text: str) -> list[int]:
         """Without BOS or any other added token."""
@@ -124,10 +128,22 @@ class Vocabulary:
                 return length
         return 0
 
+    def markup(self, tags: str | tuple[str, str] = "auto") -> Markup:
+        """For a value of `reasoning.tags`."""
+        pair = self.reasoning_tags if isinstance(tags, str) else Tags(*tags)
+        if pair not in self._markups:
+            self._markups[pair] = Markup(self.tokenizer, pair)
+        return self._markups[pair]
+
+    def check_reasoning(self, reasoning: Reasoning) -> None:
+        """Refuse tags that cannot be written, and a budget without any."""
+        markup = self.markup(reasoning.tags)
+        if reasoning.budget is not None:
+            markup.require_tags()
+
     def reasoning_is_open(self, ids: Sequence[int]) -> bool:
-        """`ids` includes the prompt, since R1's template is what opens the block."""
-        text = self.decode(ids, special=True)
-        return text.rfind("<think>") > text.rfind("</think>")
+        """`ids` includes the prompt, since a template may be what opens the block."""
+        return self.markup().leaves_open(ids)
 
     def word_ids(self, words: Iterable[str]) -> list[int]:
         """The single tokens that spell a word, in its usual cases, with or without a space."""

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Literal, Protocol, Self
 
 from pydantic import Field
 
 from ecusum_fast.settings import Plugin
 
 Rewind = Literal["fixed", "change_point"]
+EndingKind = Literal["answer", "write_up"]
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class Action:
     name: str
     backtrack: int = 0  # generated tokens to drop
     reset: bool = False  # set the CUSUM to 0
-    close_reasoning: bool = False  # inject </think> if a reasoning block is open
+    close_reasoning: bool = False  # inject the closing tag if a reasoning block is open
     inject: str = ""
     min_p_scale: float = 1.0
     block_tokens: int = 0  # for this many tokens, none may repeat an n-gram of the window
@@ -29,6 +30,9 @@ class Action:
     paragraph: bool = False  # what is injected starts a paragraph, after a line or a sentence
     restart: bool = False  # drop every generated token
     stop: bool = False  # end the sequence after the cut
+    # It is the policy's last word. In a reply it waits until that loops for `loop_tokens`.
+    ending: EndingKind | None = None
+    loop_tokens: int = 512
 
 
 class Progress(Protocol):
@@ -56,6 +60,11 @@ class Policy(Plugin):
     rewind: Rewind = "fixed"  # change_point: an alarm's action cuts there, whatever its backtrack
     budget: int = Field(default=3, ge=0)
     min_p_scale: float = Field(default=0.5, ge=0)
+    ending: Literal["auto", "answer", "write_up"] = "auto"  # of a policy that ends a sequence
+
+    def for_prompt(self, asks_for_box: bool) -> Self:
+        """The policy that acts on such a prompt's sequences."""
+        return self
 
     def on_alarm(self, progress: Progress) -> Action | None:
         """Called when the detector's statistic rises to its threshold."""
@@ -63,6 +72,10 @@ class Policy(Plugin):
 
     def on_token(self, progress: Progress) -> Action | None:
         """Called after each drawn token that brought no other action, if `watches_tokens`."""
+        return None
+
+    def on_no_reply(self, progress: Progress) -> Action | None:
+        """Called at an EOS inside the reasoning. An action takes the place of that token."""
         return None
 
     @property

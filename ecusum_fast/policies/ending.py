@@ -1,24 +1,52 @@
-"""Making a sequence stop and answer, which several policies end with."""
+"""Making a sequence stop thinking and answer, which several policies end with."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Self
 
 from pydantic import Field
 
 from ecusum_fast.policies.base import Action, Policy, Progress
 
+CUE = "\n\nThe final answer is \\boxed{"
+
 
 class Ending(Policy):
-    """With `fallback`, a sequence is made to answer when `fallback_tokens` of its budget remain."""
+    """With `fallback`, it also ends a sequence near its budget, or at an EOS in reasoning."""
 
-    cue: str = "\n\nThe final answer is \\boxed{"
+    cue: str = CUE
     answer_tokens: int = Field(default=32, ge=1)
     fallback: bool = False
-    fallback_tokens: int = Field(default=64, ge=1)
+    fallback_tokens: int = Field(default=64, ge=1)  # of the budget, kept for the ending
+    reply_tokens: int = Field(default=1024, ge=1)  # kept for a write-up, up to a quarter of it
+    loop_tokens: int = Field(default=512, ge=1)  # how long a reply may say nothing new
+
+    def for_prompt(self, asks_for_box: bool) -> Self:
+        if self.ending != "auto":
+            return self
+        wants_box = asks_for_box or self.cue != CUE
+        return self.model_copy(update={"ending": "answer" if wants_box else "write_up"})
 
     def terminate(self) -> Action:
-        return Action(
-            "terminate", close_reasoning=True, inject=self.cue, answer_tokens=self.answer_tokens
+        action = Action(
+            "write_up", close_reasoning=True, ending="write_up", loop_tokens=self.loop_tokens
         )
+        if self.ending == "write_up":
+            return action
+        return replace(
+            action,
+            name="terminate",
+            ending="answer",
+            inject=self.cue,
+            answer_tokens=self.answer_tokens,
+        )
+
+    def on_no_reply(self, progress: Progress) -> Action | None:
+        return self.terminate() if self.fallback else None
+
+    def only_ends(self, progress: Progress) -> bool:
+        """Whether the ending is the one action that may still come."""
+        return True
 
     @property
     def watches_tokens(self) -> bool:
@@ -36,4 +64,5 @@ class Ending(Policy):
         return [0]
 
     def _nearly_out(self, limit: int) -> int:
-        return limit - min(self.fallback_tokens, limit // 2)
+        for_reply = min(self.reply_tokens, limit // 4) if self.ending == "write_up" else 0
+        return limit - max(min(self.fallback_tokens, limit // 2), for_reply)

@@ -1,4 +1,4 @@
-"""Drop the loop and ask for the answer. A sequence that nears its budget is asked for it too."""
+"""Drop the loop and end the reasoning. A sequence that nears its budget is made to reply too."""
 
 from dataclasses import replace
 

@@ -17,6 +17,9 @@ class NoMarker(Ending):
             return self.retry(progress)
         return self.terminate() if self.fallback else None
 
+    def only_ends(self, progress: Progress) -> bool:
+        return self.fallback and progress.intervention_count >= self.budget
+
     def cuts_left(self, progress: Progress) -> Sequence[int] | None:
         retries = min(self.budget - progress.intervention_count, progress.kept + 1)
         return [self.backtrack] * retries + [0] * self.fallback

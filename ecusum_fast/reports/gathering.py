@@ -75,7 +75,7 @@ def gather(locations: Sequence[str]) -> Material:
 
 
 def _first_vanilla(arms: Sequence[Arm]) -> Arm | None:
-    return next((arm for arm in arms if arm.settings["policy.name"] == "vanilla"), None)
+    return next((arm for arm in arms if arm.is_plain), None)
 
 
 def _scored(run: Run, detector: Detector) -> list[Labelled]:

@@ -40,6 +40,7 @@ def _trace(trace: Trace, run: Run) -> dict[str, Any]:
     detector = run.detector_under(trace.changes)
     curve = _curve(detector, Score.parse(run.config["score"]))
     keys = "item_id", "sample", "prompt", "answer", "gold", "correct", "finish_reason", "error"
+    reasoning = {"reasoning": trace.reasoning_spans or [], "no_reply": trace.no_reply}
     steps = [
         {"position": step.position, "action": step.action}
         | _tokens(step.dropped, curve(*attempt)[step.position :])
@@ -50,7 +51,8 @@ def _trace(trace: Trace, run: Run) -> dict[str, Any]:
         "detector": detector.name if detector else "ecusum",
         "tau": float(detector.threshold) if detector else None,
     }
-    return {key: getattr(trace, key) for key in keys} | kept | watched | {"interventions": steps}
+    facts = {key: getattr(trace, key) for key in keys}
+    return facts | kept | watched | reasoning | {"interventions": steps}
 
 
 def _choose(run: Run, count: int) -> set[int]:

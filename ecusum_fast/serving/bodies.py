@@ -1,6 +1,6 @@
 """What a request may hold. A field that cannot be honoured is refused unless it is neutral."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic_core import from_json
@@ -40,6 +40,7 @@ _LABELS = (
     "safety_identifier",
     "prompt_cache_key",
 )  # They ask nothing of a reply.
+Effort = Literal["none", "minimal", "low", "medium", "high", "xhigh"]
 _STOP = Annotated[str, Field(max_length=256)]
 
 
@@ -78,7 +79,11 @@ class Body(_Strict):
     presence_penalty: float | None = Field(default=None, ge=-2, le=2)
     ignore_eos: bool | None = None
 
+    thinking_token_budget: int | None = Field(default=None, ge=-1, lt=2**31)  # -1 is vLLM's off
+    reasoning_effort: Effort | None = None
+
     policy: str | None = None
+    ending: Literal["auto", "answer", "write_up"] | None = None
     detector: str | None = None
     mu0: float | None = Field(default=None, ge=0, le=1)
     lambda_: float | None = Field(default=None, gt=0, le=1e6, alias="lambda")

@@ -70,6 +70,7 @@ class Keeper:
 
 @contextmanager
 def keeping(job: Job, out: Path, runtime: dict[str, Any]) -> Iterator[Keeper]:
+    job = folder.as_begun(job, out)  # Requests go by today's rules, which their traces then say.
     with folder.open_run(out, job.record([])) as store:
         note_runtime(out, runtime, resuming=bool(store.files))
         (out / folder.SUMMARY).unlink(missing_ok=True)  # It marks a run as whole.

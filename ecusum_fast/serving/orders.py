@@ -13,8 +13,8 @@ from ecusum_fast.reading.messages import messages_text, read_messages
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.serving.bodies import Body, ChatBody, TextBody
 from ecusum_fast.serving.errors import ApiError
-from ecusum_fast.serving.reasoning import CLOSE, OPEN
 from ecusum_fast.serving.settings import ServerSettings
+from ecusum_fast.settings import Reasoning
 
 _SAMPLING = {
     "temperature",
@@ -26,13 +26,16 @@ _SAMPLING = {
     "n",
     "stop",
 }
+_EFFORT = "reasoning_effort"
+# For a template that knows no efforts: the share of a request's tokens that may be reasoning.
+_PERCENT = {"none": 0, "minimal": 10, "low": 20, "medium": 50, "high": 80, "xhigh": 95}
 
 
 @dataclass(frozen=True)
 class Prompt:
     ids: list[int]
     text: str | None  # as a trace keeps it
-    reasoning: bool | None = False  # whether it opens a reasoning block; None if the model may
+    reasoning: bool | None = False  # whether it leaves a reasoning block open
 
 
 @dataclass(frozen=True)
@@ -95,14 +98,11 @@ class Desk:
             raise ApiError(400, f"chat_template_kwargs.{unread[0][-200:]}", "chat_template_kwargs")
         messages = read_messages(body.messages, "messages")
         system = None if messages[0]["role"] == "system" else self.prompting.system
-        arguments = self.prompting.template_args | asked
+        effort = {_EFFORT: body.reasoning_effort} if self._template_takes_effort(body) else {}
+        arguments = self.prompting.template_args | effort | asked
         ids = vocabulary.encode_prompt(messages, None, system, arguments, self.prompting.date)
-        # Not the whole prompt, since a user may write of the tags.
-        begun = messages[-1]["role"] == "assistant"
-        end = messages[-1]["content"] if begun else vocabulary.decode(ids[-12:], special=True)
-        opened = end.rfind(OPEN) > end.rfind(CLOSE) if begun else end.rstrip().endswith(OPEN)
-        visible = vocabulary.decode(vocabulary.encode(CLOSE)).strip() == CLOSE
-        return Prompt(ids, messages_text(messages), visible and (opened or None))
+        opened = vocabulary.markup(self.recipe.reasoning.tags).leaves_open(ids)
+        return Prompt(ids, messages_text(messages), opened)
 
     def _text(self, prompt: str | list[int]) -> Prompt:
         if isinstance(prompt, str):
@@ -133,16 +133,41 @@ class Desk:
         changes = body.model_dump(include={"mu0", "lambda_", "tau"}, exclude_none=True)
         return detector.changed(**changes) if changes else detector
 
+    def _template_takes_effort(self, body: Body) -> bool:
+        """No template is trusted with `none`, which a budget of 0 ensures."""
+        chats = isinstance(body, ChatBody) and body.reasoning_effort not in (None, "none")
+        return chats and not self.vocabulary.unread_template_args([_EFFORT], None)
+
+    def _reasoning(self, body: Body, tokens: int) -> Reasoning:
+        reasoning, effort = self.recipe.reasoning, body.reasoning_effort
+        budget, field = body.thinking_token_budget, "thinking_token_budget"
+        found = self.vocabulary.markup(reasoning.tags).found
+        if budget is None and effort and not self._template_takes_effort(body):
+            budget, field = tokens * _PERCENT[effort] // 100, _EFFORT
+            if effort == "none" and not found:
+                return reasoning
+        if budget is None:
+            return reasoning
+        if budget >= 0 and not found:
+            message = (
+                f"'{field}' needs the tags that this model reasons between, and none were found. "
+                "Start the server with reasoning.tags."
+            )
+            raise ApiError(400, message, field)
+        return reasoning.changed(budget=None if budget < 0 else budget)
+
     def _recipe(self, body: Body, budget: int) -> Recipe:
         """Names are looked up among the built-in classes, so a request imports nothing."""
         recipe, sampling = self.recipe, body.model_dump(include=_SAMPLING, exclude_none=True)
         if sampling.get("top_k") == -1:
             sampling["top_k"] = 0
         own = body.policy is None or body.policy == recipe.policy.name
+        policy = recipe.policy if own else named_policy(str(body.policy))
         seeds = body.seed, self.settings.seed, secrets.randbits(52)  # Exact in any JSON reader.
         return recipe.changed(
             sampling=recipe.sampling.changed(max_new_tokens=budget, **sampling),
-            policy=recipe.policy if own else named_policy(str(body.policy)),
+            policy=policy.changed(ending=body.ending) if body.ending else policy,
+            reasoning=self._reasoning(body, budget),
             detector=self._detector(body),
             seed=next(seed for seed in seeds if seed is not None),
         )

@@ -5,7 +5,6 @@ import uuid
 from typing import Any
 
 from ecusum_fast.serving.orders import Order
-from ecusum_fast.serving.reasoning import Splitter
 from ecusum_fast.serving.service import Piece
 from ecusum_fast.traces.trace import FINISHED, Trace
 
@@ -20,7 +19,6 @@ class Reply:
         self._order, self._chat = order, chat
         name = f"{'chatcmpl' if chat else 'cmpl'}-{uuid.uuid4().hex}"
         self._head = {"id": name, "created": int(time.time()), "model": model}
-        self._splitters = [Splitter(order.prompt_of(i).reasoning) for i in range(order.choices)]
         self._unfinished, self._tokens = order.choices, 0
 
     @property
@@ -58,15 +56,14 @@ class Reply:
         return choice | self._ending(piece.trace) if piece.trace else choice
 
     def _message(self, piece: Piece, form: str) -> dict[str, Any]:
-        splitter = self._splitters[piece.choice]
-        thought, answer = splitter.feed(piece.text, last=piece.trace is not None)
+        thought, answer = piece.parts or ("", piece.text)
         if form == "delta":
             parts = {"content": answer, **dict.fromkeys(_REASONING, thought)}
             return {name: text for name, text in parts.items() if text}
-        content = None if splitter.reasoning else answer  # It never came to answer.
+        unanswered = not answer and piece.trace and piece.trace.ends_in_reasoning
         return {
             "role": "assistant",
-            "content": content,
+            "content": None if unanswered else answer,
             **dict.fromkeys(_REASONING, thought or None),
         }
 
@@ -82,6 +79,8 @@ class Reply:
             "interventions": steps,
             "cost": trace.generated_tokens,
             "finish_reason": trace.finish_reason,
+            "reasoning_tokens": trace.reasoning_tokens,
+            "no_reply": trace.no_reply,
             "seed": self._order.recipe.seed,
         }
         reason = "stop" if trace.finish_reason in FINISHED else "length"

@@ -16,6 +16,7 @@ from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.evaluation.executors import LocalExecutor, executor_for, release_executor
 from ecusum_fast.evaluation.held_out import AutoCalibration
 from ecusum_fast.evaluation.job import Job
+from ecusum_fast.evaluation.tags import check_tags
 from ecusum_fast.serving.app import make_app
 from ecusum_fast.serving.keeping import keeping
 from ecusum_fast.serving.orders import Desk
@@ -62,6 +63,7 @@ def _check(job: Job, settings: ServerSettings, calibrates: bool) -> None:
             "a request brings its own prompt, so `serve` takes data, prompting.template and "
             "prompting.chat only for calibration=auto"
         )
+    check_tags(job)
 
 
 def _calibrated(job: Job, automatic: AutoCalibration, out: Path | None) -> Job:
@@ -94,7 +96,9 @@ def serve(
         job = _calibrated(job, automatic, out) if automatic else job
         decoder = cast(LocalExecutor, executor_for(job)).decoder  # A calibration has loaded it.
         decoder.vocabulary.check_template_args(job.prompting.template_args, None)
-        keeper = stack.enter_context(keeping(job, out, decoder.describe())) if out else None
+        tags = decoder.vocabulary.markup(job.reasoning.tags).describe()
+        runtime = decoder.describe() | {"reasoning_tags": tags}
+        keeper = stack.enter_context(keeping(job, out, runtime)) if out else None
         with Service(decoder, job.recipe, settings.limits.queue, keeper) as service:
             _answer(make_desk(decoder, job, settings), service, listener, key)
         if service.failure:

@@ -18,7 +18,7 @@ from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.serving.errors import ApiError
 from ecusum_fast.serving.keeping import Keeper
 from ecusum_fast.serving.orders import Order
-from ecusum_fast.serving.text import TextStream
+from ecusum_fast.serving.text import PartsStream
 from ecusum_fast.traces.trace import Trace
 
 logger = logging.getLogger(__name__)
@@ -27,11 +27,12 @@ STREAM_SECONDS = 0.1  # between two looks at what has settled
 
 
 class Piece(NamedTuple):
-    """More of a choice's text. With the trace, it is the last."""
+    """More of a choice's text, and of its reasoning and its reply. The last has the trace."""
 
     choice: int
     text: str
     trace: Trace | None = None
+    parts: tuple[str, str] | None = None
 
 
 Event = Piece | ApiError
@@ -50,8 +51,7 @@ class Ticket:
 class _Choice:
     ticket: Ticket
     number: int
-    stream: TextStream | None
-    sent: list[str] = field(default_factory=list)
+    stream: PartsStream | None
 
 
 class Service:
@@ -130,7 +130,8 @@ class Service:
         order, vocabulary = ticket.order, self._decoder.vocabulary
         for number in range(order.choices):
             ticket.indices.append(index := next(self._indices))
-            stream = TextStream(vocabulary, order.recipe.sampling.stop) if order.streams else None
+            opened = bool(order.prompt_of(number).reasoning)
+            stream = PartsStream(vocabulary, order.recipe, opened) if order.streams else None
             self._choices[index] = _Choice(ticket, number, stream)
         try:
             for number, index in enumerate(ticket.indices):
@@ -169,19 +170,19 @@ class Service:
             self._stream()
 
     def _finish(self, choice: _Choice, trace: Trace) -> None:
-        sent = "".join(choice.sent)
+        whole = trace.text, trace.reasoning or "", trace.reply or ""
+        rest = choice.stream.rest(whole) if choice.stream else whole
         if trace.error:
             logger.warning("a sequence failed: %s", trace.error)
             self._refuse(choice.ticket, ApiError(500, trace.error))
-        elif not trace.text.startswith(sent):
+        elif rest is None:
             self._refuse(choice.ticket, ApiError(500, "streamed text was changed afterwards"))
         else:
-            choice.ticket.deliver(Piece(choice.number, trace.text[len(sent) :], trace))
+            choice.ticket.deliver(Piece(choice.number, rest[0], trace, rest[1:]))
 
     def _stream(self) -> None:
         streams = {index: c.stream for index, c in self._choices.items() if c.stream}
         for index, tokens in self._generation.settled(streams):
-            if text := streams[index].advance(tokens):
+            if any(more := streams[index].advance(tokens)):
                 choice = self._choices[index]
-                choice.sent.append(text)
-                choice.ticket.deliver(Piece(choice.number, text))
+                choice.ticket.deliver(Piece(choice.number, more[0], None, more[1:]))

@@ -4,9 +4,13 @@ import re
 from collections.abc import Sequence
 
 from ecusum_fast.models.vocabulary import BROKEN, Vocabulary
+from ecusum_fast.reasoning.blocks import Blocks
+from ecusum_fast.recipe import Recipe
 
 # SentencePiece's bytes decode as a run, which one bad byte spoils whole.
 _BYTE = re.compile(r"<0x[0-9A-F]{2}>")
+
+Parts = tuple[str, str, str]
 
 
 class TextStream:
@@ -34,3 +38,33 @@ class TextStream:
         sure = max(0, len(text) - self._reserve)
         self._held = text[sure:]
         return text[:sure]
+
+
+class PartsStream:
+    """The text, the reasoning and the reply together. `opened`: the prompt left a block open."""
+
+    def __init__(self, vocabulary: Vocabulary, recipe: Recipe, opened: bool) -> None:
+        self._text = TextStream(vocabulary, recipe.sampling.stop)
+        self._tokens: list[int] = []
+        self._blocks = Blocks(vocabulary.markup(recipe.reasoning.tags), self._tokens, 0, opened)
+        self._sent: Parts = "", "", ""
+
+    def advance(self, settled: list[int]) -> Parts:
+        """What is new of each."""
+        if not (more := self._text.advance(settled)):
+            return "", "", ""
+        self._tokens += settled[len(self._tokens) :]
+        text = self._sent[0] + more
+        whole = text, *self._blocks.split(text, more_to_come=True)
+        if (rest := self.rest(whole)) is None:  # It will be refused at its end, if that stays so.
+            self._sent = text, *self._sent[1:]
+            return more, "", ""
+        self._sent = whole
+        return rest
+
+    def rest(self, whole: Parts) -> Parts | None:
+        """What has not been sent of each. None if one does not begin with what has."""
+        if not all(map(str.startswith, whole, self._sent)):
+            return None
+        text, reasoning, reply = map(str.removeprefix, whole, self._sent)
+        return text, reasoning, reply

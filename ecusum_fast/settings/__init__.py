@@ -10,6 +10,7 @@ from ecusum_fast.settings.groups import (
     EngineSettings,
     ModelSettings,
     Precision,
+    Reasoning,
     Sampling,
     Score,
 )
@@ -24,6 +25,7 @@ __all__ = [
     "ModelSettings",
     "Plugin",
     "Precision",
+    "Reasoning",
     "Sampling",
     "Score",
     "Settings",

@@ -1,6 +1,7 @@
 """The settings of sampling, the score, the engine and the model."""
 
 import datetime
+from collections.abc import Sequence
 from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -32,6 +33,33 @@ class Sampling(Settings):
         if isinstance(strings, list | tuple) and "" in strings:
             raise ValueError("an empty string would end every sequence at once")
         return strings
+
+
+class Reasoning(Settings):
+    tags: Literal["auto"] | tuple[str, str] = "auto"  # auto: from the tokenizer and its template
+    budget: int | None = Field(default=None, ge=0, lt=2**31)  # tokens, over all blocks
+
+    @field_validator("tags", mode="before")
+    @classmethod
+    def _a_pair(cls, tags: Any) -> Any:
+        if tags is None or tags == "auto":
+            return "auto"
+        pair = list(tags) if isinstance(tags, Sequence) and not isinstance(tags, str) else []
+        if len(pair) != 2 or not all(isinstance(tag, str) and tag.strip() for tag in pair):
+            raise ValueError(
+                f"{tags!r} is neither auto nor two texts that open and close the reasoning. Quote "
+                """each, as in 'reasoning.tags=["[THINK]","[/THINK]"]'."""
+            )
+        if pair[0].strip() == pair[1].strip():
+            raise ValueError("the opening and the closing tag must differ")
+        return tuple(tag.strip() for tag in pair)  # Tokens take in the space around a tag.
+
+    @field_validator("budget", mode="before")
+    @classmethod
+    def _a_count(cls, budget: Any) -> Any:
+        if isinstance(budget, bool):
+            raise ValueError("it is a number of tokens, or null")
+        return None if str(budget).lower() == "none" else budget
 
 
 class Score(Settings):

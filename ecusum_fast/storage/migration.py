@@ -6,28 +6,35 @@ ADDED: dict[str, dict[str, Any]] = {
     "sampling": {"top_k": 0, "top_p": 1.0, "presence_penalty": 0.0, "stop": []},
     "prompting": {"template_args": {}, "date": "2024-07-26"},
     "model": {"file": None, "adapter": None, "implementation": "auto", "long_rope": False},
-    "policy": {"rewind": "fixed"},
+    "policy": {"rewind": "fixed", "ending": "auto"},
     "data": {"extraction": "paper", "choices_column": None, "answer_format": "auto"},
 }
-"""Settings that version 1 lacks, at the values under which a run behaves as it did then."""
+"""Settings that an earlier version lacks, at the values that its runs imply."""
+ADDED_GROUPS: dict[str, dict[str, Any]] = {"reasoning": {"tags": "auto", "budget": None}}
+_ADDED_TO_ENDINGS = {"reply_tokens": 1024, "loop_tokens": 512}
 
 
 def upgraded(config: dict[str, Any]) -> dict[str, Any]:
     """`format_version` stays, since it tells what the file is."""
-    # A study's `policy` holds overrides, and one that it lacks is null.
-    implied = ADDED | ({"policy": {"rewind": None}} if config.get("command") == "study" else {})
+    implied = dict(ADDED)
+    if config.get("command") == "study":  # Its `policy` holds overrides, null if there is none.
+        implied["policy"] = dict.fromkeys(ADDED["policy"])
+    elif isinstance(config.get("policy"), dict) and "cue" in config["policy"]:
+        implied["policy"] = ADDED["policy"] | _ADDED_TO_ENDINGS
     groups = {
         name: config[name] | {k: v for k, v in added.items() if k not in config[name]}
         for name, added in implied.items()
         if isinstance(config.get(name), dict)
     }
+    groups |= {name: dict(group) for name, group in ADDED_GROUPS.items() if name not in config}
     return config | groups | {"rules": config.get("rules", 1)}
 
 
 def without_implied(config: dict[str, Any]) -> dict[str, Any]:
-    """The inverse of `upgraded`."""
+    """The inverse of `upgraded`, for a vanilla run."""
     groups = {
         name: {k: v for k, v in config[name].items() if k not in added or added[k] != v}
         for name, added in ADDED.items()
     }
-    return {k: v for k, v in (config | groups).items() if (k, v) != ("rules", 1)}
+    implied = ("rules", 1), *ADDED_GROUPS.items()
+    return {k: v for k, v in (config | groups).items() if (k, v) not in implied}

@@ -10,20 +10,27 @@ from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.monitor.detectors import Detector, named_detector
 from ecusum_fast.policies import Policy, Vanilla, named_policy
-from ecusum_fast.settings import Precision, Sampling, Settings
+from ecusum_fast.settings import Precision, Reasoning, Sampling, Settings
+from ecusum_fast.traces.trace import THINKING_BUDGET
 
 
 class ArmSettings(Settings):
     """`policy` and `detector` have a built-in `name` or a `_target_`, and settings of their own.
 
-    `calibrated` overrules `calibration.enabled` for this arm.
+    `calibrated` overrules `calibration.enabled` for this arm. `reasoning.budget` may be
+    `calibrated`: the length that the reasoning of a healthy trace passes at the rate `delta`.
     """
 
-    policy: dict[str, Any]
+    policy: dict[str, Any] = Field(default_factory=lambda: {"name": "vanilla"})
     detector: dict[str, Any] = Field(default_factory=dict)
     score: dict[str, Any] = Field(default_factory=dict)
     sampling: dict[str, Any] = Field(default_factory=dict)
     calibrated: bool | None = None
+    reasoning: dict[str, Any] = Field(default_factory=dict)
+
+    @property
+    def calibrates_budget(self) -> bool:
+        return self.reasoning.get("budget") == "calibrated"
 
     def detector_from(self, common: Detector, prefix: str) -> Detector:
         """Another kind of detector keeps only the study's `delta`."""
@@ -65,12 +72,16 @@ class Study(Settings):
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
-        """`precision=` and `seed=` narrow the preset's lists to one value."""
+        """`precision=` and `seed=` narrow the preset's lists to one value. `reasoning.budget=` is
+        one arm's, and not that of the run which all are compared with."""
         own = {key: config.pop(key) for key in cls.model_fields if key in config}
         for single, plural in ("precision", "precisions"), ("seed", "seeds"):
             if (value := config.pop(single)) is not None:
                 own[plural] = [value]
-        study = cls.parse({**own, "job": Job.parse({**config, "policy": Vanilla()})})
+        job = Job.parse({**config, "policy": Vanilla()})
+        if (budget := job.reasoning.budget) is not None:
+            own["arms"] = {**own["arms"], THINKING_BUDGET: {"reasoning": {"budget": budget}}}
+        study = cls.parse({**own, "job": job.changed(reasoning=job.reasoning.changed(budget=None))})
         if study.job.sampling.n != 1:
             raise UsageError("a study takes sampling.n=1. For repeats, set seeds=[0,1,2].")
         study.arm_jobs(study.job)  # A mistake in an arm shows before any model loads.
@@ -87,7 +98,11 @@ class Study(Settings):
                 sampling = vanilla.sampling.model_dump() | arm.sampling
                 if sampling["n"] != 1:
                     raise UsageError(f"arms.{name}.sampling.n must be 1")
+                reasoning = vanilla.reasoning.model_dump() | arm.reasoning
+                if arm.calibrates_budget:
+                    reasoning["budget"] = vanilla.sampling.max_new_tokens  # until it is fitted
                 jobs[name] = vanilla.changed(
+                    reasoning=Reasoning.parse(reasoning, f"arms.{name}.reasoning"),
                     policy=Policy.build(values, f"arms.{name}.policy"),
                     detector=arm.detector_from(vanilla.detector, f"arms.{name}.detector"),
                     score=vanilla.score.changed(**arm.score),

@@ -17,18 +17,40 @@ from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.reports.gathering import CALIBRATIONS, RUNS, gather
 from ecusum_fast.reports.page import write_report
 from ecusum_fast.storage.formats import write_document
+from ecusum_fast.study.budgets import fitted_budget, possible_arms
 from ecusum_fast.study.plan import Study
 from ecusum_fast.study.variants import variants
 
 logger = logging.getLogger(__name__)
 
 
+def _calibration_run(study: Study, job: Job, name: str, plain: Job, home: Path) -> Path:
+    """Arms are fitted on the same traces of `plain`, unless they draw in a way of their own."""
+    drawing = plain.changed(sampling=job.sampling, reasoning=job.reasoning)
+    traces = home / "run" if drawing == plain else home / name / "run"
+    run_job(study.calibration_job(drawing), traces)
+    return traces
+
+
+def _with_budgets(study: Study, jobs: dict[str, Job], home: Path) -> dict[str, Job]:
+    """Fit each budget that is to be calibrated."""
+    jobs = dict(jobs)
+    for name, arm in study.arms.items():
+        if arm and arm.calibrates_budget and (job := jobs.get(name)):
+            free = job.changed(reasoning=job.reasoning.changed(budget=None))
+            run = _calibration_run(study, free, name, jobs["vanilla"], home)
+            if (budget := fitted_budget(study, job, run)) is None:
+                logger.warning("leaving out the arm %s: too few healthy traces reasoned", name)
+                del jobs[name]
+            else:
+                jobs[name] = job.changed(reasoning=job.reasoning.changed(budget=budget))
+    return jobs
+
+
 def _calibrated(study: Study, job: Job, name: str, plain: Job, home: Path) -> Detector:
-    """Arms are fitted on the same traces of `plain`, unless their sampling is their own."""
     plan, common = study.calibration, study.job
-    own_sampling = job.sampling != common.sampling
-    traces = home / name / "run" if own_sampling else home / "run"
-    run_job(study.calibration_job(plain.changed(sampling=job.sampling)), traces)
+    traces = _calibration_run(study, job, name, plain, home)
+    own_sampling = traces != home / "run"
     alike = (job.score, job.detector, own_sampling) == (common.score, common.detector, False)
     source = CorpusSettings(traces=str(traces), healthy=plan.healthy, score=job.score)
     fitting = Fitting(**plan.model_dump(include=set(Fitting.model_fields)))
@@ -38,18 +60,23 @@ def _calibrated(study: Study, job: Job, name: str, plain: Job, home: Path) -> De
     return Calibration(fitted).apply(job.detector)
 
 
-def _run_variant(study: Study, models: dict[str, Job], variant: str, out: Path) -> None:
+def _run_variant(
+    study: Study, models: dict[str, Job], variant: str, arms: dict[str, Job], out: Path
+) -> None:
     base = models[variant]
-    jobs = {"vanilla": base, **study.arm_jobs(base)}
+    jobs = _with_budgets(study, {"vanilla": base, **arms}, out / CALIBRATIONS / variant)
     # The paper pools its quantile over one precision; the conformal bound needs each one's own.
     source = next(iter(models)) if study.calibration.method == "quantile" else variant
     fits: dict[Any, Detector] = {}
     for name, job in jobs.items():
         if study.is_calibrated(name):
-            if (key := (job.score, job.sampling, job.detector.model_dump_json())) not in fits:
+            # A budget alone acts on no alarm, so it shares the vanilla run's threshold.
+            like = job.changed(reasoning=base.reasoning) if job.policy.name == "vanilla" else job
+            key = job.score, job.sampling, like.reasoning, job.detector.model_dump_json()
+            if key not in fits:
                 logger.info("%s: calibration for %s", variant, name)
                 home = out / CALIBRATIONS / source
-                fits[key] = _calibrated(study, job, name, models[source], home)
+                fits[key] = _calibrated(study, like, name, models[source], home)
             jobs[name] = job.changed(detector=fits[key])
 
     def run(name: str, job: Job, seed: int) -> int:
@@ -75,6 +102,7 @@ def run_study(study: Study, out: Path) -> dict[str, Any]:
     config = base.record(base.items()) | study.model_dump(mode="json", exclude={"job", "reuse"})
     models = variants(base, study.precisions, study.checkpoints)
     config |= {"command": "study", "variants": list(models)}
+    arms = {variant: possible_arms(study, job) for variant, job in models.items()}
     if any(map(study.is_calibrated, ("vanilla", *study.arms))):
         study.calibration_job(base)
     with folder.sole_writer(out):
@@ -83,7 +111,7 @@ def run_study(study: Study, out: Path) -> dict[str, Any]:
             folder.require_same(out, config)
         folder.write_config(out, config)
         for variant in models:
-            _run_variant(study, models, variant, out)
+            _run_variant(study, models, variant, arms[variant], out)
         material = gather([str(out)])
         rows = compare_groups(material.arms)
         write_report(material, out, rows=rows)

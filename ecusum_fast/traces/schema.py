@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from ecusum_fast.kernels.decode_step.layout import SCORES
+from ecusum_fast.reasoning.text import split_text
 from ecusum_fast.traces.trace import FINISHED, Intervention, Tokens, Trace
 
 SEVERE_LOOP = 0.3
@@ -43,6 +44,10 @@ SCHEMA = pa.schema(
         ("generated_tokens", pa.int64()),
         ("reused_tokens", pa.int64()),
         ("settings", pa.string()),
+        ("reasoning", pa.string()),
+        ("reply", pa.string()),
+        ("no_reply", pa.bool_()),
+        ("reasoning_spans", pa.list_(pa.list_(pa.int32()))),
         *_TOKEN_FIELDS,
         ("alarms", pa.list_(pa.int32())),
         ("interventions", pa.list_(_INTERVENTION)),
@@ -51,6 +56,7 @@ SCHEMA = pa.schema(
         ("intervention_count", pa.int32()),
         ("consecutive_repetition", pa.float64()),
         ("mean_logprob", pa.float64()),
+        ("reasoning_tokens", pa.int64()),
     ]
 )
 
@@ -75,6 +81,8 @@ class Outcome:
     intervention_count: int
     consecutive_repetition: float
     mean_logprob: float | None
+    reasoning_tokens: int | None = None  # None where an older file does not tell
+    no_reply: bool | None = None
 
     @property
     def truncated(self) -> bool:
@@ -94,6 +102,19 @@ def completed(rows: pa.Table) -> pa.Table:
     return pa.concat_tables([SCHEMA.empty_table(), rows], promote_options="default")
 
 
+def older_parts(text: str, pieces: list[str], finish_reason: str) -> dict[str, Any]:
+    """What a trace that was stored without its reasoning and its reply tells of them.
+
+    One that shows no tag and was cut short may have been in a block that its prompt opened.
+    """
+    spelled = "".join(pieces[: -1 if finish_reason == "eos" else None])  # with special tokens
+    parts = split_text(text) or split_text(spelled)
+    if parts is None and finish_reason not in FINISHED:
+        return {}
+    reasoning, reply = parts or ("", text)
+    return {"reasoning": reasoning, "reply": reply, "no_reply": bool(parts) and not reply.strip()}
+
+
 def to_table(traces: Sequence[Trace]) -> pa.Table:
     from ecusum_fast.traces.repetition import consecutive_repetition
 
@@ -106,6 +127,7 @@ def to_table(traces: Sequence[Trace]) -> pa.Table:
             "intervention_count": len(steps),
             "consecutive_repetition": consecutive_repetition(trace.token_ids),
             "mean_logprob": float(drawn.mean()) if len(drawn) else None,
+            "reasoning_tokens": trace.reasoning_tokens,
         }
         rows.append(vars(trace) | derived | {"interventions": steps})
     return pa.Table.from_pylist(rows, SCHEMA)
@@ -131,4 +153,7 @@ def from_batch(batch: pa.RecordBatch) -> Iterator[Trace]:
             )
             for step in row["interventions"]
         ]
-        yield Trace(**values, **_token_columns(row), interventions=steps)
+        columns = _token_columns(row)
+        if values["reply"] is None:
+            values |= older_parts(values["text"], columns["pieces"], values["finish_reason"])
+        yield Trace(**values, **columns, interventions=steps)

@@ -14,7 +14,7 @@ from pyarrow import dataset, parquet
 from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.storage.files import atomic_write, sync_folder
 from ecusum_fast.storage.formats import FORMAT_VERSION, check_version
-from ecusum_fast.traces.schema import SCHEMA, Outcome, completed, from_batch, to_table
+from ecusum_fast.traces.schema import SCHEMA, Outcome, completed, from_batch, older_parts, to_table
 from ecusum_fast.traces.trace import Trace
 
 _MERGED = "traces.parquet"
@@ -67,7 +67,8 @@ class TraceStore:
         names, found = [field.name for field in fields(Outcome)], []
         for path in self.files:
             with _opened(path) as file:
-                found += [Outcome(**row) for row in file.read(names).to_pylist()]
+                stored = [name for name in names if name in file.schema_arrow.names]
+                found += [Outcome(**row) for row in file.read(stored).to_pylist()]
         return sorted(found, key=lambda outcome: outcome.index)
 
     def spent(self) -> tuple[float, float | None, Counts]:
@@ -112,7 +113,11 @@ class TraceStore:
             parquet.ParquetWriter(out, schema, compression="zstd") as writer,
         ):
             for rows in self._row_groups():
-                short = rows.select(["text", "gold", "finish_reason", "error"]).to_pylist()
+                names = "text", "reasoning", "reply", "gold", "finish_reason", "error"
+                short = rows.select(names).to_pylist()
+                for row, pieces in zip(short, rows["pieces"], strict=True):
+                    if row["reply"] is None:
+                        row |= older_parts(row["text"], pieces.as_py(), row["finish_reason"])
                 grades = zip(*map(grade, short), strict=True)
                 for name, values in zip(("answer", "correct"), grades, strict=True):
                     field = SCHEMA.field(name)

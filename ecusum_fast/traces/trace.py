@@ -10,6 +10,7 @@ import numpy as np
 FinishReason = Literal["eos", "stop", "length", "alarm", "error"]
 FINISHED = "eos", "stop"
 CUT_SHORT = "length", "alarm"  # the model had not finished its text
+THINKING_BUDGET = "thinking_budget"  # the action that no policy took
 
 
 @dataclass(kw_only=True, eq=False)
@@ -77,6 +78,20 @@ class Trace(Tokens):
     gold: str | None = None
     correct: bool | None = None
     settings: str | None = None  # of a served one: what its request changed, as a JSON object
+    # Each is None only where a file of an older format version does not tell.
+    reasoning: str | None = None  # the text of its blocks, without their tags
+    reply: str | None = None  # the rest of `text`
+    no_reply: bool | None = None  # it reasoned, and the reply is blank
+    reasoning_spans: list[list[int]] | None = None  # each block's first token, and its end
+
+    @property
+    def reasoning_tokens(self) -> int | None:
+        spans = self.reasoning_spans
+        return None if spans is None else sum(end - start for start, end in spans)
+
+    @property
+    def ends_in_reasoning(self) -> bool:
+        return any(end == len(self.token_ids) for _, end in self.reasoning_spans or ())
 
     @property
     def truncated(self) -> bool:

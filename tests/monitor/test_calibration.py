@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 from ecusum_fast import UsageError, replay
-from ecusum_fast.calibration.fitting import Fitting, conformal_threshold, fit, validate
+from ecusum_fast.calibration.fitting import Fitting, fit
+from ecusum_fast.calibration.rank import conformal_threshold
+from ecusum_fast.calibration.validation import validate
 from ecusum_fast.monitor.detectors import ECusum
 from ecusum_fast.monitor.quality import Labelled
 

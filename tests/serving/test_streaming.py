@@ -12,9 +12,9 @@ from transformers import PreTrainedTokenizerFast
 from ecusum_fast.models.vocabulary import Vocabulary
 from ecusum_fast.monitor.detectors import ECusum
 from ecusum_fast.policies import BUILT_IN, Action, NoMarker
+from ecusum_fast.reasoning.text import Splitter
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.sequence import Request
-from ecusum_fast.serving.reasoning import Splitter
 from ecusum_fast.serving.text import TextStream
 from ecusum_fast.settings import Sampling
 from tests.helpers import random_prompts

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast.analysis.labels import HEADLINE
+from ecusum_fast.analysis.labels import headline
 from ecusum_fast.cli.display import print_at_k, print_table
 from ecusum_fast.cli.jobs import run_from_config
 
@@ -18,7 +18,7 @@ def run(config: dict[str, Any], out: Path) -> float:
     summary = run_from_config("eval", config, out)
     result = summary[config["objective"]]
     timing = "decode_seconds", "tokens_per_second", "wall_seconds"
-    keys = "policy", "precision", "n", *HEADLINE, *timing
+    keys = "policy", "precision", "n", *headline([summary]), *timing
     if summary["reused_tokens"] == summary["generated_tokens"]:
         summary |= {"decode_seconds": None, "tokens_per_second": None}  # It decoded nothing.
     print_table([{key: summary[key] for key in keys}])
@@ -30,6 +30,8 @@ def run(config: dict[str, Any], out: Path) -> float:
         )
     if summary["stopped"]:
         print(f"{summary['stopped']} sequences were stopped at an alarm, and are not truncated.")
+    if summary["no_reply"]:
+        print(f"{summary['no_reply']} sequences reasoned, and gave no reply.")
     if summary["errors"]:
         print(f"{summary['errors']} sequences ended in an error, and count as wrong.")
     return result

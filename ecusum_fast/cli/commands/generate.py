@@ -5,6 +5,14 @@ from typing import Any
 
 from ecusum_fast.cli.jobs import run_from_config
 from ecusum_fast.traces.store import read_traces
+from ecusum_fast.traces.trace import Trace
+
+
+def _shown(trace: Trace, tags: list[str] | None) -> str:
+    """Tags that are special tokens are not in the text, and without them its parts run together."""
+    if tags and trace.reasoning and trace.reply and tags[1] not in trace.text:
+        return tags[0] + trace.reasoning + tags[1] + trace.reply
+    return trace.text
 
 
 def run(config: dict[str, Any], out: Path) -> None:
@@ -12,4 +20,5 @@ def run(config: dict[str, Any], out: Path) -> None:
     for trace in read_traces(out):
         if summary["n"] > 1:
             print(f"--- {trace.item_id}, sample {trace.sample} ({trace.finish_reason}) ---")
-        print(trace.text if trace.error is None else f"[error: {trace.error}]")
+        tags = summary.get("reasoning_tags")
+        print(_shown(trace, tags) if trace.error is None else f"[error: {trace.error}]")

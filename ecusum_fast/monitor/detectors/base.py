@@ -68,6 +68,11 @@ class Detector(Plugin):
         """After an alarm at the last token: how many tokens came before the trouble began."""
         return last_lowest(self.replayed(scores))
 
+    def earliest_change_point(self, scores: Scores) -> int:
+        """However the trace goes on, no change point lies before this. A last lowest never moves
+        back. Streams rely on it for the built-in detectors alone."""
+        return self.change_point(scores)
+
     def replayed(self, scores: Scores) -> np.ndarray:
         """The statistic as decoding sees it, where `cusum` and `log_e` follow this detector."""
         if not type(self).__module__.startswith(__package__):  # No built-in one reads them.

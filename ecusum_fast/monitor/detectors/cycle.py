@@ -65,7 +65,14 @@ class Cycle(Incremental):
 
     def change_point(self, scores: Scores) -> int:
         """The end of the first copy."""
+        runs = self._runs(scores)
+        size = max(range(self.shortest, len(runs)), key=lambda size: runs[size] // size)
+        return len(scores) - int(runs[size])
+
+    def earliest_change_point(self, scores: Scores) -> int:
+        return len(scores) - int(self._runs(scores)[self.shortest :].max())
+
+    def _runs(self, scores: Scores) -> np.ndarray:
         runs = self.memory(count := len(scores))
         self.advance(scores, 0, count, np.empty(count), runs)
-        size = max(range(self.shortest, len(runs)), key=lambda size: runs[size] // size)
-        return count - int(runs[size])
+        return runs

@@ -107,10 +107,18 @@ class Redundancy(Incremental):
 
     def change_point(self, scores: Scores) -> int:
         """S never falls, so this is where the stretch began that is mostly repeated n-grams."""
+        return last_lowest(self._repetitiveness(scores))
+
+    def earliest_change_point(self, scores: Scores) -> int:
+        """An n-gram that is yet to end may still cover the last tokens."""
+        sure = max(0, len(scores) - self.stale_ngram + 1)
+        return last_lowest(self._repetitiveness(scores)[:sure])
+
+    def _repetitiveness(self, scores: Scores) -> np.ndarray:
         memory = self.memory(count := len(scores))
         self.advance(scores, 0, count, np.empty(count), memory)
         _, _, history, *_ = memory
         stale = np.append(0, np.cumsum(history[0, :, _TIMES] > 1))
         # Whole n-grams count, so that a loop is seen even if a number in it changes each time.
         covered = stale[np.minimum(np.arange(count) + self.stale_ngram, count)] > stale[:-1]
-        return last_lowest(np.cumsum(3 * covered - 2))  # a CUSUM with a drift of two thirds
+        return np.cumsum(3 * covered - 2)  # a CUSUM with a drift of two thirds

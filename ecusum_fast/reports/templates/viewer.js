@@ -28,6 +28,9 @@ function droppedBlock(step, number) {
 function drawText(trace) {
   const text = byId("text");
   const spans = shaded(trace);
+  for (const [start, end] of trace.reasoning) {
+    for (const span of spans.slice(start, end)) span.classList.add("reasoning");
+  }
   text.replaceChildren();
   for (const span of spans) text.append(span);
   trace.interventions.forEach((step, index) => {
@@ -68,7 +71,7 @@ function drawCurve(trace) {
 
 function outcome(trace) {
   const grade = trace.correct === null ? [] : [trace.correct ? "correct" : "incorrect"];
-  return [...grade, trace.finish_reason, `${trace.interventions.length} interventions`].join(", ");
+  return [...grade, trace.finish_reason, ...(trace.no_reply ? ["no reply"] : []), `${trace.interventions.length} interventions`].join(", ");
 }
 
 function showTrace() {

@@ -1,0 +1,45 @@
+"""A sequence as a trace."""
+
+from typing import Any
+
+from ecusum_fast.control.state import Controlled
+from ecusum_fast.kernels.decode_step.layout import SCORES
+from ecusum_fast.models.vocabulary import Vocabulary
+from ecusum_fast.traces.trace import Trace
+
+
+def columns(sequence: Controlled, start: int, vocabulary: Vocabulary) -> dict[str, Any]:
+    """The fields of `Tokens`, for the generated tokens from `start` on."""
+    context, table = min(start, 4), sequence.table(start)
+    ids = sequence.tokens[sequence.prompt_length + start - context :]
+    return {
+        "token_ids": ids[context:],
+        "pieces": vocabulary.pieces(ids)[context:],
+        "forced": table[-1] != 0,
+        **dict(zip(SCORES, table[:-1], strict=True)),
+    }
+
+
+def trace_of(sequence: Controlled, vocabulary: Vocabulary) -> Trace:
+    request, text = sequence.request, vocabulary.decode(sequence.generated)
+    text = text[: len(text) - sequence.overhang]
+    reasoning, reply = sequence.blocks.split(text)
+    spans = sequence.blocks.spans
+    return Trace(
+        index=request.index,
+        item_id=request.item_id,
+        sample=request.sample,
+        prompt_ids=request.prompt_ids,
+        text=text,
+        reasoning=reasoning,
+        reply=reply,
+        reasoning_spans=spans,
+        no_reply=bool(spans) and not reply.strip(),
+        finish_reason=sequence.finish_reason or "error",
+        generated_tokens=sequence.cost,
+        alarms=sequence.alarms,
+        interventions=sequence.interventions,
+        error=sequence.error,
+        reused_tokens=sequence.reused,
+        **columns(sequence, 0, vocabulary),
+    )
