@@ -101,11 +101,17 @@ class Stage:
 stage = cache(Stage)
 
 
+@cache
+def _memory(pool):
+    """It outlives a test, as the prompt pages that a server shares do."""
+    return np.zeros(1 << 20, np.int64)
+
+
 def perform(monkeypatch, write):
     """`write` takes all tokens so far, and gives some logits. The others are -30."""
 
     def forward(network, packed, caches):
-        memory = vars(forward).setdefault(str(id(caches)), np.zeros(1 << 20, np.int64))
+        memory = _memory(id(caches))
         cells, pages = packed.cells.numpy(), packed.paging.pages.numpy()
         memory[cells[cells >= 0]] = packed.token_ids.numpy()[cells >= 0]
         lists = {

@@ -193,7 +193,7 @@ class Controller:
 
     def _wary(self, of_tags: bool) -> Callable[[int], bool] | None:
         """Which tokens may complete a stop string, or a tag where that matters."""
-        stops, tags = self.stop_strings and self.stop_strings.may_end, self.markup.may_end
+        stops, tags = self.stop_strings.may_end if self.stop_strings else None, self.markup.may_end
         if not of_tags:
             return stops
         return (lambda token: tags(token) or stops(token)) if stops else tags

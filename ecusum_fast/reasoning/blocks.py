@@ -90,8 +90,10 @@ class Blocks:
         begun = partial_tag(whole, tag.symbols)
         if whole != symbols and tag.symbols[begun].isascii():
             return end
-        wanted = begun + len(symbols) - len(whole)
-        return self._where(symbols[-wanted:], end, tag.reach) if wanted else end
+        if begun:
+            return self._where(whole[-begun:], end, tag.reach)
+        starts = range(end, max(0, end - tag.reach), -1)
+        return next((s for s in starts if not self._symbols(s - 4, s).endswith(BROKEN)), 0)
 
     def split(self, text: str, more_to_come: bool = False) -> tuple[str, str]:
         """The reasoning and the reply in `text`, which is the start of the tokens' text.

@@ -90,7 +90,7 @@ def test_all_of_gsm8k_calibrates_on_its_training_split(cli, tiny_folder, monkeyp
 def test_where_nothing_calibrates_auto_refuses_and_guard_guesses(cli, problems, limit, reason):
     command = *problems, f"data.limit={limit}", "sampling.ignore_eos=true"
     assert reason in cli(*command, "detector=redundancy", "calibration=auto", status=2).err
-    warning = cli(*command, "control=guard", "out=g").err
+    warning = cli(*command, "control=guard", "policy.ending=answer", "out=g").err
     assert reason in warning and "tau=18 promises no" in warning
     assert all(t.interventions[-1].action == "terminate" for t in read_traces("g"))
 
@@ -155,7 +155,7 @@ def test_the_decoder_calibrates_on_other_prompts(decoder, caplog, tmp_path):
         decoder.generate(others[:1], calibration="auto", calibration_prompts=others, **settings)
     with caplog.at_level(logging.WARNING):
         (trace,) = decoder.generate(
-            prompts[:1], control="guard", max_new_tokens=90, ignore_eos=True
+            prompts[:1], control="guard", ending="answer", max_new_tokens=90, ignore_eos=True
         )
     assert "tau=13.5" in caplog.text and trace.interventions[0].action == "terminate"
 

@@ -25,7 +25,8 @@ def run(cli, tiny_run, monkeypatch):
     real = Controller.finish
 
     def finish(controller, sequence):
-        return replace(real(controller, sequence), text=TEXTS[sequence.request.sample])
+        text = TEXTS[sequence.request.sample]
+        return replace(real(controller, sequence), text=text, reply=text)
 
     def make(*overrides):
         with monkeypatch.context() as patch:

@@ -122,7 +122,7 @@ def test_a_streamed_text_never_shows_the_start_of_its_stop_string(client, monkey
 
 
 def test_the_reasoning_is_split_from_the_answer(server, alone):
-    own = {"policy": "terminate", "mu0": 0.1, "seed": 0, "ignore_eos": True}
+    own = {"policy": "terminate", "ending": "answer", "mu0": 0.1, "seed": 0, "ignore_eos": True}
     body = {"messages": ASK, "max_tokens": 300, "chat_template_kwargs": {"thinking": True}, **own}
     message = server.ask(CHAT, body)[1]["choices"][0]["message"]
     (trace,) = alone.generate([ASK], max_new_tokens=300, template_args={"thinking": True}, **own)

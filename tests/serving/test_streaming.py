@@ -29,7 +29,7 @@ class Deeper(NoMarker):
 @pytest.mark.parametrize("policy", [*BUILT_IN.values(), Deeper()], ids=lambda p: type(p).__name__)
 def test_no_intervention_reaches_a_settled_token(decoder, policy, rewind):
     """This model writes broken characters, which move a cut further back."""
-    policy = policy.changed(rewind=rewind, backtrack=20, budget=2)
+    policy = policy.changed(rewind=rewind, backtrack=20, budget=2, ending="answer")
     policy = policy.changed(fallback=True) if hasattr(policy, "fallback") else policy
     sampling = Sampling(max_new_tokens=480, temperature=0.1, ignore_eos=True)
     recipe = Recipe(sampling=sampling, policy=policy, detector=ECusum(mu0=0.1, tau=12))
