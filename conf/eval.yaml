@@ -2,12 +2,14 @@ defaults:
   - base/command
   - base/decoding
   - base/monitor
+  - base/exit
   - base/calibration
   - model: r1_distill_1_5b
   - sampling: paper
   - data: gsm8k
   - policy: ecusum
   - detector: ecusum
+  - exit: none
   - score: combined
   - executor: local
   - _self_

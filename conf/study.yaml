@@ -2,10 +2,12 @@ defaults:
   - base/command
   - base/decoding
   - base/monitor
+  - base/exit
   - model: r1_distill_1_5b
   - sampling: paper
   - data: gsm8k
   - detector: ecusum
+  - exit: none
   - executor: local
   - _self_
   - preset: paper

@@ -14,6 +14,7 @@ from ecusum_fast.data.prompts import PromptSettings
 from ecusum_fast.engine.generation import Generation
 from ecusum_fast.engine.startup import Engine
 from ecusum_fast.errors import UsageError, unknown
+from ecusum_fast.exits import Exit
 from ecusum_fast.models.hardware import describe_device
 from ecusum_fast.models.hub import load_generation_config
 from ecusum_fast.models.loading import load_model
@@ -51,6 +52,14 @@ def _distribute(keywords: dict[str, Any], **groups: Settings) -> dict[str, Any]:
         known = (field for group in groups.values() for field in type(group).model_fields)
         raise unknown("argument", key, dict.fromkeys(known))
     return changed
+
+
+def _exit_from(default: Exit, given: str | Exit | None, keywords: dict[str, Any]) -> dict[str, Any]:
+    """It takes the keywords that begin with `exit_` out of `keywords`."""
+    values = dict(given if isinstance(given, Exit) else default)
+    values |= {"name": given} if isinstance(given, str) else {}
+    own = [key for key in keywords if key.startswith("exit_")]
+    return values | {key.removeprefix("exit_"): keywords.pop(key) for key in own}
 
 
 def _listed(prompts: Any) -> list[Prompt]:
@@ -172,6 +181,7 @@ class Decoder:
         monitor: bool = True,
         reasoning_tags: str | Sequence[str] = "auto",
         thinking_budget: int | None = None,
+        exit: str | Exit | None = None,
         **settings: Any,
     ) -> Iterator[Trace]:
         """Decode `n` samples of each prompt, and yield each trace as it finishes.
@@ -183,13 +193,15 @@ class Decoder:
         item id, by default its index. `sampling` names a preset. Other keywords are fields of
         `Sampling` (`max_new_tokens`, `top_p`, `n`, ...), of the detector (`mu0`, `lambda_`, `tau`),
         of the policy (`backtrack`, `ending`, ...) or of `Score`. `thinking_budget` closes the
-        reasoning after that many tokens.
+        reasoning after that many tokens. `exit` names a rule of early exit, and `exit_delta`,
+        `exit_tau`, ... are the fields of `Exit`.
 
         `control` gives the policy and the detector where those are not given. `calibration` is a
         file, or "auto" to fit one on `calibration_prompts` first, as `control="guard"` does.
         """
         chosen = named_control(control)
         preset = sampling_preset(sampling) if isinstance(sampling, str) else dict(sampling)
+        exiting = _exit_from(chosen.exit, exit, settings)
         groups = _distribute(
             resolve_sampling(preset | settings, self._checkpoint_sampling),
             sampling=Sampling(),
@@ -200,7 +212,8 @@ class Decoder:
             score=score or Score(),
         )
         reasoning = {"tags": reasoning_tags, "budget": thinking_budget}
-        recipe = Recipe.parse({**groups, "seed": seed, "monitor": monitor, "reasoning": reasoning})
+        groups |= {"seed": seed, "monitor": monitor, "reasoning": reasoning, "exit": exiting}
+        recipe = Recipe.parse(groups)
         self.vocabulary.check_reasoning(recipe.reasoning)
         self.vocabulary.check_template_args(template_args or {}, chat)
         templating = chat, system, template_args, PromptSettings.parse({"date": date}).date

@@ -4,6 +4,7 @@ from typing import Any, Literal, Self
 
 from pydantic import ValidationInfo, field_serializer, field_validator, model_validator
 
+from ecusum_fast.exits import Exit
 from ecusum_fast.monitor.detectors import Detector, ECusum
 from ecusum_fast.policies import ECusumPolicy, Policy, Vanilla
 from ecusum_fast.settings import Plugin, Reasoning, Sampling, Score, Settings
@@ -15,6 +16,7 @@ class Recipe(Settings):
     detector: Detector = ECusum()
     policy: Policy = ECusumPolicy()
     reasoning: Reasoning = Reasoning()
+    exit: Exit = Exit()
     seed: int = 0
     monitor: bool = True  # off, the scores are recorded as 0
     # Below 3 it goes on with a run of that format version, under the rules in docs/files.md.
@@ -25,6 +27,11 @@ class Recipe(Settings):
     def _build(cls, value: Any, info: ValidationInfo) -> Any:
         kind = Detector if info.field_name == "detector" else Policy
         return kind.build(value, str(info.field_name)) if isinstance(value, dict) else value
+
+    @field_validator("exit", mode="before")
+    @classmethod
+    def _by_name(cls, value: Any) -> Any:
+        return {"name": value or "none"} if value is None or isinstance(value, str) else value
 
     @field_serializer("detector", "policy")
     def _with_its_class(self, value: Plugin) -> dict[str, Any]:

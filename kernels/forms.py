@@ -9,9 +9,10 @@ import torch
 
 from ecusum_fast.kernels.attention.paging import LayerCache
 from ecusum_fast.kernels.embedding import reference as embedding
+from ecusum_fast.kernels.greedy import reference as likeliest
 from ecusum_fast.kernels.linear.weights import Linear
 
-OPERATIONS = ("decode_step", "attention", "rotary", "norm", "activation")
+OPERATIONS = ("decode_step", "greedy", "attention", "rotary", "norm", "activation")
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Kernels:
     prepare_linear: Callable[..., Linear]
     allocate_cache: Callable[..., LayerCache]
     embed: Callable[..., Any] = embedding.embed
+    greedy: Callable[..., None] = likeliest.greedy
 
     def activation_dtype(self, storage: torch.dtype) -> torch.dtype:
         """CPUs keep activations in float32 whatever the weights and the cache are stored in."""

@@ -13,7 +13,15 @@ from ecusum_fast.evaluation.folder import sole_writer
 
 _MULTIRUN = "-m", "--multirun"
 _LOADS_A_MODEL = re.compile(r"\+*(model|precision|backend|device|executor)[.=]")
-_CONTROL = "detector", "policy", "score", "calibration", "auto_calibration", "control", "reasoning"
+_CONTROL: tuple[str, ...] = (
+    "detector",
+    "policy",
+    "score",
+    "calibration",
+    "auto_calibration",
+    "control",
+)
+_CONTROL += "reasoning", "exit"
 
 
 def _accepted(override: str) -> str:

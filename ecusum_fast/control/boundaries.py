@@ -28,6 +28,12 @@ def _is_boundary(pieces: list[str], place: int) -> bool:
     return bool(pieces[place - 1]) and _ends_something(before, after)
 
 
+def is_boundary(ids: Sequence[int], place: int, vocabulary: Vocabulary) -> bool:
+    """Whether a line or a sentence ends after that many of the tokens."""
+    first = max(0, place - _CONTEXT)
+    return _is_boundary(vocabulary.pieces(ids[first : place + 1]), place - first)
+
+
 def boundary_before(ids: Sequence[int], cut: int, vocabulary: Vocabulary) -> int:
     """The nearest end of a line or of a sentence within reach, the start included; else `cut`."""
     first = max(0, cut - REACH - _CONTEXT)

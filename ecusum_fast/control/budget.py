@@ -34,5 +34,4 @@ class ThinkingBudget:
             if cut == sequence.kept:
                 return False
         self._editor.splice(sequence, THINKING_BUDGET, cut, self._closing if fits else [])
-        sequence.budget_closes += 1
         return True

@@ -1,6 +1,7 @@
 """What happens to a sequence after each drawn token: append, intervene or finish."""
 
 import hashlib
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,6 +12,7 @@ import numpy as np
 from ecusum_fast.control.budget import ThinkingBudget
 from ecusum_fast.control.editing import Editor
 from ecusum_fast.control.endings import Endings, asks_for_box
+from ecusum_fast.control.probing import Prober
 from ecusum_fast.control.recording import trace_of
 from ecusum_fast.control.settling import Settler
 from ecusum_fast.control.state import Controlled
@@ -21,10 +23,12 @@ from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.models.vocabulary import Vocabulary
 from ecusum_fast.monitor.replaying import replay
 from ecusum_fast.monitor.watch import Watch, kernel_bit
-from ecusum_fast.policies import Action, Policy
+from ecusum_fast.policies import Action
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.traces.trace import Trace
+
+logger = logging.getLogger(__name__)
 
 _BROKEN_LOGITS = (
     "the logits held NaN or infinity. If the precision is fp16 or nf4, the model has probably "
@@ -38,8 +42,17 @@ def noise_key(seed: int, item_id: str, sample: int) -> int:
     return int.from_bytes(hashlib.blake2b(name, digest_size=8).digest(), "little")
 
 
+def _any_of(*tests: Callable[[int], bool] | None) -> Callable[[int], bool] | None:
+    given = [test for test in tests if test]
+    if len(given) < 2:
+        return given[0] if given else None
+    return lambda token: any(test(token) for test in given)
+
+
 class Controller:
     """Applies one recipe. It changes sequences only; pages and the device are not its concern."""
+
+    has_said_so = False  # that some prompts get no probes
 
     def __init__(self, recipe: Recipe, vocabulary: Vocabulary, max_positions: int) -> None:
         self.recipe, self.vocabulary, self.max_positions = recipe, vocabulary, max_positions
@@ -55,6 +68,9 @@ class Controller:
         self._endings, self._budget = Endings(recipe.rules, vocabulary, editor), None
         if (tokens := recipe.reasoning.budget) is not None:
             self._budget = ThinkingBudget(tokens, self.markup, vocabulary, editor)
+        self._prober = None
+        if recipe.exit.probes:
+            self._prober = Prober(recipe.exit, self.markup, vocabulary, editor)
         self._settler = Settler(detector, vocabulary, self._endings, self._budget)
         self._settings = RowSettings(
             temperature=sampling.temperature,
@@ -79,7 +95,8 @@ class Controller:
         prompt = request.prompt_ids
         key = noise_key(self.recipe.seed, request.item_id, request.sample)
         sequence = Controlled(request, replace(self._settings, key=key), self.limit(len(prompt)))
-        sequence.controller, sequence.policy = self, self._policy_for(prompt)
+        sequence.controller = self
+        self._fit_to_prompt(sequence)
         if not prompt:
             sequence.fail("the prompt is empty")
         elif sequence.limit < 1:
@@ -96,7 +113,7 @@ class Controller:
         return sequence
 
     def accept(self, sequence: Controlled, record: list[float]) -> bool:
-        """Take one row of the decode step's record. True if control intervened."""
+        """Take one row of the decode step's record. True if control intervened, or began a probe."""
         token = int(record[0])
         if token == FAILED:
             sequence.fail(_BROKEN_LOGITS)
@@ -136,21 +153,41 @@ class Controller:
             intervened |= self._look(sequence)
         if sequence.kept >= sequence.limit and not sequence.finish_reason:
             sequence.finish_reason = "length"
-        return intervened
+        if intervened or sequence.finish_reason or not (self._prober and sequence.probed):
+            return intervened
+        return self._prober.begin(sequence)
+
+    def accept_probed(self, sequence: Controlled, row: list[float]) -> bool:
+        """Take a probe's token and its log-probability. True if the probe is over."""
+        if over := bool(self._prober and self._prober.accept(sequence, int(row[0]), row[1])):
+            self._look(sequence)
+        return over
 
     def settled(self, sequence: Controlled) -> int:
         """How many of the generated tokens no intervention can drop any more."""
-        return self._settler.settled(sequence)
+        if sequence.fork:
+            return sequence.settled
+        unsettled = self._prober.unsettled(sequence) if self._prober else 0
+        return self._settler.settled(sequence, unsettled)
 
     def finish(self, sequence: Controlled) -> Trace:
         return trace_of(sequence, self.vocabulary)
 
-    def _policy_for(self, prompt: list[int]) -> Policy:
-        plain, boxed = self._policies
-        if plain is boxed or self.recipe.rules < 3:
-            return boxed
-        question = self.markup.turns.question(self.markup.spelled(prompt))
-        return boxed if asks_for_box(question) else plain
+    def _fit_to_prompt(self, sequence: Controlled) -> None:
+        """The policy's ending and the probes may depend on whether a box is asked for."""
+        (plain, boxed), prober, asks = self._policies, self._prober, True
+        if prober or plain is not boxed:
+            question = self.markup.turns.question(self.markup.spelled(sequence.request.prompt_ids))
+            asks = asks_for_box(question)
+        sequence.policy = boxed if asks or self.recipe.rules < 3 else plain
+        sequence.probed = bool(prober and prober.takes(asks))
+        if prober and not sequence.probed and not self.has_said_so:
+            self.has_said_so = True
+            logger.warning(
+                "a prompt that asks for no \\boxed{} answer gets no probes, so the %s policy acts "
+                "alone on it",
+                self.recipe.policy.name,
+            )
 
     def _on_alarm(self, sequence: Controlled) -> Action | None:
         policy = sequence.policy
@@ -187,16 +224,17 @@ class Controller:
         else:
             plain = endings.next_look(sequence, due) if due else sequence.policy.watches_from(limit)
         plain = min(plain, limit, budget.runs_out_at(sequence) if budget else limit)
+        places = self._prober.places if self._prober and sequence.probed else None
+        if places:
+            plain = min(plain, places.next_look(sequence))
         sequence.plain_until = sequence.prompt_length + plain
-        sequence.wary = self._wary(of_tags=bool(budget or due))
+        # These tokens may complete a stop string, a tag where that matters, or a place.
+        sequence.wary = _any_of(
+            self.stop_strings.may_end if self.stop_strings else None,
+            self.markup.may_end if budget or due else None,
+            places.may_show if places else None,
+        )
         return intervened
-
-    def _wary(self, of_tags: bool) -> Callable[[int], bool] | None:
-        """Which tokens may complete a stop string, or a tag where that matters."""
-        stops, tags = self.stop_strings.may_end if self.stop_strings else None, self.markup.may_end
-        if not of_tags:
-            return stops
-        return (lambda token: tags(token) or stops(token)) if stops else tags
 
     def _follow(self, sequence: Controlled, vanilla: Trace) -> None:
         """Take the vanilla run's tokens up to the first intervention, as if they were drawn now."""
@@ -209,7 +247,13 @@ class Controller:
         alarms = (detector.statistic(scores) >= threshold) * bit if bit else np.zeros(len(scores))
         monitored = [getattr(scores, name) * self.recipe.monitor for name in SCORES[2:]]
         columns: Any = vanilla.token_ids, vanilla.entropy, vanilla.logprob, *monitored, alarms
+        recorded = {probe.position: probe for probe in vanilla.probes}
         for record in np.column_stack(columns).tolist():
             sequence.reused += 1
-            if self.accept(sequence, record) or sequence.finish_reason:
+            changed = self.accept(sequence, record)
+            if sequence.fork and (probe := recorded.get(sequence.fork - sequence.prompt_length)):
+                rows = zip(probe.token_ids or (), probe.logprob, strict=False)
+                if any(self.accept_probed(sequence, list(row)) for row in rows):
+                    sequence.reused, changed = sequence.reused + probe.cost, bool(sequence.exited)
+            if changed or sequence.finish_reason:
                 break

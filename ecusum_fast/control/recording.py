@@ -41,5 +41,8 @@ def trace_of(sequence: Controlled, vocabulary: Vocabulary) -> Trace:
         interventions=sequence.interventions,
         error=sequence.error,
         reused_tokens=sequence.reused,
+        probes=sequence.probes,
+        probe_tokens=sequence.probe_tokens,
+        exit_position=sequence.exit_position,
         **columns(sequence, 0, vocabulary),
     )

@@ -28,8 +28,9 @@ class Settler:
         self._detector, self._vocabulary = detector, vocabulary
         self._endings, self._budget = endings, budget
 
-    def settled(self, sequence: Controlled) -> int:
-        count = sequence.kept
+    def settled(self, sequence: Controlled, unsettled: int = 0) -> int:
+        """`unsettled` of the last tokens may go, whatever the policy and the budget do."""
+        count = max(0, sequence.kept - unsettled)
         if self._budget:
             count = self._whole(sequence, min(count, self._budget.runs_out_at(sequence)))
         if not sequence.answering:

@@ -1,11 +1,13 @@
 """What control knows of a sequence, beside its tokens."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
 from ecusum_fast.control.loops import StaleStretch
+from ecusum_fast.exits import Probe
 from ecusum_fast.kernels.decode_step.layout import SCORES
 from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.monitor.scores import Scores
@@ -15,7 +17,7 @@ from ecusum_fast.reasoning.blocks import Blocks
 from ecusum_fast.reasoning.markup import Markup
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.sequence import WIDTH, Request, Sequence
-from ecusum_fast.traces.trace import FinishReason, Intervention, Trace
+from ecusum_fast.traces.trace import EXIT, THINKING_BUDGET, FinishReason, Intervention, Trace
 
 
 class Rules(Protocol):
@@ -28,9 +30,19 @@ class Rules(Protocol):
 
     def accept(self, sequence: "Controlled", record: list[float]) -> bool: ...
 
+    def accept_probed(self, sequence: "Controlled", row: list[float]) -> bool: ...
+
     def settled(self, sequence: "Controlled") -> int: ...
 
     def finish(self, sequence: "Controlled") -> Trace: ...
+
+
+@dataclass
+class Probing:
+    """A probe under way."""
+
+    guess: list[int]  # of its next tokens
+    logprob: list[float] = field(default_factory=list)
 
 
 class Controlled(Sequence):
@@ -39,6 +51,7 @@ class Controlled(Sequence):
 
     controller: Rules  # the one that started it
     policy: Policy  # the recipe's, as it applies to this prompt
+    probing: Probing  # while `fork` is set
 
     def __init__(self, request: Request, settings: RowSettings, limit: int) -> None:
         super().__init__(request, settings, limit)
@@ -51,10 +64,15 @@ class Controlled(Sequence):
         self.answering = False
         self.box_from: int | None = None  # a box that is closed after this position ends it
 
+        self.probed = False  # whether it gets probes
+        self.probes: list[Probe] = []  # those that stand
+        self.probe_tokens = 0
+        self.boxed = False  # known to have written a box
+        self.exited: tuple[int, int] | None = None  # the kept tokens before and after the ending
+
         self.reused = 0
         self.alarms: list[int] = []
         self.interventions: list[Intervention] = []
-        self.budget_closes = 0  # interventions that were not the policy's
         self.finish_reason: FinishReason | None = None
         self.error: str | None = None
         self.overhang = 0  # characters of the text from a stop string on
@@ -67,7 +85,15 @@ class Controlled(Sequence):
     @property
     def intervention_count(self) -> int:
         """The policy's own."""
-        return len(self.interventions) - self.budget_closes
+        return sum(step.action not in (THINKING_BUDGET, EXIT) for step in self.interventions)
+
+    @property
+    def last_probed(self) -> int:
+        return self.probes[-1].position if self.probes else 0
+
+    @property
+    def exit_position(self) -> int | None:
+        return self.exited[0] if self.exited else None
 
     @property
     def blocks(self) -> Blocks:
@@ -103,11 +129,16 @@ class Controlled(Sequence):
     def truncate(self, kept: int, reset: bool = False) -> None:
         super().truncate(kept, reset)
         del self._entropy_sums[kept + 1 :]
-        self._stretch, self.settles_at = None, 0
+        self._stretch, self.settles_at, self.boxed = None, 0, False
+        self.probes = [probe for probe in self.probes if probe.position <= kept]
+        if self.exited and kept < self.exited[1]:
+            self.exited = None
         if self._blocks:
             self._blocks.rewind(kept)
         if self.watch:
             self.watch.rewind(kept, self.resets)
 
     def fail(self, reason: str) -> None:
+        if self.fork:
+            self.rejoin()
         self.finish_reason, self.error = "error", reason

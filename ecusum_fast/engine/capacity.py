@@ -10,6 +10,8 @@ from ecusum_fast.models.network import AnyNetwork
 from ecusum_fast.scheduling.pages import pages_for
 from ecusum_fast.settings import EngineSettings
 
+_PROBE_ROWS = 32
+
 
 @dataclass(frozen=True)
 class Capacity:
@@ -19,11 +21,12 @@ class Capacity:
     draft_tokens: int = 0  # for one sequence in a step
     draft_rows: int = 0  # for all of them
     free_rows: float = 1.0  # see `cost.free_rows`
+    probe_rows: int = 0  # for the guesses of probes, where drafts have fewer
 
     @property
     def max_rows(self) -> int:
         """The most tokens of a step with drafts, and the most rows of logits of any step."""
-        return self.max_batch + self.draft_rows
+        return self.max_batch + max(self.draft_rows, self.probe_rows)
 
     @property
     def kv_tokens(self) -> int:
@@ -54,7 +57,9 @@ def plan_capacity(network: AnyNetwork, settings: EngineSettings) -> Capacity:
     drafts, draft_rows = draft_sizes(network, max_batch, settings.draft_tokens, on_cpu)
     token_bytes = Work.of(network).cache * network.dtype.itemsize
     # Logits, twice over for the graphs' own pool, their two flags, and one layer's activations.
-    working = (10 * max_batch + 2 * network.dtype.itemsize * draft_rows) * shape.logits
+    working = (
+        10 * max_batch + 2 * network.dtype.itemsize * (draft_rows or _PROBE_ROWS)
+    ) * shape.logits
     tokens = max_batch + max(prefill_tokens, draft_rows)
     working += 16 * tokens * (shape.intermediate + 2 * shape.hidden)
     free = max(0, free_memory(network.device) - working)
@@ -71,5 +76,5 @@ def plan_capacity(network: AnyNetwork, settings: EngineSettings) -> Capacity:
             f"{pages * PAGE * token_bytes / 1e9:.2f} GB, and {free / 1e9:.2f} GB is left for it. "
             "Lower engine.kv_tokens or engine.max_batch."
         )
-    drafting = drafts, draft_rows, settings.free_rows or free_rows(network)
+    drafting = drafts, draft_rows, settings.free_rows or free_rows(network), _PROBE_ROWS
     return Capacity(max_batch, prefill_tokens, pages, *drafting)

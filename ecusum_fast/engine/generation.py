@@ -1,10 +1,9 @@
 """Requests on their way through the engine, a step at a time."""
 
 import logging
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from typing import Any, cast
 
-import numpy as np
 import torch
 
 from ecusum_fast.control.controller import Controller
@@ -12,6 +11,7 @@ from ecusum_fast.control.state import Controlled
 from ecusum_fast.engine.activity import Activity
 from ecusum_fast.engine.cost import Work
 from ecusum_fast.engine.drafts.drafting import Drafter
+from ecusum_fast.engine.probing import add_guesses, answers
 from ecusum_fast.engine.runner import Runner, on_device
 from ecusum_fast.engine.runs import END, FIRST, accept_plain, find_runs
 from ecusum_fast.errors import UsageError, first_line
@@ -79,7 +79,9 @@ class Generation:
         controller = self._controller_for(request.recipe) if request.recipe else self.controller
         self.check([len(request.prompt_ids)], controller)
         self._make_way(controller.recipe.policy.penalised_words)
+        controller.has_said_so = self.controller.has_said_so  # Once, whatever each request brings.
         sequence = controller.start(request)
+        self.controller.has_said_so = controller.has_said_so
         if sequence.finish_reason:
             self._finished.append(sequence)
         else:
@@ -150,6 +152,9 @@ class Generation:
 
     def _run(self, chunks: list[Chunk]) -> None:
         batch = Batch(chunks)
+        if batch.probing and self.runner.takes_guesses:
+            add_guesses(batch, self.scheduler, self.runner.capacity.max_rows)
+        guessed = batch.drafted if batch.probing else 0
         if self.drafter:
             self.drafter.draft(batch, self.scheduler)
         with torch.no_grad(), on_device(self.runner.network.device):
@@ -160,18 +165,27 @@ class Generation:
             self.drafter.observe(batch, record, runs)
         taken = int((runs[:, END] - runs[:, FIRST]).sum())
         for sequence, rows in accept_plain(batch, record, runs):
-            taken -= self._accept_each(sequence, record[rows])
+            left = self._accept_each(sequence, record[rows].tolist(), sequence.controller.accept)
+            sequence.stale |= left > 0  # The device has gone on without it.
+            taken -= left
+        for sequence, answer in answers(batch, record) if batch.probing else ():
+            self._accept_each(sequence, answer, sequence.controller.accept_probed)
         self._steps, self._drawn = self._steps + 1, self._drawn + taken
-        self._drafted += len(record) - len(runs)
+        self._drafted += len(record) - len(runs) - len(batch.probing) - guessed
         self._accepted += taken - len(runs)
 
-    def _accept_each(self, sequence: Controlled, rows: np.ndarray) -> int:
-        """Up to an ending or an intervention. Return how many rows that leaves unused."""
+    def _accept_each(
+        self,
+        sequence: Controlled,
+        rows: list[list[float]],
+        accept: Callable[[Controlled, list[float]], bool],
+    ) -> int:
+        """Up to an ending or a change of its tokens. Return how many rows that leaves unused."""
         left = len(rows)
-        for row in rows.tolist():
+        for row in rows:
             sequence.cached, left = len(sequence.tokens), left - 1
             try:
-                intervened = sequence.controller.accept(sequence, row)
+                intervened = accept(sequence, row)
             except Exception as error:
                 if not self.contains_errors:
                     raise

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from ecusum_fast.kernels.attention.paging import PAGE, PagedBatch
+from ecusum_fast.kernels.decode_step.layout import PROBED
 from ecusum_fast.kernels.support.jit import kernel
 from ecusum_fast.models.network import PackedTokens
 from ecusum_fast.scheduling.batch import SIZE, Batch
@@ -56,7 +57,7 @@ def _measure(table: Any, tile_sizes: Any) -> Any:
     for chunk in range(table.shape[1]):
         size, _, slot, _, drafted = table[:, chunk]
         span, tile = size + drafted, tile_sizes[0 if size > 1 else 1]
-        tokens, rows = tokens + span, rows + (slot >= 0) + drafted
+        tokens, rows = tokens + span, rows + (slot != -1) + drafted
         singles, longer = singles + (span == 1), longer + (span > 1) * -(-span // tile)
     return tokens, singles, longer, rows
 
@@ -81,8 +82,8 @@ def _fill(table: Any, tile_sizes: Any, given: Any, longer: int, sections: Any) -
             token_ids[token] = pending[read + offset] if ahead < 0 else drafts[chunk, ahead]
             positions[token] = position
             cells[token] = pages[listed + position // PAGE] * PAGE + position % PAGE
-            if slot >= 0 and ahead >= -1:
-                sampled[row], slots[row] = token, slot if ahead < 0 else -1
+            if slot != -1 and ahead >= -1:
+                sampled[row], slots[row] = token, slot if ahead < 0 or slot == PROBED else -1
                 guesses[row] = drafts[chunk, ahead + 1] if ahead + 1 < drafted else -1
                 row += 1
             token += 1

@@ -46,6 +46,11 @@ class Runner:
         self.draft_graphs: dict[StepLayout, Replay] = {}  # and these
         self._logits: torch.Tensor | None = None  # where graphs leave them, if they do not sample
 
+    @property
+    def takes_guesses(self) -> bool:
+        """An eager step with guessed rows would be slower than several replayed ones without."""
+        return bool(self.draft_graphs) or not self.graphs
+
     def compute(self, layout: StepLayout) -> torch.Tensor:
         """What a graph captures: no copy, no synchronisation, and shapes from `layout` alone."""
         logits = self.network.forward(layout.view(self.inputs)[0], self.caches)
@@ -65,8 +70,8 @@ class Runner:
     def bucket_for(self, chunks: list[Chunk] | Batch) -> int:
         """The size of the graph that can run the step, or 0."""
         batch = Batch.of(chunks)
-        if self.graphs and batch.tokens == len(batch.drawing):
-            return next(size for size in self.graphs if size >= len(batch.drawing))
+        if self.graphs and batch.tokens == (rows := len(batch.drawing) + len(batch.probing)):
+            return next(size for size in self.graphs if size >= rows)
         return 0
 
     def graph_for(self, chunks: list[Chunk] | Batch) -> tuple[int | StepLayout, Replay | None]:
@@ -95,7 +100,7 @@ class Runner:
             graph()
             if self._logits is not None:
                 self._sample(self._logits[: layout.rows], layout)
-        return self.record[: len(batch.drawing) + batch.drafted].numpy(force=True)
+        return self.record[: batch.rows].numpy(force=True)
 
     def run(self, chunks: list[Chunk]) -> list[list[float]]:
         return self.step(Batch(chunks)).tolist()
@@ -143,6 +148,7 @@ class Runner:
         *_, slots, guesses, _ = layout.split(self.inputs)
         record = self.record[: layout.rows]
         self.network.kernels.decode_step(logits, slots, self.state, record, guesses)
+        self.network.kernels.greedy(logits, slots, self.state.vocab, record)
 
     def _load(self, sequence: Sequence) -> None:
         self.state.load(

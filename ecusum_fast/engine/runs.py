@@ -5,6 +5,7 @@ from typing import Any, cast
 import numpy as np
 
 from ecusum_fast.control.state import Controlled
+from ecusum_fast.kernels.decode_step.layout import PROBED
 from ecusum_fast.kernels.support.jit import kernel
 from ecusum_fast.scheduling.batch import DRAFTED, SLOT, Batch
 from ecusum_fast.scheduling.sequence import WIDTH
@@ -18,6 +19,7 @@ def _find(record: Any, table: Any, drafts: Any, runs: Any) -> None:
     count, first = 0, 0
     for chunk in range(table.shape[1]):
         if table[SLOT, chunk] < 0:
+            first += (table[SLOT, chunk] == PROBED) + table[DRAFTED, chunk]
             continue
         drafted, right = table[DRAFTED, chunk], 0
         some = every = np.int64(record[first, -1])

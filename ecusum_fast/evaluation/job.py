@@ -46,7 +46,8 @@ class Job(DecoderSettings, Recipe):
     def uncontrolled(self) -> "Job":
         """The job whose tokens this one's equal up to its first intervention."""
         plain = {"policy": Vanilla(), "detector": ECusum(), "score": Score(), "monitor": True}
-        return self.changed(**plain, reasoning=self.reasoning.changed(budget=None))
+        reasoning = self.reasoning.changed(budget=None)
+        return self.changed(**plain, reasoning=reasoning, exit=self.exit.recording())
 
     def items(self) -> list[Item]:
         if self.command == "serve":  # Its `data` is only there to calibrate on.

@@ -19,6 +19,8 @@ METRICS: dict[str, Callable[[Outcome], float | None]] = {
     "alarm_rate": lambda o: bool(o.alarms),
     "mean_interventions": lambda o: o.intervention_count,
     "reasoning_tokens": lambda o: o.reasoning_tokens,
+    "probe_tokens": lambda o: o.probe_tokens or 0,
+    "exited": lambda o: o.exit_position is not None,
 }
 """Each is a mean over sequences."""
 RATES = "accuracy", "truncation_rate", "severe_loop_rate", "alarm_rate"

@@ -2,18 +2,20 @@
 
 import numpy as np
 
+from ecusum_fast.kernels.decode_step.layout import PROBED
 from ecusum_fast.scheduling.scheduler import Chunk
 from ecusum_fast.scheduling.sequence import Sequence
 
-# A chunk's tokens and the cached ones before them, its slot if it draws or else -1, the pages of
-# its sequence, and the drafted tokens that follow it.
+# A chunk's tokens and the cached ones before them, its slot if it draws (PROBED for a probe) or
+# else -1, the pages of its sequence, and the drafted tokens that follow it.
 SIZE, CACHED, SLOT, PAGES, DRAFTED = range(5)
 
 
 class Batch:
     """`table` has a column for each chunk. Chunk i's draft is `drafts[i, : table[DRAFTED, i]]`.
 
-    Each drafted token gets a row of logits, after the row of its chunk.
+    Each drafted token gets a row of logits, after the row of its chunk. `probing` lists the chunks
+    whose rows are a probe's. Their sequences are not among those `drawing`.
     """
 
     def __init__(self, chunks: list[Chunk]) -> None:
@@ -25,9 +27,11 @@ class Batch:
         self.table[SLOT] = [s.slot for s in sequences]
         self.table[PAGES] = [len(s.pages) for s in sequences]
         self.drawing = sequences
-        if not all(draws):
+        self.probing = [index for index, s in enumerate(sequences) if s.fork and draws[index]]
+        if self.probing or not all(draws):
             self.table[SLOT, np.logical_not(draws)] = -1
-            self.drawing = tuple(chunk.sequence for chunk in chunks if chunk.draws)
+            self.table[SLOT, self.probing] = PROBED
+            self.drawing = tuple(c.sequence for c in chunks if c.draws and not c.sequence.fork)
         self.stale = [sequence for sequence in self.drawing if sequence.stale]
         self.drafts = np.empty((len(chunks), 0), np.int32)
 
@@ -40,5 +44,15 @@ class Batch:
         return int(self.table[SIZE].sum()) + self.drafted
 
     @property
+    def rows(self) -> int:
+        """Of logits."""
+        return len(self.drawing) + len(self.probing) + self.drafted
+
+    @property
     def drafted(self) -> int:
         return int(self.table[DRAFTED].sum())
+
+    def widen(self, tokens: int) -> None:
+        """Make room for drafts of that length."""
+        if (more := tokens - self.drafts.shape[1]) > 0:
+            self.drafts = np.hstack([self.drafts, np.empty((len(self.drafts), more), np.int32)])

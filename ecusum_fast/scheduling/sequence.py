@@ -32,6 +32,9 @@ class Sequence:
     """Invariant: the keys and values of `tokens[:cached]` stand in `pages`.
 
     Between steps at least the last token is not cached, since its logits are what comes next.
+
+    While `fork` is set, the tokens from there on are a probe's. They have no scores, and the
+    slot's state knows nothing of them.
     """
 
     def __init__(self, request: Request, settings: RowSettings, limit: int) -> None:
@@ -48,6 +51,9 @@ class Sequence:
         self.page_keys: list[bytes] = []
         self.slot = -1
         self.stale = True  # the slot's state on the device must be written before the next draw
+
+        self.fork = 0  # during a probe: the tokens before it
+        self._aside: list[int] = []  # and the kept ones after those
 
         self.draws = 0  # a backtrack does not rewind it, so a retry gets new noise
         self.cost = 0
@@ -96,3 +102,14 @@ class Sequence:
         self.resets = [place for place in self.resets if place <= kept] + [kept] * reset
         self.cached = min(self.cached, len(self.tokens))
         self.stale = True
+
+    def branch(self, kept: int, tokens: list[int]) -> None:
+        """Put a probe's tokens in place of those after `kept`, in the same cells."""
+        self.fork = fork = self.prompt_length + kept
+        self._aside, self.tokens[fork:] = self.tokens[fork:], tokens
+        self.cached = min(self.cached, fork)
+
+    def rejoin(self) -> None:
+        """Take the probe back."""
+        self.tokens[self.fork :] = self._aside
+        self.cached, self.fork = min(self.cached, self.fork), 0

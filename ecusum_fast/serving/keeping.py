@@ -28,7 +28,7 @@ def _changes(base: Recipe, recipe: Recipe) -> str:
     old, new = (flatten(each.model_dump(mode="json")) for each in (base, recipe))
     kinds = [f"{group}." for group in ("policy", "detector")]
     whole = ("seed", *(kind for kind in kinds if old[f"{kind}_target_"] != new[f"{kind}_target_"]))
-    return json.dumps({k: v for k, v in new.items() if k.startswith(whole) or old[k] != v})
+    return json.dumps({k: v for k, v in new.items() if k.startswith(whole) or old.get(k) != v})
 
 
 class Keeper:

@@ -10,7 +10,10 @@ ADDED: dict[str, dict[str, Any]] = {
     "data": {"extraction": "paper", "choices_column": None, "answer_format": "auto"},
 }
 """Settings that an earlier version lacks, at the values that its runs imply."""
-ADDED_GROUPS: dict[str, dict[str, Any]] = {"reasoning": {"tags": "auto", "budget": None}}
+ADDED_GROUPS: dict[str, dict[str, Any]] = {
+    "reasoning": {"tags": "auto", "budget": None},
+    "exit": {"name": "none"},
+}
 _ADDED_TO_ENDINGS = {"reply_tokens": 1024, "loop_tokens": 512}
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ecusum_fast.exits import Probe
 from ecusum_fast.kernels.decode_step.layout import SCORES
 from ecusum_fast.reasoning.text import split_text
 from ecusum_fast.traces.trace import FINISHED, Intervention, Tokens, Trace
@@ -26,6 +27,15 @@ _INTERVENTION = pa.struct(
         ("reset", pa.bool_()),
         ("injected", pa.int32()),
         ("dropped", pa.struct(_TOKEN_FIELDS)),
+    ]
+)
+_PROBE = pa.struct(
+    [
+        ("position", pa.int32()),
+        ("answer", pa.string()),
+        ("logprob", pa.list_(pa.float32())),
+        ("token_ids", pa.list_(pa.int32())),
+        ("cost", pa.int32()),
     ]
 )
 SCHEMA = pa.schema(
@@ -51,6 +61,9 @@ SCHEMA = pa.schema(
         *_TOKEN_FIELDS,
         ("alarms", pa.list_(pa.int32())),
         ("interventions", pa.list_(_INTERVENTION)),
+        ("probes", pa.list_(_PROBE)),
+        ("probe_tokens", pa.int64()),
+        ("exit_position", pa.int32()),
         # These follow from the rest. They let a summary skip the long columns.
         ("kept_tokens", pa.int64()),
         ("intervention_count", pa.int32()),
@@ -83,6 +96,8 @@ class Outcome:
     mean_logprob: float | None
     reasoning_tokens: int | None = None  # None where an older file does not tell
     no_reply: bool | None = None
+    probe_tokens: int | None = None  # None in an older file, which took no probes
+    exit_position: int | None = None
 
     @property
     def truncated(self) -> bool:
@@ -129,7 +144,8 @@ def to_table(traces: Sequence[Trace]) -> pa.Table:
             "mean_logprob": float(drawn.mean()) if len(drawn) else None,
             "reasoning_tokens": trace.reasoning_tokens,
         }
-        rows.append(vars(trace) | derived | {"interventions": steps})
+        nested = {"interventions": steps, "probes": list(map(vars, trace.probes))}
+        rows.append(vars(trace) | derived | nested)
     return pa.Table.from_pylist(rows, SCHEMA)
 
 
@@ -156,4 +172,6 @@ def from_batch(batch: pa.RecordBatch) -> Iterator[Trace]:
         columns = _token_columns(row)
         if values["reply"] is None:
             values |= older_parts(values["text"], columns["pieces"], values["finish_reason"])
+        values["probes"] = [Probe(**probe) for probe in values["probes"] or ()]
+        values["probe_tokens"] = values["probe_tokens"] or 0
         yield Trace(**values, **columns, interventions=steps)

@@ -7,10 +7,12 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ecusum_fast.exits import Probe
+
 FinishReason = Literal["eos", "stop", "length", "alarm", "error"]
 FINISHED = "eos", "stop"
 CUT_SHORT = "length", "alarm"  # the model had not finished its text
-THINKING_BUDGET = "thinking_budget"  # the action that no policy took
+THINKING_BUDGET, EXIT = "thinking_budget", "exit"  # the actions that no policy took
 
 
 @dataclass(kw_only=True, eq=False)
@@ -68,7 +70,7 @@ class Trace(Tokens):
     prompt_ids: list[int]
     text: str
     finish_reason: FinishReason
-    generated_tokens: int  # the cost: kept, dropped and injected
+    generated_tokens: int  # the cost: kept, dropped and injected, and the probes'
     alarms: list[int] = field(default_factory=list)  # each onset's position, as it was then
     interventions: list[Intervention] = field(default_factory=list)
     error: str | None = None
@@ -83,6 +85,9 @@ class Trace(Tokens):
     reply: str | None = None  # the rest of `text`
     no_reply: bool | None = None  # it reasoned, and the reply is blank
     reasoning_spans: list[list[int]] | None = None  # each block's first token, and its end
+    probes: list[Probe] = field(default_factory=list)  # those among the kept tokens
+    probe_tokens: int = 0  # the cost of all, those in dropped text too
+    exit_position: int | None = None
 
     @property
     def reasoning_tokens(self) -> int | None:

@@ -36,6 +36,8 @@ ENTROPIES = 16
 # A row of the step's float32 record: the token, these scores, and the alarm bits.
 SCORES = ("entropy", "logprob", "u", "r", "a", "cusum", "log_e")
 RECORD_WIDTH = len(SCORES) + 2
+LOGPROB = 1 + SCORES.index("logprob")
+PROBED = -2  # the slot of a row that the `greedy` operation reads, and the decode step leaves alone
 FAILED = -1  # the token of a row whose logits hold NaN or +inf, or nothing but -inf
 CUSUM_ALARM = 1
 E_PROCESS_ALARM = 2

@@ -128,7 +128,7 @@ def decode_step(
 ) -> None:
     """Draw one token for each row, advance its slot of `state`, and fill its row of `record`.
 
-    logits: [rows, at least state.vocab]; slots: int32 [rows], -1 for a row to leave alone;
+    logits: [rows, at least state.vocab]; slots: int32 [rows], negative for a row to leave alone;
     record: float32 [rows, RECORD_WIDTH].
 
     guesses: int32 [rows], the token that the next row's logits assume this row to draw, or -1.

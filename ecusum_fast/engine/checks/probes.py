@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 
 from ecusum_fast.kernels.attention.paging import PAGE, LayerCache, PagedBatch, tile_tokens
-from ecusum_fast.kernels.decode_step.layout import RECORD_WIDTH
+from ecusum_fast.kernels.decode_step.layout import LOGPROB, PROBED, RECORD_WIDTH
 from ecusum_fast.kernels.decode_step.state import DecodeState, RowSettings
 from ecusum_fast.kernels.forms import Kernels
 from ecusum_fast.kernels.rotary.inputs import Angles, HeadNorm
@@ -94,6 +94,17 @@ def _decode_step(s: Subject) -> Iterator[torch.Tensor]:
     yield from (record[:, 0].long(), record, state.ints)
 
 
+def _greedy(s: Subject) -> Iterator[torch.Tensor]:
+    """Flat, sure, all but certain, tied, broken, and a row that is no probe's."""
+    logits = s.random(6, s.shape.logits)
+    logits[1, s.vocab - 1], logits[2, 7], logits[3, [5, s.vocab - 2]] = 17.0, 45.0, 9.0
+    logits[4, 3], logits[:, s.vocab :] = math.nan, 60.0
+    record = torch.ones(len(logits), RECORD_WIDTH, dtype=torch.float32, device=s.device)
+    s.kernels.greedy(logits, s.ints([PROBED] * 5 + [0]), s.vocab, record)
+    # A threshold ranks log-probabilities that are nearly 0, so their leading digits must hold.
+    yield from (record[:, 0].long(), record, (-record[:4, LOGPROB]).log())
+
+
 def _attention(subject: Subject) -> Iterator[torch.Tensor]:
     for s, how in subject.each_attention():
         yield from _attend(s, how)
@@ -146,6 +157,7 @@ def _activation(s: Subject) -> Iterator[torch.Tensor]:
 
 PROBES: dict[str, Callable[[Subject], Iterator[torch.Tensor]]] = {
     "decode_step": _decode_step,
+    "greedy": _greedy,
     "attention": _attention,
     "rotary": _rotary,
     "norm": _norm,

@@ -58,8 +58,10 @@ def _compare(actual: torch.Tensor, expected: torch.Tensor, tolerance: float) -> 
 def _check_kernel(name: str, subject: Subject) -> None:
     reference = replace(subject, kernels=load_kernels("reference"), device=torch.device("cpu"))
     for actual, expected in zip(PROBES[name](subject), PROBES[name](reference), strict=True):
-        # The decode step works in float32 on any logits, and its tokens must match exactly.
-        tolerance = _TOLERANCE[torch.float32 if name == "decode_step" else subject.dtype]
+        # These two work in float32 on any logits, and their tokens must match exactly.
+        tolerance = _TOLERANCE[
+            torch.float32 if name in ("decode_step", "greedy") else subject.dtype
+        ]
         _compare(actual, expected, tolerance if expected.is_floating_point() else 0)
 
 

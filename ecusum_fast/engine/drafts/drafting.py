@@ -73,9 +73,10 @@ class Drafter:
 
         step = Step(self._work, capacity.free_rows, rows, int(lengths.sum()), len(lengths))
         shape = len(lengths), capacity.draft_tokens
-        tokens, gains = np.empty(shape, np.int32), np.zeros(shape, np.float32)
+        gains = np.zeros(shape, np.float32)
+        batch.widen(capacity.draft_tokens)
         least = max(LEAST_GAIN, step.break_even())
-        guessing.propose(self._index, table[SLOT], least, tokens, gains)
+        guessing.propose(self._index, table[SLOT], least, batch.drafts, gains)
         counts, sums, ranks = _ranked(gains, capacity.max_rows - rows)
         if len(counts) == 1 or not (best := step.best(counts, sums)):
             return
@@ -85,7 +86,6 @@ class Drafter:
             sequence = batch.chunks[index].sequence
             table[DRAFTED, index] = scheduler.lend(sequence, table.item(DRAFTED, index))
             table[PAGES, index] = len(sequence.pages)
-        batch.drafts = tokens
 
     def observe(self, batch: Batch, record: np.ndarray, runs: np.ndarray) -> None:
         """Take in the drawn tokens. A sequence that keeps fewer is stale, or finished."""

@@ -133,7 +133,7 @@ def observe(index: Any, slots: Any, record: Any, runs: Any) -> None:
 
 @kernel()
 def propose(index: Any, slots: Any, least: float, drafts: Any, gains: Any) -> None:
-    """Fill a row of `drafts` for each slot but -1, with each token's chance of being reached and
+    """Fill a row of `drafts` for each slot from 0 on, with each token's chance of being reached and
     right in `gains`, which holds zeros.
 
     A draft ends before a gain below `least`, and leaves its sequence room for one more draw.
@@ -143,7 +143,7 @@ def propose(index: Any, slots: Any, least: float, drafts: Any, gains: Any) -> No
         if slots[row] < 0:
             continue
         cursor, count, gain = cursors[slots[row]], 0, 1.0
-        entry, room = cursor[SOURCE], min(drafts.shape[1], cursor[END] - cursor[LENGTH] - 1)
+        entry, room = cursor[SOURCE], min(gains.shape[1], cursor[END] - cursor[LENGTH] - 1)
         while count < room and entry >= 0:
             # A loop that is shorter than the draft starts over.
             entry = log[cursor[SOURCE] if entry == cursor[TAIL] else entry, NEXT]

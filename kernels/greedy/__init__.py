@@ -1,0 +1,1 @@
+"""The likeliest token of each row of a probe, and its log-probability."""
