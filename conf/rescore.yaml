@@ -2,12 +2,16 @@ defaults:
   - base/command
   - base/corpus
   - base/monitor
+  - base/exit
   - detector: ecusum
+  - exit: none
   - score: combined
   - _self_
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
 command: rescore
-# detector.mu0, detector.lambda and detector.tau may each be a list.
+# detector.mu0, detector.lambda, detector.tau and exit.delta may each be a list.
 calibration: null
+exit:
+  gap: null  # a run's own, and 128 for imported traces

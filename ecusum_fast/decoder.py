@@ -196,8 +196,9 @@ class Decoder:
         reasoning after that many tokens. `exit` names a rule of early exit, and `exit_delta`,
         `exit_tau`, ... are the fields of `Exit`.
 
-        `control` gives the policy and the detector where those are not given. `calibration` is a
-        file, or "auto" to fit one on `calibration_prompts` first, as `control="guard"` does.
+        `control` gives the policy, the detector and the exit where those are not given.
+        `calibration` is a file, or "auto" to fit one on `calibration_prompts` first, as "guard" and
+        "commit" do. `exit="probe"` without a threshold fits itself on them too.
         """
         chosen = named_control(control)
         preset = sampling_preset(sampling) if isinstance(sampling, str) else dict(sampling)
@@ -223,16 +224,17 @@ class Decoder:
             raise UsageError(f"there are {len(names)} item ids for {len(listed)} prompts")
         encoded = [self._encode(prompt, *templating) for prompt in listed]
         others = [self._encode(prompt, *templating) for prompt in _listed(calibration_prompts)]
-        if calibration == AUTO or (calibration is None and chosen.calibrates):
+        alarm = calibration == AUTO or (calibration is None and chosen.calibrates)
+        if alarm or (calibration is None and recipe.exit.needs_calibration):
             own = set(map(tuple, encoded))
             others = [ids for ids in others if tuple(ids) not in own]
-            fitted = fitted_on_prompts(recipe, others, self._decode, may_guess=calibration is None)
-            recipe = recipe.changed(detector=fitted)
+            may_guess = alarm and calibration is None
+            recipe = fitted_on_prompts(recipe, others, self._decode, may_guess, alarm)
         elif others:
             raise UsageError('calibration_prompts needs calibration="auto" or control="guard"')
         elif calibration is not None:
             stored, model = Calibration(os.fspath(calibration)), self.settings.model.path
-            recipe = recipe.changed(detector=stored.apply(recipe.detector))
+            recipe = stored.apply_to(recipe)
             origin = Origin.of(
                 model, self.engine.model.precision, recipe.sampling, recipe.reasoning
             )

@@ -17,6 +17,11 @@ _FIGURES = {
     "token_overhead": ("Token overhead", "+.1%"),
     "time_overhead": ("Time overhead", "+.1%"),
     "accuracy_difference": ("Accuracy change", "+.1%"),
+    "saving": ("Tokens saved", ".1%"),
+    "answers_changed": ("Answers changed", ".1%"),
+    "accuracy_change": ("Accuracy change", "+.1%"),
+    "exited": ("Exited", ".1%"),
+    "probe_tokens": ("Probe tokens", ",.0f"),
     "old_accuracy": ("Old accuracy", ".1%"),
     "mcnemar_p": ("McNemar p", ".3g"),
     "false_alarm_rate": ("False alarms", ".3f"),
@@ -30,10 +35,14 @@ PAIRED = "fixed", "broken", "mcnemar_p", "accuracy_difference", "token_overhead"
 
 
 def headline(rows: Sequence[dict[str, Any]]) -> tuple[str, ...]:
-    """The figures to show of summaries or compared rows: reasoning only where there was any."""
-    means = (row.get("reasoning_tokens") for row in rows)
-    reasoned = any(mean["value"] if isinstance(mean, dict) else mean for mean in means)
-    return (*HEADLINE[:2], *["reasoning_tokens"] * reasoned, *HEADLINE[2:])
+    """The figures to show of summaries or compared rows: some only where they are not 0."""
+
+    def occurs(key: str) -> bool:
+        means = (row.get(key) for row in rows)
+        return any(mean["value"] if isinstance(mean, dict) else mean for mean in means)
+
+    extra = filter(occurs, ("reasoning_tokens", "probe_tokens", "exited"))
+    return (*HEADLINE[:2], *extra, *HEADLINE[2:])
 
 
 def at_k_columns(row: dict[str, Any]) -> dict[str, Any]:

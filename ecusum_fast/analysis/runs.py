@@ -94,9 +94,16 @@ class Arm:
 
     @property
     def is_plain(self) -> bool:
-        """Whether nothing intervenes in it."""
-        settings = self.settings
-        return settings["policy.name"] == "vanilla" and settings["reasoning.budget"] is None
+        """Whether nothing intervenes in it, and no probe adds to its cost."""
+        return self._control == ("vanilla", None, "none")
+
+    @property
+    def only_records(self) -> bool:
+        return self._control == ("vanilla", None, "record")
+
+    @property
+    def _control(self) -> tuple[Any, ...]:
+        return tuple(self.settings[k] for k in ("policy.name", "reasoning.budget", "exit.name"))
 
     @property
     def outcomes(self) -> list[Outcome]:
@@ -117,11 +124,11 @@ def group_arms(runs: Iterable[Run]) -> list[Arm]:
 
 
 def differing_settings(settings: Sequence[dict[str, Any]]) -> list[str]:
-    """The keys whose values differ. Those of a policy or a detector count only among its runs."""
+    """The keys whose values differ. Those of a policy, a detector or an exit count among its runs."""
 
     def differs(key: str) -> bool:
         group, _, field = key.partition(".")
-        own = group in ("policy", "detector") and field != "name"
+        own = group in ("policy", "detector", "exit") and field != "name"
         seen: dict[Any, Any] = {}
         pairs = ((each[f"{group}.name"] if own else None, each.get(key)) for each in settings)
         return any(seen.setdefault(scope, value) != value for scope, value in pairs)

@@ -1,4 +1,4 @@
-"""`calibration=auto`: fit a detector on fresh traces of other prompts, or else guess."""
+"""`calibration=auto`: fit a detector and an exit on fresh traces of other prompts, or else guess."""
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
@@ -6,8 +6,19 @@ from typing import Any, Literal
 
 from pydantic import Field
 
+from ecusum_fast.calibration.errors import CannotCalibrate
+from ecusum_fast.calibration.exits.recorded import Recorded
+from ecusum_fast.calibration.exits.replay import Replay
+from ecusum_fast.calibration.exits.section import (
+    applied,
+    automatic_section,
+    say_unfitted,
+    without_a_fit,
+)
+from ecusum_fast.calibration.file import R
 from ecusum_fast.calibration.fitting import Fitting, fit, healthy_needed
-from ecusum_fast.errors import UsageError
+from ecusum_fast.calibration.rank import traces_needed
+from ecusum_fast.exits import Exit
 from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.monitor.quality import Labelled
 from ecusum_fast.monitor.replaying import replay
@@ -21,10 +32,6 @@ logger = logging.getLogger(__name__)
 
 AUTO = "auto"
 Healthy = Literal["correct", "finished"]
-
-
-class CannotCalibrate(UsageError):
-    """There are too few other items, or too few healthy traces of them."""
 
 
 class AutoSettings(Settings):
@@ -75,24 +82,66 @@ def guessed(detector: Detector, max_new_tokens: int, reason: CannotCalibrate) ->
     return detector
 
 
+def fits_exit(recipe: Recipe) -> bool:
+    return recipe.exit.exits and recipe.exit.tau is None and recipe.exit.prompts != "none"
+
+
+def may_guess_alarm(recipe: Recipe, may_guess: bool) -> bool:
+    """Under `vanilla` no alarm acts, so the want of its threshold need not stop an exit."""
+    return may_guess or (fits_exit(recipe) and isinstance(recipe.policy, Vanilla))
+
+
+def items_needed(recipe: Recipe, alarm: bool, may_guess: bool) -> int:
+    """With fewer, decoding them would be in vain. `alarm` says whether the detector is fitted."""
+    for_alarm, for_exit = healthy_needed(recipe.detector), traces_needed(recipe.exit.delta)
+    if not (alarm and fits_exit(recipe)):
+        return for_alarm if alarm else for_exit
+    if may_guess:
+        return min(for_alarm, for_exit)
+    return for_exit if may_guess_alarm(recipe, may_guess) else max(for_alarm, for_exit)
+
+
+def unfitted(recipe: R, reason: CannotCalibrate) -> R:
+    """What goes on where there is nothing at all to calibrate on."""
+    detector = guessed(recipe.detector, recipe.sampling.max_new_tokens, reason)
+    if fits_exit(recipe):
+        say_unfitted(recipe.exit, "it has nothing to calibrate on either")
+    return recipe.changed(detector=detector, exit=without_a_fit(recipe.exit))
+
+
 def fitted_on_prompts(
     recipe: Recipe,
     prompts: list[list[int]],
     decode: Callable[[Recipe, list[list[int]], list[str]], Iterable[Trace]],
     may_guess: bool,
-) -> Detector:
-    """`decode` takes a recipe, prompts and their item ids."""
-    try:
-        if len(prompts) < (needed := healthy_needed(recipe.detector)):
-            raise CannotCalibrate(
-                f"calibration needs at least {needed} calibration_prompts besides the prompts "
-                f"themselves, and there are {len(prompts)}."
-            )
-        sampling = recipe.sampling.changed(n=1)
-        plain = Recipe(sampling=sampling, policy=Vanilla(), reasoning=recipe.reasoning)
-        traces = decode(plain, prompts, list(map(str, range(len(prompts)))))
-        return fitted_on(sorted(traces, key=lambda t: t.index), recipe.detector, recipe.score)
-    except CannotCalibrate as reason:
+    alarm: bool = True,
+) -> Recipe:
+    """`decode` takes a recipe, prompts and their item ids. Without `alarm`, only the exit is fitted."""
+    if len(prompts) < (needed := items_needed(recipe, alarm, may_guess)):
+        reason = CannotCalibrate(
+            f"calibration needs at least {needed} calibration_prompts besides the prompts "
+            f"themselves, and there are {len(prompts)}."
+            + " Give more, a calibration file, or exit_tau."
+            * fits_exit(recipe)
+        )
         if not may_guess:
+            raise reason
+        return unfitted(recipe, reason)
+    recording = recipe.exit.recording() if fits_exit(recipe) else Exit()
+    sampling, reasoning = recipe.sampling.changed(n=1), recipe.reasoning
+    plain = Recipe(sampling=sampling, policy=Vanilla(), reasoning=reasoning, exit=recording)
+    traces = sorted(
+        decode(plain, prompts, list(map(str, range(len(prompts))))), key=lambda t: t.index
+    )
+    detector, settings = recipe.detector, recipe.exit
+    try:
+        detector = fitted_on(traces, detector, recipe.score) if alarm else detector
+    except CannotCalibrate as reason:
+        if not may_guess_alarm(recipe, may_guess):
             raise
-        return guessed(recipe.detector, recipe.sampling.max_new_tokens, reason)
+        detector = guessed(detector, sampling.max_new_tokens, reason)
+    if fits_exit(recipe):
+        replay = Replay([Recorded.of_trace(t) for t in traces if not t.error], settings)
+        section = automatic_section(replay, settings, may_guess)
+        settings = applied(section, settings) if section else without_a_fit(settings)
+    return recipe.changed(detector=detector, exit=settings)

@@ -3,11 +3,15 @@
 import json
 import logging
 from collections.abc import Container, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
+from ecusum_fast.calibration.exits.recorded import Recorded
 from ecusum_fast.calibration.file import Origin, budget_of
 from ecusum_fast.errors import UsageError
+from ecusum_fast.exits import Exit
+from ecusum_fast.exits.settings import PROBING
 from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.monitor.quality import Labelled
 from ecusum_fast.monitor.replaying import replay
@@ -15,7 +19,7 @@ from ecusum_fast.settings import Score, Settings
 from ecusum_fast.storage import configs
 from ecusum_fast.traces.importing import import_traces
 from ecusum_fast.traces.store import open_store
-from ecusum_fast.traces.trace import FINISHED, THINKING_BUDGET
+from ecusum_fast.traces.trace import FINISHED, THINKING_BUDGET, Trace
 
 logger = logging.getLogger(__name__)
 
@@ -31,12 +35,19 @@ class CorpusSettings(Settings):
 class Corpus:
     """Iterating reads the traces one at a time. `has_entropy` and `origin` hold after that.
 
-    `only` holds the ids of the items to take.
+    `only` holds the ids of the items to take. With an `exit`, it also gathers them in `recorded`,
+    and needs no labels. That exit then has the cue and the places that a run was probed with.
     """
 
     def __init__(
-        self, settings: CorpusSettings, detector: Detector, only: Container[str] | None = None
+        self,
+        settings: CorpusSettings,
+        detector: Detector,
+        only: Container[str] | None = None,
+        exit: Exit | None = None,
     ) -> None:
+        self.exit, self.recorded = exit or Exit(), list[Recorded]()
+        self._grading: Any = ()
         self.settings, self.detector, self._only = settings, detector, only
         self.path = Path(settings.traces).expanduser()
         self.origin, self.has_entropy = settings.origin, True
@@ -50,9 +61,11 @@ class Corpus:
                 precision = configs.resolved_precision(self.path) or config["precision"]
                 sampling["thinking_budget"] = budget_of(config["reasoning"]["budget"])
                 self.origin = Origin(model=config["model"]["path"], precision=precision, **sampling)
+                if self.exit.probes:
+                    self._take_probing(config)
 
     def __iter__(self) -> Iterator[Labelled]:
-        empty = True
+        empty, self.recorded = True, []
         for trace in self._of_run() if self.path.is_dir() else self._imported():
             if self._only is None or trace.item_id in self._only:
                 empty = False
@@ -69,8 +82,42 @@ class Corpus:
             "origin": self.origin.model_dump(),
         }
 
-    def _is_healthy(self, correct: bool, truncated: bool) -> bool:
-        return not truncated and (correct or self.settings.healthy == "finished")
+    def _take_probing(self, config: dict[str, Any]) -> None:
+        """A gap that was not given is the run's."""
+        ran, given = Exit.parse(config["exit"], "exit"), self.exit.model_fields_set
+        if not ran.probes:
+            raise UsageError(f"{self.path} holds no probes. Decode it with exit=record.")
+        gap = self.exit.gap if "gap" in given else ran.gap
+        if gap < ran.gap:
+            raise UsageError(
+                f"{self.path} was probed at exit.gap={ran.gap}, so it cannot tell of {gap}"
+            )
+        if gap > ran.gap > 1:
+            logger.warning(
+                "the run was probed at exit.gap=%d, so a gap of %d finds other places live, and "
+                "the bound is approximate",
+                ran.gap,
+                gap,
+            )
+        self.exit = self.exit.changed(**{key: getattr(ran, key) for key in PROBING} | {"gap": gap})
+        self._grading = config["data"]["grader"], config["data"]["extraction"]
+
+    def _is_healthy(self, correct: bool | None, truncated: bool) -> bool:
+        if correct is None and self.exit.probes:
+            self.settings = self.settings.changed(healthy="finished")
+        return not truncated and bool(correct or self.settings.healthy == "finished")
+
+    def _record(self, recorded: Recorded, scored: Labelled) -> None:
+        if self._only is None or scored.item_id in self._only:
+            self.recorded.append(replace(recorded, scored=scored))
+
+    def _record_trace(self, trace: Trace, scored: Labelled) -> None:
+        if trace.exit_position is not None:
+            raise UsageError(
+                f"traces in {self.path} exited, which hides their final answers. Use exit=record."
+            )
+        if not trace.error and trace.changes.get("exit.name") != "none":
+            self._record(Recorded.of_trace(trace, *self._grading), scored)
 
     def _of_run(self) -> Iterator[Labelled]:
         controlled = errors = 0
@@ -80,20 +127,24 @@ class Corpus:
             if "reasoning.budget" in changes:
                 changes["thinking_budget"] = budget_of(changes["reasoning.budget"])
             origins.add(json.dumps({key: changes.get(key, value) for key, value in self.origin}))
+            healthy = self._is_healthy(trace.correct, trace.finish_reason not in FINISHED)
             if trace.correct is None and self.settings.healthy == "correct":
                 raise UsageError(f"{self.path} is ungraded: use an `eval` run, or healthy=finished")
             controlled += any(step.action != THINKING_BUDGET for step in trace.interventions)
             errors += bool(trace.error)
             live = {"logprob": trace.logprob, "forced": trace.forced, "resets": trace.resets}
             scores = replay(trace.token_ids, trace.entropy, score=self.settings.score, **live)  # type: ignore[arg-type]
-            healthy = self._is_healthy(bool(trace.correct), trace.finish_reason not in FINISHED)
-            yield Labelled(trace.item_id, scores, healthy, trace.truncated, trace.correct)
+            scored = Labelled(trace.item_id, scores, healthy, trace.truncated, trace.correct)
+            if self.exit.probes:
+                self._record_trace(trace, scored)
+            yield scored
         self._settle_origin(list(map(json.loads, origins)))
         if controlled:
             logger.warning(
                 "%d traces had interventions, and their dropped tokens are not scored: "
-                "only a policy=vanilla run gives true false-alarm rates",
+                "only a policy=vanilla run gives true false-alarm rates%s",
                 controlled,
+                ", and a true bound for an exit" * self.exit.probes,
             )
         if errors:
             logger.warning("%d traces ended in an error, and count as bad", errors)
@@ -111,10 +162,13 @@ class Corpus:
             )
 
     def _imported(self) -> Iterator[Labelled]:
-        for index, row in enumerate(import_traces(self.path, self.settings.tokenizer)):
+        cue = self.exit.cue if self.exit.probes else None
+        for index, row in enumerate(import_traces(self.path, self.settings.tokenizer, cue)):
             if index == 0:
-                self.has_entropy = row.entropy is not None
+                self.has_entropy, graded = row.entropy is not None, row.correct is not None
             try:
+                if graded != (row.correct is not None):
+                    raise UsageError("some traces are graded and some are not. Grade all or none.")
                 if self.has_entropy != (row.entropy is not None):
                     raise UsageError("some traces have entropy and some do not. Give all or none.")
                 if missing := [name for name in self.detector.needs if getattr(row, name) is None]:
@@ -125,4 +179,7 @@ class Corpus:
             except UsageError as error:
                 raise UsageError(f"{row.where}: {error}") from None
             healthy = self._is_healthy(row.correct, row.truncated)
-            yield Labelled(row.item_id, scores, healthy, row.truncated, row.correct)
+            scored = Labelled(row.item_id, scores, healthy, row.truncated, row.correct)
+            if self.exit.probes:
+                self._record(Recorded.of_row(row), scored)
+            yield scored

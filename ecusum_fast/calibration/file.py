@@ -1,17 +1,21 @@
-"""A `calibration.json` in use: the detector that it sets, and where its bound holds."""
+"""A `calibration.json` in use: the detector and the exit that it sets, and where its bound holds."""
 
 import logging
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeVar
 
+from ecusum_fast.calibration.exits.section import applied
 from ecusum_fast.data.columns import normal
 from ecusum_fast.errors import UsageError
+from ecusum_fast.exits import Exit
 from ecusum_fast.monitor.detectors import Detector
+from ecusum_fast.recipe import Recipe
 from ecusum_fast.settings import Reasoning, Sampling, Score, Settings
 from ecusum_fast.storage.formats import read_document
 
 logger = logging.getLogger(__name__)
 
+R = TypeVar("R", bound=Recipe)
 NAME = "calibration.json"
 _ONCE_IMPLIED = {"top_k": 0, "top_p": 1.0, "presence_penalty": 0.0, "stop": []}
 _ONCE_IMPLIED |= {"thinking_budget": "none"}
@@ -73,24 +77,32 @@ class Calibration:
         document = read_document(self.path, version_required=False)
         known = {normal(key): key for key in ("mu0", "lambda", "delta", "tau")}
         self.document = {known.get(normal(key), key): value for key, value in document.items()}
-        if missing := [key for key in ("mu0", "tau") if self.document.get(key) is None]:
+        missing = [key for key in ("mu0", "tau") if self.document.get(key) is None]
+        self.has_detector = not missing
+        if missing and not (len(missing) == 2 and "exit" in self.document):
             raise UsageError(
                 f"{self.path} is not a calibration: it has no {' and no '.join(missing)}. "
                 f"Keys found: {', '.join(document)}."
             )
 
-    def _section(self, key: str) -> dict[str, Any]:
-        if not isinstance(section := self.document.get(key) or {}, dict):
+    def _section(self, key: str, within: dict[str, Any] | None = None) -> dict[str, Any]:
+        if not isinstance(section := (within or self.document).get(key) or {}, dict):
             raise UsageError(f"{self.path}: '{key}' must be an object")
         return section
 
     def apply(self, detector: Detector) -> Detector:
-        if normal(name := self.document.get("detector") or detector.name) != normal(detector.name):
-            raise UsageError(f"{self.path} calibrates detector={name}, not {detector.name}")
-        fitted: dict[str, Any] = {
-            k: self.document[k] for k in ("mu0", "lambda", "delta", "tau") if k in self.document
-        }
-        fitted |= self._section("detector_settings")
+        """A file with an exit may have no detector, or a second one for `control=commit`."""
+        source, alarm = self.document, self._section("alarm")
+        name = source.get("detector") or detector.name
+        if not self.has_detector or normal(name) != normal(detector.name):
+            if alarm.get("detector") == detector.name:
+                source = alarm
+            elif self.has_detector:
+                raise UsageError(f"{self.path} calibrates detector={name}, not {detector.name}")
+            else:
+                return detector
+        fitted = {key: source[key] for key in ("mu0", "lambda", "delta", "tau") if key in source}
+        fitted |= self._section("detector_settings", source)
         given = detector.model_dump(mode="json", exclude_defaults=True)
         if replaced := [key for key in given if key in fitted and given[key] != fitted[key]]:
             logger.warning("the calibration replaces detector.%s", ", detector.".join(replaced))
@@ -99,6 +111,28 @@ class Calibration:
         except UsageError as error:
             raise UsageError(f"{self.path}: {error}") from None
 
+    def apply_to_exit(self, settings: Exit) -> Exit:
+        """An `exit.tau` that was given stays, and so does a baseline's if the file has no exit."""
+        section = self._section("exit")
+        if not settings.exits or settings.tau is not None:
+            return settings
+        try:
+            if not section and settings.needs_calibration:
+                raise UsageError("it calibrates no exit. Add exit=probe to its `calibrate`.")
+            return applied(section, settings) if section else settings
+        except UsageError as error:
+            raise UsageError(f"{self.path}: {error}") from None
+
+    def apply_to(self, recipe: R) -> R:
+        detector = self.apply(recipe.detector)
+        if (
+            not self.has_detector
+            and detector is recipe.detector
+            and recipe.policy.name != "vanilla"
+        ):
+            logger.warning("%s calibrates no alarm, so its threshold promises nothing", self.path)
+        return recipe.changed(detector=detector, exit=self.apply_to_exit(recipe.exit))
+
     def warn_if_elsewhere(self, score: Score, origin: Origin, has_entropy: bool) -> None:
         """The false-alarm bound holds only for traces from the source that it was fitted on."""
         then = self._section("origin")
@@ -106,7 +140,11 @@ class Calibration:
             then = _ONCE_IMPLIED | then
         then = then | _scoring(self._section("score"), self.document.get("has_entropy"))
         now = dict(origin)
-        if self.document.get("detector") not in ("redundancy", "cycle", "length"):  # Tokens alone.
+        if self.has_detector and self.document.get("detector") not in (
+            "redundancy",
+            "cycle",
+            "length",
+        ):  # Tokens alone.
             now |= _scoring(dict(score), has_entropy)
         differences = [
             f"{key} was {value!r} and is {now[key]!r}"
@@ -115,7 +153,8 @@ class Calibration:
         ]
         if differences:
             logger.warning(
-                "%s was fitted elsewhere, so its false-alarm rate may not hold: %s",
+                "%s was fitted elsewhere, so its %s may not hold: %s",
                 self.path,
+                "bounds" if self.document.get("exit") else "false-alarm rate",
                 "; ".join(differences),
             )

@@ -1,7 +1,8 @@
 """The conformal rank, on which every calibrated bound rests."""
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 
 from ecusum_fast.monitor.detectors.base import just_above
@@ -16,3 +17,31 @@ def conformal_threshold(peaks: Sequence[float], delta: float) -> float:
     """Just above the ceil((m + 1)(1 - delta))-th smallest of m peaks."""
     rank = math.ceil((len(peaks) + 1) * (1 - Fraction(str(delta))))
     return just_above(sorted(peaks)[rank - 1])
+
+
+def smallest_delta(items: int) -> float:
+    """That so many items allow, rounded up to two digits."""
+    scale = 10 ** (1 + len(str(items + 1)))
+    return math.ceil(Fraction(scale, items + 1)) / scale
+
+
+def grouped(items: Iterable[str], values: Iterable[float]) -> list[list[float]]:
+    groups = defaultdict(list)
+    for item, value in zip(items, values, strict=True):
+        groups[item].append(value)
+    return list(groups.values())
+
+
+def rank_over_items(groups: Sequence[Sequence[float]], delta: float) -> float:
+    """A value that a sample of a new item passes with probability at most `delta`.
+
+    Each of the m items weighs 1, shared among its samples, and the value is the smallest with a
+    weight of (m + 1)(1 - delta) at or below it. With one sample each, that is the usual rank. With
+    more, the bound holds however alike they are (Lee, Barber and Willett, arXiv 2306.06342).
+    """
+    unit = math.lcm(*map(len, groups))
+    wanted = (len(groups) + 1) * (1 - Fraction(str(delta))) * unit
+    for value, weight in sorted((v, unit // len(group)) for group in groups for v in group):
+        if (wanted := wanted - weight) <= 0:
+            return value
+    raise ValueError(f"{len(groups)} items are too few for delta={delta}")

@@ -28,11 +28,11 @@ def _known(values: Sequence[float | None]) -> list[float]:
     return [value for value in values if value is not None]
 
 
-def _mean(values: Sequence[float | None]) -> float | None:
+def known_mean(values: Sequence[float | None]) -> float | None:
     return float(np.mean(known)) if (known := _known(values)) else None
 
 
-def _range(values: Sequence[float | None]) -> dict[str, float] | None:
+def known_range(values: Sequence[float | None]) -> dict[str, float] | None:
     if not (known := _known(values)):
         return None
     return dict(zip(("low", "high"), np.percentile(known, [2.5, 97.5]).tolist(), strict=True))
@@ -85,9 +85,9 @@ def validate(
     summary: dict[str, Any] = {"splits": splits, "held_out": held_out}
     for name, rows in results.items():
         spreads = {"false_alarm_rate": "false_alarm_rate", _SAVED: "resampled"}
-        summary[name] = {key: _mean([row[key] for row in rows]) for key in _KEYS}
+        summary[name] = {key: known_mean([row[key] for row in rows]) for key in _KEYS}
         summary.setdefault("intervals", {})[name] = {
-            key: _range([row[source] for row in rows]) for key, source in spreads.items()
+            key: known_range([row[source] for row in rows]) for key, source in spreads.items()
         }
-    summary["intervals"]["lead"] = _range([lead[1] for lead in leads])
-    return summary | {"lead": _mean([lead[0] for lead in leads])}
+    summary["intervals"]["lead"] = known_range([lead[1] for lead in leads])
+    return summary | {"lead": known_mean([lead[0] for lead in leads])}

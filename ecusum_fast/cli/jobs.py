@@ -10,7 +10,7 @@ from ecusum_fast.calibration.file import Calibration, Origin
 from ecusum_fast.cli.sweeps import sweep_folder, varies_control
 from ecusum_fast.errors import UsageError, unknown
 from ecusum_fast.evaluation import folder
-from ecusum_fast.evaluation.held_out import AutoCalibration
+from ecusum_fast.evaluation.held_out import AutoCalibration, ExitCalibration
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.evaluation.run import run_job
 from ecusum_fast.evaluation.sharing import vanilla_folder
@@ -68,12 +68,14 @@ def parse_job(command: str, config: dict[str, Any], sweep: Path | None) -> Parse
         )
     if source not in (None, AUTO):
         calibration = Calibration(str(source))
-        job = job.changed(detector=calibration.apply(job.detector))
+        job = calibration.apply_to(job)
         origin = Origin.of(job.model.path, job.precision, job.sampling, job.reasoning)
         calibration.warn_if_elsewhere(job.score, origin, has_entropy=True)
     if sweep:  # All of its cells go by the same rules, those not yet begun too.
         job = folder.as_begun(job, *sweep.glob("[0-9]*"), *sweep.glob(".vanilla/*"))
     may_reuse = sharing.reuse and objective not in _TIMINGS
+    if source is None and job.exit.needs_calibration:
+        return Parsed(job, may_reuse, ExitCalibration(**dict(automatic)))
     return Parsed(job, may_reuse, automatic if source == AUTO else None)
 
 
@@ -113,7 +115,7 @@ def run_from_config(command: str, config: dict[str, Any], out: Path) -> dict[str
     job, may_reuse, automatic = parse_job(command, config, sweep)
     check_tags(job)
     if automatic:
-        job = job.changed(detector=automatic.detector_for(job, out, sweep))
+        job = automatic.calibrated(job, out, sweep)
     reuses = sweep and may_reuse and varies_control(sweep)
     summary = run_job(job, out, vanilla_folder(sweep, job) if sweep and reuses else None)
     if sweep:

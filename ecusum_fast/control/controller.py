@@ -181,12 +181,12 @@ class Controller:
             asks = asks_for_box(question)
         sequence.policy = boxed if asks or self.recipe.rules < 3 else plain
         sequence.probed = bool(prober and prober.takes(asks))
-        if prober and not sequence.probed and not self.has_said_so:
+        if self.recipe.exit.exits and not (asks or sequence.probed or self.has_said_so):
             self.has_said_so = True
             logger.warning(
-                "a prompt that asks for no \\boxed{} answer gets no probes, so the %s policy acts "
-                "alone on it",
-                self.recipe.policy.name,
+                "a prompt asks for no short answer in a box, so it gets no probes, and the %s "
+                "acts alone",
+                "guard" if sequence.policy.name == "guard" else "policy",
             )
 
     def _on_alarm(self, sequence: Controlled) -> Action | None:

@@ -30,7 +30,8 @@ class Prober:
 
     def takes(self, asks_for_box: bool) -> bool:
         """Whether such a prompt's sequences are probed."""
-        return asks_for_box or self._settings.prompts == "all" or self._settings.cue != CUE
+        prompts, own_cue = self._settings.prompts, self._settings.cue != CUE
+        return prompts == "all" or (prompts == "boxed" and (asks_for_box or own_cue))
 
     def begin(self, sequence: Controlled) -> bool:
         """After a drawn token. True if the sequence now holds a probe's cue."""

@@ -2,12 +2,23 @@
 
 import logging
 from pathlib import Path
+from typing import Any, ClassVar
 
-from ecusum_fast.calibration.automatic import AutoSettings, CannotCalibrate, guessed
+from ecusum_fast.calibration.automatic import (
+    AutoSettings,
+    fits_exit,
+    guessed,
+    items_needed,
+    may_guess_alarm,
+    unfitted,
+)
 from ecusum_fast.calibration.corpus import Corpus, CorpusSettings
+from ecusum_fast.calibration.errors import CannotCalibrate
+from ecusum_fast.calibration.exits.replay import Replay
+from ecusum_fast.calibration.exits.section import automatic_section, without_a_fit
 from ecusum_fast.calibration.file import NAME, Calibration, calibration_values
-from ecusum_fast.calibration.fitting import Fitting, healthy_needed
-from ecusum_fast.calibration.writing import calibrate
+from ecusum_fast.calibration.fitting import Fitting
+from ecusum_fast.calibration.writing import fitted_detector
 from ecusum_fast.data.items import Item
 from ecusum_fast.data.sources import DataSettings
 from ecusum_fast.errors import UsageError
@@ -15,6 +26,7 @@ from ecusum_fast.evaluation import folder
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.evaluation.run import run_job
 from ecusum_fast.evaluation.sharing import vanilla_folder
+from ecusum_fast.exits import Exit
 from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.storage.formats import read_document, write_document
 from ecusum_fast.traces.store import TraceStore
@@ -25,7 +37,13 @@ _MARK = "settings.json"  # beside the calibration: what it was asked for
 _TRAINING_SPLITS = {"gsm8k": "train"}
 
 
+def _guess(detector: Detector) -> dict[str, Any]:
+    return calibration_values(detector.changed(tau=detector.threshold)) | {"method": "guess"}
+
+
 class AutoCalibration(AutoSettings):
+    fits_alarm: ClassVar[bool] = True
+
     @property
     def _names_its_rows(self) -> bool:
         return bool(self.path or self.split or self.offset is not None)
@@ -63,6 +81,8 @@ class AutoCalibration(AutoSettings):
         base = job.uncontrolled().changed(
             seed=self.seed, sampling=sampling, prompt=None, reasoning=job.reasoning
         )
+        if not fits_exit(job):
+            base = base.changed(exit=Exit())
         if job.command == "serve":  # Its prompts will have no answers either.
             base = base.changed(command="generate")
         best: tuple[Job, set[str]] = base, set()
@@ -73,20 +93,21 @@ class AutoCalibration(AutoSettings):
                 best = base.changed(data=data.changed(limit=len(items))), others
             if len(items) == self.items and len(others) > len(items) / 2:
                 break
-        if len(best[1]) < (needed := healthy_needed(job.detector)):
+        if len(best[1]) < (needed := items_needed(job, self.fits_alarm, self.otherwise == "guess")):
+            or_else = " Or raise exit.delta, or give exit.tau." * fits_exit(job)
             if job.command == "serve":
                 raise CannotCalibrate(
                     f"calibration needs at least {needed} prompts, and there are {len(best[1])}. "
-                    "Name some with data=NAME or data.path=FILE."
+                    f"Name some with data=NAME or data.path=FILE.{or_else}"
                 )
             raise CannotCalibrate(
                 f"calibration needs at least {needed} items besides the evaluated ones, and there "
                 f"are {len(best[1])}. Leave some out with data.limit, or name others with "
-                "auto_calibration.path or auto_calibration.split."
+                f"auto_calibration.path or auto_calibration.split.{or_else}"
             )
         return best
 
-    def _fit(self, job: Job, home: Path, sweep: Path | None) -> None:
+    def _decode(self, job: Job, home: Path, sweep: Path | None) -> tuple[Path, set[str]]:
         vanilla, others = self.plan(job)
         run = vanilla_folder(sweep, vanilla) if sweep else home / ".run"
         unlimited = None
@@ -94,16 +115,46 @@ class AutoCalibration(AutoSettings):
             unlimited, run = run, run.with_name(f"{run.name}-{budget}")
         logger.info("Calibrating on %d other items", len(others))
         run_job(vanilla, run, unlimited, wait=True)
-        outcomes = [o for o in TraceStore(run).outcomes() if o.item_id in others]
-        healthy, count = self.healthy_kind(outcomes, job.detector)
-        source = CorpusSettings(traces=str(run), healthy=healthy, score=job.score)
-        fitted = calibrate(Corpus(source, job.detector, others), Fitting(), home)
-        logger.info("tau=%.4g, from %d %s traces", fitted["tau"], count, healthy)
+        return run, others
+
+    def _fit(self, job: Job, run: Path, others: set[str]) -> dict[str, Any]:
+        document: dict[str, Any] = {}
+        source, may_guess = (
+            CorpusSettings(traces=str(run), score=job.score),
+            self.otherwise == "guess",
+        )
+        try:
+            if self.fits_alarm:
+                outcomes = [o for o in TraceStore(run).outcomes() if o.item_id in others]
+                healthy, count = self.healthy_kind(outcomes, job.detector)
+                corpus = Corpus(source.changed(healthy=healthy), job.detector, others)
+                document = fitted_detector(corpus, list(corpus), Fitting())
+                logger.info("tau=%.4g, from %d %s traces", document["tau"], count, healthy)
+        except CannotCalibrate as reason:
+            if not may_guess_alarm(job, may_guess):
+                raise
+            document = _guess(guessed(job.detector, job.sampling.max_new_tokens, reason))
+        if fits_exit(job):
+            corpus = Corpus(source, job.detector, others, job.exit)
+            document = {"n": len(list(corpus)), **corpus.describe(), **document}
+            replay = Replay(corpus.recorded, job.exit)
+            document["exit"] = automatic_section(replay, job.exit, may_guess)
+        return document
+
+    def _apply(self, home: Path, job: Job) -> Job:
+        stored = Calibration(home)
+        fitted = stored.document.get("exit")
+        settings = stored.apply_to_exit(job.exit) if fitted else without_a_fit(job.exit)
+        return job.changed(detector=stored.apply(job.detector), exit=settings)
 
     def detector_for(self, job: Job, out: Path, sweep: Path | None = None) -> Detector:
+        return self.calibrated(job, out, sweep).detector
+
+    def calibrated(self, job: Job, out: Path, sweep: Path | None = None) -> Job:
         """A run that was begun keeps its calibration. The cells of a sweep share the decoding."""
         home = out / folder.CALIBRATION
         asked = {"auto_calibration": self.model_dump(), "detector": job.detector.describe()}
+        asked |= {"exit": job.exit.model_dump(mode="json"), "fits_alarm": self.fits_alarm}
         with folder.sole_writer(out):
             folder.require_own(out, job.command)
             if TraceStore(out).files:
@@ -114,16 +165,21 @@ class AutoCalibration(AutoSettings):
                     )
                 # The stored calibration would overrule a changed key, unnoticed.
                 folder.require_equal(out, read_document(home / _MARK), asked)
-                return Calibration(home).apply(job.detector)
+                return self._apply(home, job)
             if (home / NAME).exists() and not (home / _MARK).exists():
                 raise UsageError(f"'{home}' holds another calibration. Choose another out=.")
             write_document(home / _MARK, asked)
             try:
-                self._fit(job, home, sweep)
+                document = self._fit(job, *self._decode(job, home, sweep))
             except CannotCalibrate as reason:
-                if self.otherwise == "refuse":
+                if self.otherwise == "refuse" or not self.fits_alarm:
                     raise
-                detector = guessed(job.detector, job.sampling.max_new_tokens, reason)
-                values = calibration_values(detector.changed(tau=detector.threshold))
-                write_document(home / NAME, values | {"method": "guess"})
-        return Calibration(home).apply(job.detector)
+                document = _guess(unfitted(job, reason).detector)
+            write_document(home / NAME, document)
+        return self._apply(home, job)
+
+
+class ExitCalibration(AutoCalibration):
+    """For `exit=probe` with no threshold and no `calibration`. The detector stays as it is."""
+
+    fits_alarm: ClassVar[bool] = False

@@ -21,7 +21,8 @@ class Exit(Settings):
     # Of `probe`. auto: `confidence` under a `tau` that is given, and `steady` under a fitted one.
     statistic: Literal["auto", "confidence", "steady"] = "auto"
     ending: Literal["answer", "write_up"] = "answer"
-    prompts: Literal["all", "boxed"] = "all"  # boxed: only those that ask for a box are probed
+    # Which are probed. boxed: those that ask for a box. `control=commit` falls back to none.
+    prompts: Literal["all", "boxed", "none"] = "all"
 
     gap: int = Field(default=128, ge=1, lt=2**31)
     cue: str = CUE
@@ -61,7 +62,7 @@ class Exit(Settings):
 
     @property
     def needs_calibration(self) -> bool:
-        return self.exits and self.threshold is None
+        return self.exits and self.threshold is None and self.prompts != "none"
 
     @property
     def rule(self) -> str:
@@ -82,4 +83,4 @@ class Exit(Settings):
     def recording(self) -> "Exit":
         """What takes the same probes, and never exits."""
         kept = {key: getattr(self, key) for key in (*PROBING, "prompts")}
-        return Exit(name="record", **kept) if self.probes else Exit()
+        return Exit(name="record", **kept) if self.probes and self.prompts != "none" else Exit()

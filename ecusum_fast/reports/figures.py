@@ -94,6 +94,51 @@ def savings_figure(result: dict[str, Any]) -> Figure:
     return figure
 
 
+def _draw_rule(axes: Any, points: Sequence[Any], x: str, y: str, scales: Any, **style: Any) -> None:
+    """`scales` holds an offset and a factor for each axis. A given threshold is a lone cross."""
+    for calibrated in True, False:
+        if not (chosen := [p for p in points if (p["delta"] is not None) == calibrated]):
+            continue
+        centres, errors = [], []
+        for key, (offset, factor) in zip((x, y), scales, strict=True):
+            ends = np.array([[p[key], *p["intervals"][key].values()] for p in chosen]).T
+            centre, *sides = offset + factor * ends
+            centres.append(centre)
+            errors.append(abs(np.sort(sides, axis=0) - centre))
+        shape = {"fmt": "o-", "markersize": 3} if calibrated else {"fmt": "X", "markersize": 7}
+        own = (
+            style
+            if calibrated
+            else style | {"label": f"{style['label']}, tau {chosen[0]['tau']:.3g}"}
+        )
+        _, _, bars = axes.errorbar(*centres, errors[1], errors[0], elinewidth=0.6, **shape, **own)
+        for bar in bars:
+            bar.set_alpha(0.45)
+
+
+def exits_figure(curves: dict[str, Any]) -> Figure:
+    """Of `analysis.exits`. The bars are 95% intervals of each point's paired change."""
+    vanilla = curves["vanilla"]
+    graded, tokens = vanilla["accuracy"] is not None, vanilla["mean_tokens"]
+    figure, (panels,) = _panels(1, 1 + graded, 4.2)
+    for index, (name, points) in enumerate(curves["rules"].items()):
+        style = {"color": f"C{index}", "label": name.replace("_", " ")}
+        _draw_rule(panels[-1], points, "answers_changed", "tokens_saved", [(0, 100)] * 2, **style)
+        if graded:
+            scales = (tokens, -tokens), (100 * vanilla["accuracy"], 100)
+            _draw_rule(panels[0], points, "tokens_saved", "accuracy_change", scales, **style)
+    panels[-1].set(xlabel="answers changed (%)", ylabel="tokens saved (%)")
+    panels[-1].set_xscale("symlog", linthresh=5, linscale=1.5)
+    panels[-1].set_xticks(ticks := [0, 1, 2, 5, 10, 20, 50], list(map(str, ticks)))
+    panels[-1].set_xlim(left=-0.1)
+    if graded:
+        panels[0].plot(tokens, 100 * vanilla["accuracy"], "k*", markersize=10, label="vanilla")
+        panels[0].set(xlabel="tokens for each problem, probes included", ylabel="accuracy (%)")
+    handles = panels[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside right upper", frameon=False, fontsize=8)
+    return figure
+
+
 def synthetic_figure(result: dict[str, Any]) -> Figure:
     """One stream of each regime under each detector, with the rate over all streams."""
     thresholds, regimes = result["thresholds"], result["regimes"]

@@ -3,15 +3,19 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from ecusum_fast.analysis.exits import exit_curves
 from ecusum_fast.analysis.runs import Arm, Run, find_runs, group_arms, name_arms
 from ecusum_fast.calibration.corpus import Corpus, CorpusSettings
+from ecusum_fast.calibration.errors import CannotCalibrate
 from ecusum_fast.calibration.file import NAME, Calibration
 from ecusum_fast.calibration.fitting import distributions
 from ecusum_fast.evaluation import folder
+from ecusum_fast.exits import Exit
 from ecusum_fast.monitor.detectors import Detector, Redundancy
 from ecusum_fast.monitor.quality import Labelled
 from ecusum_fast.monitor.rescoring import rescore
@@ -28,6 +32,26 @@ class Material:
     arms: list[Arm]
     calibrations: dict[str, dict[str, Any]]
     rescorings: dict[str, dict[str, Any]] = field(default_factory=dict)  # summaries, by folder
+
+    @cached_property
+    def exits(self) -> dict[str, dict[str, Any]]:
+        """The curves of each `rescore` that has any, or else of each run that only recorded."""
+        given = {name: s["exit"] for name, s in self.rescorings.items() if s.get("exit")}
+        recorded = (arm for arm in self.arms if arm.only_records and not given)
+        return given | {arm.name: curves for arm in recorded if (curves := _curves(arm))}
+
+
+def _curves(arm: Arm) -> dict[str, Any] | None:
+    traces = []
+    for run in arm.runs:
+        corpus = Corpus(CorpusSettings(traces=str(run.path)), Redundancy(), exit=Exit(name="probe"))
+        if list(corpus):
+            traces += corpus.recorded
+    try:
+        return exit_curves(traces, corpus.exit)
+    except CannotCalibrate as reason:
+        logger.warning("%s gets no curves of exits: %s", arm.name, reason)
+        return None
 
 
 def _is_study(path: Path) -> bool:
@@ -75,7 +99,7 @@ def gather(locations: Sequence[str]) -> Material:
 
 
 def _first_vanilla(arms: Sequence[Arm]) -> Arm | None:
-    return next((arm for arm in arms if arm.is_plain), None)
+    return next((arm for arm in arms if arm.is_plain or arm.only_records), None)
 
 
 def _scored(run: Run, detector: Detector) -> list[Labelled]:

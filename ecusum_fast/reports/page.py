@@ -116,6 +116,10 @@ def write_report(
             for name, result in (material.rescorings or unrescored(arms)).items()
             if result["savings"]["detector"]
         ],
+        exits=[
+            (name, curves, _embedded(figures.exits_figure(curves)))
+            for name, curves in material.exits.items()
+        ],
         synthetic=_embedded(figures.synthetic_figure(synthetic)),
         viewer=viewer_data(arms, max_traces),
     )

@@ -51,7 +51,13 @@ def _trace(trace: Trace, run: Run) -> dict[str, Any]:
         "detector": detector.name if detector else "ecusum",
         "tau": float(detector.threshold) if detector else None,
     }
-    facts = {key: getattr(trace, key) for key in keys}
+    probes = [
+        {"position": p.position, "answer": p.answer, "confidence": p.answer and p.confidence}
+        for p in trace.probes
+    ]
+    facts = {"probes": probes, "exit_position": trace.exit_position} | {
+        key: getattr(trace, key) for key in keys
+    }
     return facts | kept | watched | reasoning | {"interventions": steps}
 
 

@@ -84,6 +84,9 @@ class Body(_Strict):
 
     policy: str | None = None
     ending: Literal["auto", "answer", "write_up"] | None = None
+    exit: Literal["none", "record", "probe", "deer", "dynasor"] | None = None
+    exit_tau: float | None = Field(default=None, ge=-1e30, le=1e30)
+    exit_ending: Literal["answer", "write_up"] | None = None
     detector: str | None = None
     mu0: float | None = Field(default=None, ge=0, le=1)
     lambda_: float | None = Field(default=None, gt=0, le=1e6, alias="lambda")

@@ -6,6 +6,7 @@ from typing import Any
 
 from ecusum_fast.data.prompts import PromptSettings
 from ecusum_fast.errors import UsageError
+from ecusum_fast.exits import Exit
 from ecusum_fast.models.vocabulary import Vocabulary
 from ecusum_fast.monitor.detectors import Detector, named_detector
 from ecusum_fast.policies import named_policy
@@ -133,6 +134,21 @@ class Desk:
         changes = body.model_dump(include={"mu0", "lambda_", "tau"}, exclude_none=True)
         return detector.changed(**changes) if changes else detector
 
+    def _exit(self, body: Body) -> Exit:
+        """Another rule than the server's has none of its threshold."""
+        settings = self.recipe.exit
+        if body.exit not in (None, settings.name):
+            settings = settings.changed(name=body.exit, tau=None, statistic="auto", prompts="all")
+        if body.exit_tau is not None:
+            prompts = "boxed" if settings.prompts == "none" else settings.prompts
+            settings = settings.changed(tau=body.exit_tau, prompts=prompts)
+        for field in "exit_tau", "exit_ending":
+            if getattr(body, field) is not None and not settings.exits:
+                raise ApiError(400, f"'{field}' needs an 'exit' that has a threshold", field)
+        if settings.needs_calibration:
+            raise ApiError(400, "this server has not calibrated probes: give 'exit_tau'", "exit")
+        return settings.changed(ending=body.exit_ending or settings.ending)
+
     def _template_takes_effort(self, body: Body) -> bool:
         """No template is trusted with `none`, which a budget of 0 ensures."""
         chats = isinstance(body, ChatBody) and body.reasoning_effort not in (None, "none")
@@ -169,5 +185,6 @@ class Desk:
             policy=policy.changed(ending=body.ending) if body.ending else policy,
             reasoning=self._reasoning(body, budget),
             detector=self._detector(body),
+            exit=self._exit(body),
             seed=next(seed for seed in seeds if seed is not None),
         )

@@ -81,6 +81,11 @@ class Reply:
             "finish_reason": trace.finish_reason,
             "reasoning_tokens": trace.reasoning_tokens,
             "no_reply": trace.no_reply,
+            "probes": [
+                {"position": probe.position, "answer": probe.answer, "logprob": probe.logprob}
+                for probe in trace.probes
+            ],
+            "exit_position": trace.exit_position,
             "seed": self._order.recipe.seed,
         }
         reason = "stop" if trace.finish_reason in FINISHED else "length"

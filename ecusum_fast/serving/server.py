@@ -68,7 +68,7 @@ def _check(job: Job, settings: ServerSettings, calibrates: bool) -> None:
 
 def _calibrated(job: Job, automatic: AutoCalibration, out: Path | None) -> Job:
     with tempfile.TemporaryDirectory() as scratch:
-        return job.changed(detector=automatic.detector_for(job, out or Path(scratch)))
+        return automatic.calibrated(job, out or Path(scratch))
 
 
 def _answer(desk: Desk, service: Service, listener: socket.socket, key: str | None) -> None:

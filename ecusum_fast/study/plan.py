@@ -8,17 +8,21 @@ from pydantic import Field, field_validator
 from ecusum_fast.calibration.fitting import Fitting
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation.job import Job
+from ecusum_fast.exits import Exit
 from ecusum_fast.monitor.detectors import Detector, named_detector
 from ecusum_fast.policies import Policy, Vanilla, named_policy
 from ecusum_fast.settings import Precision, Reasoning, Sampling, Settings
 from ecusum_fast.traces.trace import THINKING_BUDGET
+
+RECORDED = "recorded"
 
 
 class ArmSettings(Settings):
     """`policy` and `detector` have a built-in `name` or a `_target_`, and settings of their own.
 
     `calibrated` overrules `calibration.enabled` for this arm. `reasoning.budget` may be
-    `calibrated`: the length that the reasoning of a healthy trace passes at the rate `delta`.
+    `calibrated`: the length that the reasoning of a healthy trace passes at the rate `delta`. So
+    may a baseline's `exit.tau`. That of `probe` is calibrated unless it is given.
     """
 
     policy: dict[str, Any] = Field(default_factory=lambda: {"name": "vanilla"})
@@ -27,10 +31,20 @@ class ArmSettings(Settings):
     sampling: dict[str, Any] = Field(default_factory=dict)
     calibrated: bool | None = None
     reasoning: dict[str, Any] = Field(default_factory=dict)
+    exit: dict[str, Any] = Field(default_factory=dict)
 
     @property
     def calibrates_budget(self) -> bool:
         return self.reasoning.get("budget") == "calibrated"
+
+    @property
+    def calibrates_exit(self) -> bool:
+        tau = self.exit.get("tau")
+        return tau == "calibrated" or (tau is None and self.exit.get("name") == "probe")
+
+    def exit_from(self, common: Exit, prefix: str) -> Exit:
+        tau = {"tau": None} if self.calibrates_exit else {}
+        return Exit.parse(dict(common) | self.exit | tau, prefix)
 
     def detector_from(self, common: Detector, prefix: str) -> Detector:
         """Another kind of detector keeps only the study's `delta`."""
@@ -72,8 +86,9 @@ class Study(Settings):
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
-        """`precision=` and `seed=` narrow the preset's lists to one value. `reasoning.budget=` is
-        one arm's, and not that of the run which all are compared with."""
+        """`precision=` and `seed=` narrow the preset's lists to one value. `reasoning.budget=`
+        and `exit=` are one arm's each, and not those of the run which all are compared with. Beside
+        any exit, the arm `recorded` holds the probes that all rules are replayed on."""
         own = {key: config.pop(key) for key in cls.model_fields if key in config}
         for single, plural in ("precision", "precisions"), ("seed", "seeds"):
             if (value := config.pop(single)) is not None:
@@ -81,7 +96,16 @@ class Study(Settings):
         job = Job.parse({**config, "policy": Vanilla()})
         if (budget := job.reasoning.budget) is not None:
             own["arms"] = {**own["arms"], THINKING_BUDGET: {"reasoning": {"budget": budget}}}
-        study = cls.parse({**own, "job": job.changed(reasoning=job.reasoning.changed(budget=None))})
+        if job.exit.exits:
+            arm = {"exit": {"name": job.exit.name, "tau": job.exit.tau}}
+            own["arms"] = {**own["arms"], job.exit.name: arm}
+        reasoning, unprobed = (
+            job.reasoning.changed(budget=None),
+            job.exit.changed(name="none", tau=None),
+        )
+        study = cls.parse({**own, "job": job.changed(reasoning=reasoning, exit=unprobed)})
+        if job.exit.probes or any(arm and arm.exit for arm in study.arms.values()):
+            study = study.changed(arms={RECORDED: {"exit": {"name": "record"}}, **study.arms})
         if study.job.sampling.n != 1:
             raise UsageError("a study takes sampling.n=1. For repeats, set seeds=[0,1,2].")
         study.arm_jobs(study.job)  # A mistake in an arm shows before any model loads.
@@ -103,12 +127,17 @@ class Study(Settings):
                     reasoning["budget"] = vanilla.sampling.max_new_tokens  # until it is fitted
                 jobs[name] = vanilla.changed(
                     reasoning=Reasoning.parse(reasoning, f"arms.{name}.reasoning"),
+                    exit=arm.exit_from(vanilla.exit, f"arms.{name}.exit"),
                     policy=Policy.build(values, f"arms.{name}.policy"),
                     detector=arm.detector_from(vanilla.detector, f"arms.{name}.detector"),
                     score=vanilla.score.changed(**arm.score),
                     sampling=Sampling.parse(sampling, f"arms.{name}.sampling"),
                 )
         return jobs
+
+    def fitted_exits(self, vanilla: Job) -> list[Job]:
+        jobs = self.arm_jobs(vanilla)
+        return [jobs[name] for name, arm in self.arms.items() if arm and arm.calibrates_exit]
 
     def is_calibrated(self, name: str) -> bool:
         arm = self.arms.get(name)

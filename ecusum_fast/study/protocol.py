@@ -7,18 +7,22 @@ from typing import Any
 
 from ecusum_fast.analysis.comparison import compare_groups, compare_models
 from ecusum_fast.calibration.corpus import Corpus, CorpusSettings
-from ecusum_fast.calibration.file import Calibration
+from ecusum_fast.calibration.errors import CannotCalibrate
+from ecusum_fast.calibration.exits.replay import Replay, require_items
+from ecusum_fast.calibration.exits.section import applied, fitted_section
+from ecusum_fast.calibration.file import NAME, Calibration
 from ecusum_fast.calibration.fitting import Fitting
 from ecusum_fast.calibration.writing import calibrate
 from ecusum_fast.evaluation import folder
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.evaluation.run import run_job
+from ecusum_fast.exits import Exit
 from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.reports.gathering import CALIBRATIONS, RUNS, gather
 from ecusum_fast.reports.page import write_report
 from ecusum_fast.storage.formats import write_document
 from ecusum_fast.study.budgets import fitted_budget, possible_arms
-from ecusum_fast.study.plan import Study
+from ecusum_fast.study.plan import RECORDED, Study
 from ecusum_fast.study.variants import variants
 
 logger = logging.getLogger(__name__)
@@ -26,24 +30,44 @@ logger = logging.getLogger(__name__)
 
 def _calibration_run(study: Study, job: Job, name: str, plain: Job, home: Path) -> Path:
     """Arms are fitted on the same traces of `plain`, unless they draw in a way of their own."""
-    drawing = plain.changed(sampling=job.sampling, reasoning=job.reasoning)
+    probing = job.exit.recording() if job.exit.probes else plain.exit
+    drawing = plain.changed(sampling=job.sampling, reasoning=job.reasoning, exit=probing)
     traces = home / "run" if drawing == plain else home / name / "run"
     run_job(study.calibration_job(drawing), traces)
     return traces
 
 
-def _with_budgets(study: Study, jobs: dict[str, Job], home: Path) -> dict[str, Job]:
+def _with_budgets(study: Study, jobs: dict[str, Job], plain: Job, home: Path) -> dict[str, Job]:
     """Fit each budget that is to be calibrated."""
     jobs = dict(jobs)
     for name, arm in study.arms.items():
         if arm and arm.calibrates_budget and (job := jobs.get(name)):
             free = job.changed(reasoning=job.reasoning.changed(budget=None))
-            run = _calibration_run(study, free, name, jobs["vanilla"], home)
+            run = _calibration_run(study, free, name, plain, home)
             if (budget := fitted_budget(study, job, run)) is None:
                 logger.warning("leaving out the arm %s: too few healthy traces reasoned", name)
                 del jobs[name]
             else:
                 jobs[name] = job.changed(reasoning=job.reasoning.changed(budget=budget))
+    return jobs
+
+
+def _with_exits(study: Study, jobs: dict[str, Job], plain: Job, home: Path) -> dict[str, Job]:
+    """Fit each exit that is to be calibrated."""
+    jobs = dict(jobs)
+    for name, arm in study.arms.items():
+        if arm and arm.calibrates_exit and (job := jobs.get(name)):
+            source = CorpusSettings(traces=str(_calibration_run(study, job, name, plain, home)))
+            corpus = Corpus(source, job.detector, exit=job.exit)
+            document = {"n": len(list(corpus)), **corpus.describe()}
+            try:
+                section = fitted_section(Replay(corpus.recorded, job.exit), job.exit)
+            except CannotCalibrate as reason:
+                logger.warning("leaving out the arm %s: %s", name, reason)
+                del jobs[name]
+            else:
+                write_document(home / f"{name}-exit" / NAME, document | {"exit": section})
+                jobs[name] = job.changed(exit=applied(section, job.exit))
     return jobs
 
 
@@ -64,7 +88,12 @@ def _run_variant(
     study: Study, models: dict[str, Job], variant: str, arms: dict[str, Job], out: Path
 ) -> None:
     base = models[variant]
-    jobs = _with_budgets(study, {"vanilla": base, **arms}, out / CALIBRATIONS / variant)
+    recorded, own = arms.get(RECORDED), out / CALIBRATIONS / variant
+    probing = recorded.exit.recording() if recorded else Exit()
+    plain = base.changed(exit=probing) if probing.probes else base
+    jobs = _with_exits(
+        study, _with_budgets(study, {"vanilla": base, **arms}, plain, own), plain, own
+    )
     # The paper pools its quantile over one precision; the conformal bound needs each one's own.
     source = next(iter(models)) if study.calibration.method == "quantile" else variant
     fits: dict[Any, Detector] = {}
@@ -76,19 +105,24 @@ def _run_variant(
             if key not in fits:
                 logger.info("%s: calibration for %s", variant, name)
                 home = out / CALIBRATIONS / source
-                fits[key] = _calibrated(study, like, name, models[source], home)
+                drawing = models[source].changed(exit=plain.exit)
+                fits[key] = _calibrated(study, like.changed(exit=Exit()), name, drawing, home)
             jobs[name] = job.changed(detector=fits[key])
 
     def run(name: str, job: Job, seed: int) -> int:
         logger.info("%s: %s, seed %d", variant, name, seed)
         home = out / RUNS / variant
         alike = job.sampling.changed(n=1) == base.sampling
-        reuses = study.reuse and name != "vanilla" and alike
-        vanilla = home / "vanilla" / str(seed) if reuses else None
+        # Where probes are recorded, that run is the one that all others follow.
+        first = RECORDED if probing.probes else "vanilla"
+        alike &= not job.exit.probes or job.exit.recording() == probing
+        vanilla = home / first / str(seed) if study.reuse and name != first and alike else None
         return run_job(job.changed(seed=seed), home / name / str(seed), vanilla)["generated_tokens"]
 
-    costs = [[run(name, job, seed) for name, job in jobs.items()] for seed in study.seeds]
-    ratio = max(max(row) / max(row[0], 1) for row in costs)
+    order = sorted(jobs, key=lambda name: not (probing.probes and name == RECORDED))
+    costs = [{name: run(name, jobs[name], seed) for name in order} for seed in study.seeds]
+    rivals = order[probing.probes :]
+    ratio = max(row[name] / max(row["vanilla"], 1) for row in costs for name in rivals)
     if study.matched and ratio > 1:
         # A tenth to spare, since further samples may come out shorter than the first.
         sampling = base.sampling.changed(n=math.ceil(1.1 * ratio))
@@ -103,8 +137,11 @@ def run_study(study: Study, out: Path) -> dict[str, Any]:
     models = variants(base, study.precisions, study.checkpoints)
     config |= {"command": "study", "variants": list(models)}
     arms = {variant: possible_arms(study, job) for variant, job in models.items()}
-    if any(map(study.is_calibrated, ("vanilla", *study.arms))):
-        study.calibration_job(base)
+    deltas = [job.exit.delta for job in study.fitted_exits(base)]
+    if deltas or any(map(study.is_calibrated, ("vanilla", *study.arms))):
+        items = study.calibration_job(base).items()
+        for delta in deltas:
+            require_items(len(items), delta)
     with folder.sole_writer(out):
         folder.require_own(out, "study")
         if any(out.rglob("*.parquet")):
@@ -116,4 +153,5 @@ def run_study(study: Study, out: Path) -> dict[str, Any]:
         rows = compare_groups(material.arms)
         write_report(material, out, rows=rows)
         summary = {"command": "study", "runs": rows, "models": compare_models(material.arms)}
+        summary["exits"] = material.exits
         return write_document(out / folder.SUMMARY, summary)

@@ -1,4 +1,4 @@
-"""Fit a detector's baseline and threshold."""
+"""Fit a detector's baseline and threshold, and an exit's."""
 
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,8 @@ from ecusum_fast.calibration.corpus import Corpus, CorpusSettings
 from ecusum_fast.calibration.fitting import Fitting
 from ecusum_fast.calibration.writing import NAME, calibrate
 from ecusum_fast.cli.display import note_missing_entropy, print_table
+from ecusum_fast.cli.exits import print_fit, take_exit
+from ecusum_fast.errors import UsageError
 from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.settings import Settings
 
@@ -24,15 +26,11 @@ def _row(checked: dict[str, Any], key: str) -> dict[str, Any]:
     return {k: {"value": v, **ranges[k]} if ranges.get(k) else v for k, v in checked[key].items()}
 
 
-def run(config: dict[str, Any], out: Path) -> None:
-    detector = Detector.build(config.pop("detector"), "detector")
-    corpus, fitting = Corpus(CorpusSettings.take(config), detector), Fitting.take(config)
-    test = _Validation.parse(config)
-    result = calibrate(corpus, fitting, out, test.splits, test.held_out or 1 / 3)
+def _print_detector(result: dict[str, Any]) -> None:
     keys = "method", "detector", "mu0", "lambda", "tau", "n", "healthy", "threshold_traces"
     print_table([{key: result[key] for key in keys}])
     if checked := result["validation"]:
-        names = {"detector": detector.name, "length_baseline": "length cap"}
+        names = {"detector": result["detector"], "length_baseline": "length cap"}
         print(f"Means over {checked['splits']} random splits, and the range of 95% of them:")
         print_table([{"detector": name, **_row(checked, key)} for key, name in names.items()])
         if checked["lead"] is not None:
@@ -40,5 +38,23 @@ def run(config: dict[str, Any], out: Path) -> None:
                 "runaway_share_saved", {"value": checked["lead"], **checked["intervals"]["lead"]}
             )
             print(f"The lead over the length cap in runaway tokens saved is {lead}.")
-    note_missing_entropy(corpus.has_entropy)
-    print(f"Use it with calibration={out / NAME}")
+    note_missing_entropy(result["has_entropy"])
+
+
+def run(config: dict[str, Any], out: Path) -> None:
+    detector, (settings, deltas) = (
+        Detector.build(config.pop("detector"), "detector"),
+        take_exit(config),
+    )
+    if len(deltas) > 1:
+        raise UsageError("`calibrate` takes one exit.delta. `rescore` compares several.")
+    if settings.exits and settings.tau is not None:
+        raise UsageError("`calibrate` fits exit.tau. To replay a given one, use `rescore`.")
+    corpus = Corpus(CorpusSettings.take(config), detector, exit=settings)
+    fitting, test = Fitting.take(config), _Validation.parse(config)
+    result = calibrate(corpus, fitting, out, test.splits, test.held_out)
+    if "tau" in result:
+        _print_detector(result)
+    if settings.exits:
+        print_fit(result)
+    print(f"Use it with {f'exit={settings.name} ' * settings.exits}calibration={out / NAME}")

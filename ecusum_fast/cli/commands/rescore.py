@@ -1,15 +1,18 @@
-"""Replay a detector, or a grid of them, on stored traces."""
+"""Replay a detector, a grid of them, or the rules of exit, on stored traces."""
 
 import itertools
 from pathlib import Path
 from typing import Any
 
+from ecusum_fast.analysis.exits import exit_curves
 from ecusum_fast.calibration.automatic import AUTO
 from ecusum_fast.calibration.corpus import Corpus, CorpusSettings
 from ecusum_fast.calibration.file import Calibration
 from ecusum_fast.cli.display import note_missing_entropy, print_table
+from ecusum_fast.cli.exits import print_curves, save_curves, take_exit
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation import folder
+from ecusum_fast.exits import Exit
 from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.monitor.rescoring import rescore
 from ecusum_fast.storage.formats import write_document
@@ -64,16 +67,30 @@ def run(config: dict[str, Any], out: Path) -> None:
     if config["calibration"] == AUTO:
         raise UsageError("calibration=auto decodes. For stored traces, run `calibrate` first.")
     detectors, source = _grid(config.pop("detector")), config.pop("calibration")
+    settings, deltas = take_exit(config)
     calibration = None if source is None else Calibration(str(source))
     if calibration:
         if len(detectors) > 1:
             raise UsageError("calibration= sets mu0, lambda and tau, so it cannot go with a grid")
         detectors = [calibration.apply(detectors[0])]
-    corpus = Corpus(CorpusSettings.parse(config), detectors[0])
+        if settings.exits:
+            settings = calibration.apply_to_exit(settings)
+    corpus = Corpus(CorpusSettings.parse(config), detectors[0], exit=settings)
     result = rescore(corpus, detectors)
+    if settings.exits:
+        # Beside a given threshold, the default delta was not asked for, and may not be possible.
+        asked = [] if settings.threshold is not None and deltas == [Exit().delta] else deltas
+        result["exit"] = exit_curves(corpus.recorded, corpus.exit, asked, detectors[0])
+        save_curves(result["exit"], out / "exits")
     if calibration:
         calibration.warn_if_elsewhere(corpus.settings.score, corpus.origin, corpus.has_entropy)
     write_document(out / folder.SUMMARY, {"command": "rescore", **corpus.describe(), **result})
+    if settings.exits:
+        print_curves(result["exit"])
+        print(
+            f"The curves are in {out / 'exits.png'}. For a figure to quote, use `calibrate splits=`."
+        )
+        return
 
     rows = []
     for cell in result["cells"]:

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from ecusum_fast.cli.display import print_comparison
+from ecusum_fast.cli.exits import save_curves
 from ecusum_fast.cli.jobs import with_checkpoint_sampling
 from ecusum_fast.study.plan import Study
 from ecusum_fast.study.protocol import run_study
@@ -15,4 +16,6 @@ def run(config: dict[str, Any], out: Path) -> None:
     if summary["models"]:
         print("Each model without the controller, against the first:")
         print_comparison(summary["models"])
+    for name, curves in summary["exits"].items():
+        save_curves(curves, out / "-".join(["exits", *name.split()[:-1]]))
     print(out / "report.html")

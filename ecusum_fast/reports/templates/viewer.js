@@ -25,6 +25,16 @@ function droppedBlock(step, number) {
   return details;
 }
 
+function probeBadge(probe, exited) {
+  const badge = document.createElement("mark");
+  const doubt = -Math.expm1(probe.confidence);
+  const chance = doubt > 0 && doubt < 0.001 ? `1 - ${doubt.toExponential(1)}` : (1 - doubt).toFixed(3);
+  badge.className = exited ? "probe exit" : "probe";
+  badge.textContent = probe.answer === null ? "no answer" : `${probe.answer} · ${chance}`;
+  badge.title = `probe after ${probe.position} tokens, c = ${probe.confidence ?? "-inf"}`;
+  return badge;
+}
+
 function drawText(trace) {
   const text = byId("text");
   const spans = shaded(trace);
@@ -33,6 +43,9 @@ function drawText(trace) {
   }
   text.replaceChildren();
   for (const span of spans) text.append(span);
+  for (const probe of trace.probes) {
+    text.insertBefore(probeBadge(probe, probe.position === trace.exit_position), spans[probe.position] ?? null);
+  }
   trace.interventions.forEach((step, index) => {
     // A later, deeper backtrack moves the place where this one belongs.
     const place = Math.min(...trace.interventions.slice(index).map((later) => later.position));
