@@ -61,6 +61,11 @@ class Stage:
     def ids(self, text):
         return self.tokenizer.encode(text, add_special_tokens=False)
 
+    def symbols(self, text):
+        """A character for each token. `<open>` and `<close>` stand for the tags."""
+        spelled = text.replace("<open>", self.opening).replace("<close>", self.closing)
+        return "".join(map(chr, self.ids(spelled)))
+
     def decoder(self, **settings):
         """Rows are as good as free, so that it drafts whatever it can."""
         key = tuple(settings.items())
@@ -76,13 +81,8 @@ class Stage:
 
     def writer(self, lines):
         """`lines` maps a text to what follows it, and the latest in the turn counts. A list has
-        one line for each time. `<open>` and `<close>` stand for the tags. EOS follows a line."""
-
-        def symbols(text):
-            spelled = text.replace("<open>", self.opening).replace("<close>", self.closing)
-            return "".join(map(chr, self.ids(spelled)))
-
-        turn = symbols(TURN)
+        one line for each time. EOS follows a line."""
+        symbols, turn = self.symbols, self.symbols(TURN)
         cues = {
             symbols(cue): [*map(symbols, [said] if isinstance(said, str) else said)]
             for cue, said in lines.items()

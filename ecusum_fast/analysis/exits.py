@@ -63,7 +63,8 @@ def exit_curves(
     """Each rule at `deltas`, which are `asked`, and at the others of the grid that the items allow.
 
     A point without a delta has a published threshold, or the `tau` of `settings`. The thresholds
-    come from these very traces. `exit_positions` follow the traces' order.
+    come from these very traces. `exit_positions` follow the traces' order. DEER has no gap, so as
+    published it reads every recorded probe, unless a gap was given.
     """
     replays, items = dict(_replays(traces, settings)), len({trace.item_id for trace in traces})
     require_probes(replays["probe"])
@@ -82,12 +83,14 @@ def exit_curves(
             point["exit_positions"] = [ending.position for ending in endings]  # type: ignore[assignment]
         rules.setdefault(name, []).append(point | _point(traces, endings))
 
+    ungapped = None if "gap" in settings.model_fields_set else "deer"
     alarms = [alarm.tokens_before(fitted, trace) for trace in traces] if fitted else []
     for name, replay in replays.items():
         if name == settings.name and settings.tau is not None:
             add(name, None, settings.tau, replay.endings(settings.tau))
         elif name in PUBLISHED:
-            add(name, None, PUBLISHED[name], replay.endings(PUBLISHED[name]))
+            own = Replay(traces, settings.changed(name=name, gap=1)) if name == ungapped else replay
+            add(name, None, PUBLISHED[name], own.endings(PUBLISHED[name]))
         for delta in sorted(grid):
             tau = max(replay.fit(delta), -1) if name == THINKING_BUDGET else replay.fit(delta)
             add(name, delta, tau, replay.endings(tau))

@@ -124,7 +124,7 @@ def group_arms(runs: Iterable[Run]) -> list[Arm]:
 
 
 def differing_settings(settings: Sequence[dict[str, Any]]) -> list[str]:
-    """The keys whose values differ. Those of a policy, a detector or an exit count among its runs."""
+    """The keys whose values differ. Those of a policy, detector or exit count among its runs."""
 
     def differs(key: str) -> bool:
         group, _, field = key.partition(".")

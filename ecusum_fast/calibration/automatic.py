@@ -1,4 +1,4 @@
-"""`calibration=auto`: fit a detector and an exit on fresh traces of other prompts, or else guess."""
+"""`calibration=auto`: fit a detector and an exit on traces of other prompts, or else guess."""
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
@@ -116,7 +116,7 @@ def fitted_on_prompts(
     may_guess: bool,
     alarm: bool = True,
 ) -> Recipe:
-    """`decode` takes a recipe, prompts and their item ids. Without `alarm`, only the exit is fitted."""
+    """`decode` takes a recipe, prompts and their item ids. `alarm` fits the detector too."""
     if len(prompts) < (needed := items_needed(recipe, alarm, may_guess)):
         reason = CannotCalibrate(
             f"calibration needs at least {needed} calibration_prompts besides the prompts "

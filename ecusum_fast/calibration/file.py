@@ -1,4 +1,4 @@
-"""A `calibration.json` in use: the detector and the exit that it sets, and where its bound holds."""
+"""A `calibration.json` in use: the detector and exit that it sets, and where its bounds hold."""
 
 import logging
 from pathlib import Path
@@ -19,6 +19,7 @@ R = TypeVar("R", bound=Recipe)
 NAME = "calibration.json"
 _ONCE_IMPLIED = {"top_k": 0, "top_p": 1.0, "presence_penalty": 0.0, "stop": []}
 _ONCE_IMPLIED |= {"thinking_budget": "none"}
+_READ_TOKENS_ALONE = "redundancy", "cycle", "length"
 
 
 def budget_of(tokens: int | None) -> int | Literal["none"]:
@@ -140,11 +141,7 @@ class Calibration:
             then = _ONCE_IMPLIED | then
         then = then | _scoring(self._section("score"), self.document.get("has_entropy"))
         now = dict(origin)
-        if self.has_detector and self.document.get("detector") not in (
-            "redundancy",
-            "cycle",
-            "length",
-        ):  # Tokens alone.
+        if self.has_detector and self.document.get("detector") not in _READ_TOKENS_ALONE:
             now |= _scoring(dict(score), has_entropy)
         differences = [
             f"{key} was {value!r} and is {now[key]!r}"

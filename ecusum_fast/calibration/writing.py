@@ -39,8 +39,9 @@ def fitted_detector(
     items = len({trace.item_id for trace in fitted.threshold_traces})
     if items < len(fitted.threshold_traces):
         logger.warning(
-            "samples of one item are not exchangeable with new items, so the bound is approximate%s",
-            " for the alarm" * corpus.exit.probes,
+            "samples of one item are not exchangeable with new items, so the %sbound is "
+            "approximate",
+            "alarm's " * corpus.exit.probes,
         )
     return {
         **calibration_values(fitted.detector),

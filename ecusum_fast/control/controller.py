@@ -113,7 +113,7 @@ class Controller:
         return sequence
 
     def accept(self, sequence: Controlled, record: list[float]) -> bool:
-        """Take one row of the decode step's record. True if control intervened, or began a probe."""
+        """Take one row of the decode step's record. True if control acted, or began a probe."""
         token = int(record[0])
         if token == FAILED:
             sequence.fail(_BROKEN_LOGITS)

@@ -119,10 +119,8 @@ class AutoCalibration(AutoSettings):
 
     def _fit(self, job: Job, run: Path, others: set[str]) -> dict[str, Any]:
         document: dict[str, Any] = {}
-        source, may_guess = (
-            CorpusSettings(traces=str(run), score=job.score),
-            self.otherwise == "guess",
-        )
+        source = CorpusSettings(traces=str(run), score=job.score)
+        may_guess = self.otherwise == "guess"
         try:
             if self.fits_alarm:
                 outcomes = [o for o in TraceStore(run).outcomes() if o.item_id in others]

@@ -106,12 +106,9 @@ def _draw_rule(axes: Any, points: Sequence[Any], x: str, y: str, scales: Any, **
             centres.append(centre)
             errors.append(abs(np.sort(sides, axis=0) - centre))
         shape = {"fmt": "o-", "markersize": 3} if calibrated else {"fmt": "X", "markersize": 7}
-        own = (
-            style
-            if calibrated
-            else style | {"label": f"{style['label']}, tau {chosen[0]['tau']:.3g}"}
-        )
-        _, _, bars = axes.errorbar(*centres, errors[1], errors[0], elinewidth=0.6, **shape, **own)
+        if not calibrated:
+            style["label"] += f", tau {chosen[0]['tau']:.3g}"
+        _, _, bars = axes.errorbar(*centres, errors[1], errors[0], elinewidth=0.6, **shape, **style)
         for bar in bars:
             bar.set_alpha(0.45)
 

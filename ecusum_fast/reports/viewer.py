@@ -55,9 +55,7 @@ def _trace(trace: Trace, run: Run) -> dict[str, Any]:
         {"position": p.position, "answer": p.answer, "confidence": p.answer and p.confidence}
         for p in trace.probes
     ]
-    facts = {"probes": probes, "exit_position": trace.exit_position} | {
-        key: getattr(trace, key) for key in keys
-    }
+    facts = {key: getattr(trace, key) for key in (*keys, "exit_position")} | {"probes": probes}
     return facts | kept | watched | reasoning | {"interventions": steps}
 
 

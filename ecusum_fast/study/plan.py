@@ -99,10 +99,8 @@ class Study(Settings):
         if job.exit.exits:
             arm = {"exit": {"name": job.exit.name, "tau": job.exit.tau}}
             own["arms"] = {**own["arms"], job.exit.name: arm}
-        reasoning, unprobed = (
-            job.reasoning.changed(budget=None),
-            job.exit.changed(name="none", tau=None),
-        )
+        reasoning = job.reasoning.changed(budget=None)
+        unprobed = job.exit.changed(name="none", tau=None)
         study = cls.parse({**own, "job": job.changed(reasoning=reasoning, exit=unprobed)})
         if job.exit.probes or any(arm and arm.exit for arm in study.arms.values()):
             study = study.changed(arms={RECORDED: {"exit": {"name": "record"}}, **study.arms})

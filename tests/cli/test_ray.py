@@ -13,11 +13,16 @@ from ecusum_fast.evaluation.ray_executor import plan_workers
 from tests.helpers import assert_same_traces, loopback_only
 
 
+def probed(run):
+    return [(p.position, p.token_ids) for trace in read_traces(run) for p in trace.probes]
+
+
 @pytest.mark.slow
 def test_two_workers_give_the_local_tokens_also_when_one_is_killed(cli, tiny_run):
     pytest.importorskip("ray")
     confined = loopback_only()  # Ray probes outside addresses by default.
     command = "eval", *tiny_run, "sampling.n=5", "engine.max_batch=4"
+    command += "exit=record", "exit.places=token", "exit.gap=9", "exit.max_tokens=2"
     cli(*command, "out=local")
     result = subprocess.run(
         [*confined, sys.executable, Path(__file__).with_name("ray_scenario.py"), *command],
@@ -33,6 +38,7 @@ def test_two_workers_give_the_local_tokens_also_when_one_is_killed(cli, tiny_run
     for name in ("whole", "killed"):
         assert_same_traces(read_traces(name), read_traces("local"))
         assert json.loads(Path(name, "summary.json").read_text())["workers"] == 2
+        assert probed(name) == probed("local") != []
 
 
 def test_each_gpu_or_share_of_cpus_gets_a_worker():

@@ -122,6 +122,21 @@ def test_replayed_graphs_give_the_eager_run(interpreted, tokenizer):
     assert any(size in runner.draft_graphs for size in replays)
 
 
+def test_probes_run_inside_replayed_graphs(interpreted, tokenizer):
+    interpreted.engine.use_graphs(tape_capture)
+    interpreted.engine.runner.compute = lambda layout: pytest.fail("a step ran eagerly")
+    settings = {"exit": "record", "exit_places": "token", "exit_gap": 2, "exit_cue": "={"}
+    settings |= {"exit_max_tokens": 2, "max_new_tokens": 9, "policy": "vanilla"}
+    traces, expected = (
+        decoder.generate(random_prompts(14, 3), **settings)
+        for decoder in (interpreted, Decoder(tiny_model(num_hidden_layers=1), tokenizer))
+    )
+    assert_same_traces(traces, expected, 1e-3)
+    probes, others = ([p for trace in run for p in trace.probes] for run in (traces, expected))
+    assert len(probes) == 4 and [p.token_ids for p in probes] == [p.token_ids for p in others]
+    np.testing.assert_allclose([p.logprob for p in probes], [p.logprob for p in others], atol=1e-3)
+
+
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_graphs_stay_where_a_fallback_allows_them(interpreted, tokenizer, name):
     engine = interpreted.engine

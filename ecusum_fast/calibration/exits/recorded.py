@@ -64,11 +64,8 @@ class Recorded:
     @classmethod
     def of_row(cls, row: Imported) -> "Recorded":
         """A probe's own grade goes before one made from the gold answer."""
-        probes, grades, by_gold = (
-            row.probes or [],
-            row.grades,
-            _grading(row.gold, "math", "careful"),
-        )
+        probes, grades = row.probes or [], row.grades
+        by_gold = _grading(row.gold, "math", "careful")
         final = Final.of(row.answer)
         if row.text is not None:
             final = read_own(row.text, row.truncated, _guesses(probes))

@@ -92,7 +92,7 @@ class BudgetReplay(Replay):
 
 
 def figures(traces: Sequence[Recorded], endings: Sequence[Ending]) -> dict[str, Any]:
-    """Shares of all tokens and of all traces. Without gold answers there is no change in accuracy."""
+    """Shares of all tokens and of all traces. The change in accuracy needs gold answers."""
     count, tokens = len(traces), max(1, sum(trace.tokens for trace in traces))
     gain = None
     if all(trace.correct is not None for trace in traces):

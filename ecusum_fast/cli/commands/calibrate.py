@@ -42,10 +42,8 @@ def _print_detector(result: dict[str, Any]) -> None:
 
 
 def run(config: dict[str, Any], out: Path) -> None:
-    detector, (settings, deltas) = (
-        Detector.build(config.pop("detector"), "detector"),
-        take_exit(config),
-    )
+    detector = Detector.build(config.pop("detector"), "detector")
+    settings, deltas = take_exit(config)
     if len(deltas) > 1:
         raise UsageError("`calibrate` takes one exit.delta. `rescore` compares several.")
     if settings.exits and settings.tau is not None:

@@ -87,9 +87,7 @@ def run(config: dict[str, Any], out: Path) -> None:
     write_document(out / folder.SUMMARY, {"command": "rescore", **corpus.describe(), **result})
     if settings.exits:
         print_curves(result["exit"])
-        print(
-            f"The curves are in {out / 'exits.png'}. For a figure to quote, use `calibrate splits=`."
-        )
+        print(f"The curves are in {out / 'exits.png'}. For held-out figures: `calibrate splits=`.")
         return
 
     rows = []
