@@ -16,7 +16,7 @@ install: .venv/installed
 
 demo: install
 	$(BIN)/ecusum-fast eval -m model=gpt2 data=demo sampling.max_new_tokens=256 \
-		control=vanilla,paper,guard out=runs/demo
+		control=vanilla,paper,guard policy.ending=answer out=runs/demo
 	$(BIN)/ecusum-fast compare runs=runs/demo out=runs/demo/comparison
 	$(BIN)/ecusum-fast report runs=runs/demo out=runs/demo
 

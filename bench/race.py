@@ -7,6 +7,7 @@ import select
 import subprocess
 import sys
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig
@@ -63,7 +64,8 @@ def race(
         for name, job in jobs.items():
             if not job["python"]:
                 raise ValueError(f"the contender '{name}' needs suite.vllm_python")
-            command, pipe = [job["python"], contenders.__file__], subprocess.PIPE
+            script = Path(__file__).with_name(job.get("script", "contenders.py"))
+            command, pipe = [job["python"], script], subprocess.PIPE
             process = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=environment)
             workers[name] = stack.enter_context(process)
             _ask(process, name, json.dumps(job))

@@ -125,7 +125,7 @@ def exits_figure(curves: dict[str, Any]) -> Figure:
             scales = (tokens, -tokens), (100 * vanilla["accuracy"], 100)
             _draw_rule(panels[0], points, "tokens_saved", "accuracy_change", scales, **style)
     panels[-1].set(xlabel="answers changed (%)", ylabel="tokens saved (%)")
-    panels[-1].set_xscale("symlog", linthresh=5, linscale=1.5)
+    panels[-1].set_xscale("symlog", linthresh=2, linscale=0.5)
     panels[-1].set_xticks(ticks := [0, 1, 2, 5, 10, 20, 50], list(map(str, ticks)))
     panels[-1].set_xlim(left=-0.1)
     if graded:

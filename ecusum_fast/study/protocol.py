@@ -91,9 +91,8 @@ def _run_variant(
     recorded, own = arms.get(RECORDED), out / CALIBRATIONS / variant
     probing = recorded.exit.recording() if recorded else Exit()
     plain = base.changed(exit=probing) if probing.probes else base
-    jobs = _with_exits(
-        study, _with_budgets(study, {"vanilla": base, **arms}, plain, own), plain, own
-    )
+    jobs = _with_budgets(study, {"vanilla": base, **arms}, plain, own)
+    jobs = _with_exits(study, jobs, plain, own)
     # The paper pools its quantile over one precision; the conformal bound needs each one's own.
     source = next(iter(models)) if study.calibration.method == "quantile" else variant
     fits: dict[Any, Detector] = {}

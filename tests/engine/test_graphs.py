@@ -126,9 +126,14 @@ def test_probes_run_inside_replayed_graphs(interpreted, tokenizer):
     interpreted.engine.use_graphs(tape_capture)
     interpreted.engine.runner.compute = lambda layout: pytest.fail("a step ran eagerly")
     settings = {"exit": "record", "exit_places": "token", "exit_gap": 2, "exit_cue": "={"}
-    settings |= {"exit_max_tokens": 2, "max_new_tokens": 9, "policy": "vanilla"}
+    settings |= {
+        "exit_max_tokens": 2,
+        "max_new_tokens": 10,
+        "reasoning_tags": ["<", ">"],
+        "policy": "vanilla",
+    }
     traces, expected = (
-        decoder.generate(random_prompts(14, 3), **settings)
+        decoder.generate(["Open a block: <", "<"], **settings)
         for decoder in (interpreted, Decoder(tiny_model(num_hidden_layers=1), tokenizer))
     )
     assert_same_traces(traces, expected, 1e-3)

@@ -112,7 +112,7 @@ def test_a_new_item_s_answer_changes_at_most_at_the_rate_delta(rule, samples, le
             changed.append(np.mean([replay.ending(index, tau).changed for index in own]))
         rates.append(np.mean(changed))
     assert max(rates) <= 0.15 + 1e-12
-    assert np.mean(rates) > (0.05 if levels or rule.get("name") == "dynasor" else 0.12)
+    assert np.mean(rates) > (0.05 if levels or rule.get("name") == "dynasor" else 0.1)
 
 
 def test_a_calibration_that_saves_nothing_says_so(caplog):

@@ -8,6 +8,7 @@ import pytest
 from pyarrow import parquet
 
 from ecusum_fast import read_traces
+from ecusum_fast.exits.settings import CUE
 from tests.helpers import assert_same_traces
 
 DELTA = "exit.delta=0.1"
@@ -23,7 +24,10 @@ def positions(folder):
 
 def test_a_live_run_exits_where_the_replay_says(cli, run):
     cli("eval", *run, "policy=vanilla", "exit=record", "out=recorded")
-    assert (read("recorded")["exited"], read("recorded")["probe_tokens"]) == (0, 5 * 28)
+    assert (read("recorded")["exited"], read("recorded")["probe_tokens"]) == (
+        0,
+        5 * len(CUE + "{7}"),
+    )
     for rule in "probe", "deer", "dynasor":
         fitting = f"exit={rule}", DELTA, "traces=recorded", "splits=4"
         assert "is expected to save" in cli("calibrate", *fitting, f"out={rule}").out
@@ -98,8 +102,8 @@ def test_python_calibrates_on_other_prompts(thinking):
 
 
 def test_a_study_runs_each_rule_live_and_draws_the_replay(cli, run):
-    sizes = "data.limit=10", "calibration.items=10"
-    cli("study", "preset=commit", *run[:-2], "data=demo", "exit.gap=20", DELTA, *sizes, "out=s")
+    sizes = "data.limit=10", "calibration.items=10", "arms.commit.detector.delta=0.1"
+    cli("study", "preset=commit", *run, DELTA, *sizes, "out=s")
     summary, page = read("s"), Path("s/report.html").read_text()
     (curves,) = summary["exits"].values()
     assert {"probe", "deer", "dynasor", "thinking_budget"} <= set(curves["rules"])

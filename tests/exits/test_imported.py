@@ -34,8 +34,8 @@ def test_it_says_when_it_saves_nothing(cli):
 def test_deer_as_published_has_no_gap(cli):
     write([ROW | {"probes": [PROBE | {"position": 9}, PROBE]}] * 3)
     for gap, position in ("null", 9), (128, 200):
-        cli("rescore", "exit=deer", f"exit.gap={gap}", "traces=rows.jsonl", f"out={gap}")
-        assert read(str(gap))["exit"]["rules"]["deer"][0]["exit_positions"] == [position] * 3
+        cli("rescore", "exit=deer", f"exit.gap={gap}", "traces=rows.jsonl", f"out=at{gap}")
+        assert read(f"at{gap}")["exit"]["rules"]["deer"][0]["exit_positions"] == [position] * 3
 
 
 @pytest.mark.parametrize(
