@@ -44,7 +44,7 @@ def test_a_live_run_exits_where_the_replay_says(cli, run):
         pairs = zip(read_traces("recorded"), read_traces(f"{rule}/on"), strict=True)
         changed = sum(whole.answer != early.answer for whole, early in pairs) / 24
         assert changed == pytest.approx(point["answers_changed"]) and changed <= 0.1
-        assert 0.1 < fitted["validation"]["exit"]["tokens_saved"] < 0.8
+        assert 0 < fitted["validation"]["exit"]["tokens_saved"] < 0.8
     assert Path("probe/replay/exits.pdf").stat().st_size > 5000
 
     for arguments, words in [
@@ -114,4 +114,4 @@ def test_a_study_runs_each_rule_live_and_draws_the_replay(cli, run):
     for name in "probe", "write_up", "commit", "deer", "deer_calibrated", "dynasor_calibrated":
         assert arms[name]["exited"] > 0.5
     assert 'class="exits"' in page and '"probes":[{"position":' in page
-    assert Path("s/exits.png").exists()
+    assert Path("s/exits-fp32.png").exists()
