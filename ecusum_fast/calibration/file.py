@@ -19,6 +19,7 @@ R = TypeVar("R", bound=Recipe)
 NAME = "calibration.json"
 _ONCE_IMPLIED = {"top_k": 0, "top_p": 1.0, "presence_penalty": 0.0, "stop": []}
 _ONCE_IMPLIED |= {"thinking_budget": "none"}
+_FITTED: tuple[str, ...] = "mu0", "lambda", "delta", "tau"
 _READ_TOKENS_ALONE = "redundancy", "cycle", "length"
 
 
@@ -60,7 +61,7 @@ def calibration_values(detector: Detector) -> dict[str, Any]:
     values = detector.model_dump(mode="json")
     return {
         "detector": values.pop("name"),
-        **{key: values.pop(key) for key in ("mu0", "lambda", "delta", "tau")},
+        **{key: values.pop(key) for key in _FITTED},
         "detector_settings": values,
     }
 
@@ -76,7 +77,7 @@ class Calibration:
         path = Path(location).expanduser()
         self.path = path / NAME if path.is_dir() else path
         document = read_document(self.path, version_required=False)
-        known = {normal(key): key for key in ("mu0", "lambda", "delta", "tau")}
+        known = {normal(key): key for key in _FITTED}
         self.document = {known.get(normal(key), key): value for key, value in document.items()}
         missing = [key for key in ("mu0", "tau") if self.document.get(key) is None]
         self.has_detector = not missing
@@ -102,7 +103,7 @@ class Calibration:
                 raise UsageError(f"{self.path} calibrates detector={name}, not {detector.name}")
             else:
                 return detector
-        fitted = {key: source[key] for key in ("mu0", "lambda", "delta", "tau") if key in source}
+        fitted = {key: source[key] for key in _FITTED if key in source}
         fitted |= self._section("detector_settings", source)
         given = detector.model_dump(mode="json", exclude_defaults=True)
         if replaced := [key for key in given if key in fitted and given[key] != fitted[key]]:

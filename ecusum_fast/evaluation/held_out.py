@@ -151,7 +151,8 @@ class AutoCalibration(AutoSettings):
     def calibrated(self, job: Job, out: Path, sweep: Path | None = None) -> Job:
         """A run that was begun keeps its calibration. The cells of a sweep share the decoding."""
         home = out / folder.CALIBRATION
-        asked = {"auto_calibration": self.model_dump(), "detector": job.detector.describe()}
+        asked: dict[str, Any] = {"auto_calibration": self.model_dump()}
+        asked["detector"] = job.detector.describe()
         asked |= {"exit": job.exit.model_dump(mode="json"), "fits_alarm": self.fits_alarm}
         with folder.sole_writer(out):
             folder.require_own(out, job.command)

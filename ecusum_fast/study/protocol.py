@@ -152,5 +152,4 @@ def run_study(study: Study, out: Path) -> dict[str, Any]:
         rows = compare_groups(material.arms)
         write_report(material, out, rows=rows)
         summary = {"command": "study", "runs": rows, "models": compare_models(material.arms)}
-        summary["exits"] = material.exits
-        return write_document(out / folder.SUMMARY, summary)
+        return write_document(out / folder.SUMMARY, {**summary, "exits": material.exits})

@@ -93,3 +93,22 @@ def test_a_served_run_opens(cli, stored):
     assert json.loads(Path("r/summary.json").read_text())["origin"]["max_new_tokens"] == 20
     cli("report", f"runs={stored}/served", "out=page")
     assert '"detector":"cycle"' in Path("page/report.html").read_text()
+
+
+def test_stored_probes_calibrate_as_they_did(cli, stored):
+    if stored.name in ("v1", "v2"):
+        refused = cli("calibrate", "exit=probe", f"traces={stored}/run", status=2)
+        assert "holds no probes" in refused.err
+        return
+    source = "exit=probe", f"traces={stored}/recorded"
+    cli("calibrate", *source, "exit.delta=0.2", "out=c")
+    cli("rescore", *source, f"calibration={stored}/exit.json", "out=r")
+    then, now = (
+        json.loads(p.read_text()) for p in (stored / "exit.json", Path("c/calibration.json"))
+    )
+    assert (now["exit"]["tau"], now["exit"]["harms"]) == (
+        then["exit"]["tau"],
+        then["exit"]["harms"],
+    )
+    point = json.loads(Path("r/summary.json").read_text())["exit"]["rules"]["probe"][0]
+    assert point["exited"] == then["exit"]["expected"]["exited"] > 0

@@ -46,6 +46,8 @@ policy:
 reasoning:
   tags: auto
   budget: null
+exit:
+  name: none
 seed: 0
 monitor: true
 rules: 3
