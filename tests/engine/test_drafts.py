@@ -79,9 +79,9 @@ def inside_drafts(monkeypatch):
     """Counts what befell a sequence at a drafted position, or before one that the step drew."""
     seen, accept_each = Counter(), Generation._accept_each
 
-    def counting(self, sequence, rows):
+    def counting(self, sequence, rows, accept):
         alarms, interventions = len(sequence.alarms), sequence.intervention_count
-        left = accept_each(self, sequence, rows)
+        left = accept_each(self, sequence, rows, accept)
         if len(rows) > 1:
             seen[sequence.finish_reason] += 1
             seen["cut short", sequence.finish_reason] += left > 0
