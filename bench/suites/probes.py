@@ -35,7 +35,7 @@ def run(config: DictConfig) -> Iterator[Measurement]:
         for peer, precision in precisions.items()
         for name in (peer, f"{peer}_probed")
     }
-    for result in race("", jobs, skipped + suite.repeats * turns):
+    for result in race("probes", jobs, skipped + suite.repeats * turns):
         seconds = result.seconds[skipped:]
         rounds = [sum(seconds[first : first + turns]) for first in range(0, len(seconds), turns)]
         case = f"{result.contender.removesuffix('_probed')}, {len(prompts)} sequences"
