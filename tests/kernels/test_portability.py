@@ -34,14 +34,13 @@ def test_every_kernel_is_right_here_and_in_a_process_that_loads_the_cache():
 @pytest.mark.parametrize(
     "target",
     [
-        pytest.param({}, id="this"),
         pytest.param({"NAME": "haswell", "FEATURES": emitted_code.AVX2}, id="avx2", marks=x86),
         # ARM takes this path too: no x86 intrinsic, and 128-bit integer vectors.
         pytest.param({"NAME": "x86-64", "FEATURES": "+avx,+f16c"}, id="portable", marks=x86),
     ],
 )
 def test_every_kernel_is_right_when_compiled_afresh_and_when_loaded(target, tmp_path):
-    if target and not has_feature("avx2"):
+    if not has_feature("avx2"):
         pytest.skip("this CPU cannot run it")
     environment = {f"NUMBA_CPU_{key}": value for key, value in target.items()}
     environment |= {"NUMBA_CACHE_DIR": str(tmp_path), "OMP_NUM_THREADS": "2"}
@@ -64,7 +63,7 @@ def test_code_for_other_processors_is_aligned_and_fills_their_registers(
     cpu, register, multiply_adds
 ):
     report = in_a_new_process(emitted_code, cpu)
-    assert len(set(report["kernels"])) == 6
+    assert len(set(report["kernels"])) == 7
     assert report["overaligned"] == report["misaligned"] == []
     assert report["aligned_moves"] or cpu == emitted_code.ARM
     # Each storage type has a loop over a full tile, two steps at a time, that spills nothing.
