@@ -42,9 +42,12 @@ def test_a_live_run_exits_where_the_replay_says(cli, run):
         assert live["mean_tokens"] == pytest.approx(point["mean_tokens"], rel=0.03)
         assert live["accuracy"] == pytest.approx(point["accuracy"])
         pairs = zip(read_traces("recorded"), read_traces(f"{rule}/on"), strict=True)
-        changed = sum(whole.answer != early.answer for whole, early in pairs) / 24
+        changed = sum(late.answer != early.answer for late, early in pairs) / 24
         assert changed == pytest.approx(point["answers_changed"]) and changed <= 0.1
-        assert 0 < fitted["validation"]["exit"]["tokens_saved"] < 0.8
+        whole = read("recorded")["mean_tokens"] - read("recorded")["probe_tokens"]
+        saved = 1 - live["mean_tokens"] / whole
+        assert fitted["validation"]["exit"]["tokens_saved"] == pytest.approx(saved, abs=0.06)
+        assert fitted["exit"]["saves_nothing"] == (saved < 0) == (rule == "dynasor")
     assert Path("probe/replay/exits.pdf").stat().st_size > 5000
 
     for arguments, words in [
