@@ -92,7 +92,7 @@ def exit_curves(
             own = Replay(traces, settings.changed(name=name, gap=1)) if name == ungapped else replay
             add(name, None, PUBLISHED[name], own.endings(PUBLISHED[name]))
         for delta in sorted(grid):
-            tau = max(replay.fit(delta), -1) if name == THINKING_BUDGET else replay.fit(delta)
+            tau = replay.fit(delta)
             add(name, delta, tau, replay.endings(tau))
             if name == "probe" and alarms:
                 endings = [replay.ending(index, tau, at) for index, at in enumerate(alarms)]

@@ -26,10 +26,10 @@ def fitted_detector(
     traces: list[Labelled],
     fitting: Fitting,
     splits: int = 0,
-    held_out: float = 1 / 3,
+    held_out: float | None = None,
 ) -> dict[str, Any]:
     """The keys of a file that tell of its detector."""
-    detector = corpus.detector
+    detector, held_out = corpus.detector, held_out or 1 / 3
     if fitting.method == "quantile" and not detector.needs_baseline:
         logger.warning(
             "method=quantile fits only mu0, which detector=%s never reads: use method=conformal",
@@ -68,7 +68,7 @@ def _with_an_exit(
             replay, settings.delta, alarm, splits, held_out or 0.5, fitting.seed
         )
     try:
-        document = fitted_detector(corpus, traces, fitting, splits, held_out or 1 / 3)
+        document = fitted_detector(corpus, traces, fitting, splits, held_out)
     except UsageError as error:
         logger.warning("detector=%s is left uncalibrated: %s", corpus.detector.name, error)
         document = {"n": len(traces), **corpus.describe(), "validation": None}
@@ -83,9 +83,5 @@ def calibrate(
     corpus: Corpus, fitting: Fitting, out: Path, splits: int = 0, held_out: float | None = None
 ) -> dict[str, Any]:
     """Each split holds out a third of the items for a detector, and half for an exit."""
-    traces = list(corpus)
-    if corpus.exit.exits:
-        return write_document(out / NAME, _with_an_exit(corpus, traces, fitting, splits, held_out))
-    return write_document(
-        out / NAME, fitted_detector(corpus, traces, fitting, splits, held_out or 1 / 3)
-    )
+    fitted = _with_an_exit if corpus.exit.exits else fitted_detector
+    return write_document(out / NAME, fitted(corpus, list(corpus), fitting, splits, held_out))

@@ -34,6 +34,11 @@ def print_at_k(rows: Sequence[dict[str, Any]]) -> None:
         print_table(lines)
 
 
+def with_ranges(figures: dict[str, Any], ranges: dict[str, Any]) -> dict[str, Any]:
+    """A row of `print_table`, in which each figure that has a range shows it."""
+    return {k: {"value": v, **ranges[k]} if ranges.get(k) else v for k, v in figures.items()}
+
+
 def print_comparison(rows: Sequence[dict[str, Any]]) -> None:
     """Rows of `analysis.comparison`. Brackets hold 95% intervals over items."""
     print_table([{key: row[key] for key in ("name", "n", *headline(rows))} for row in rows])

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast.cli.display import print_table
+from ecusum_fast.cli.display import print_table, with_ranges
 from ecusum_fast.errors import UsageError
 from ecusum_fast.exits import Exit
 from ecusum_fast.storage.files import atomic_write
@@ -27,8 +27,7 @@ def take_exit(config: dict[str, Any]) -> tuple[Exit, list[float]]:
 
 def _row(figures: dict[str, Any]) -> dict[str, Any]:
     """`tokens_saved` is a count in a detector's table, so it is shown by another name."""
-    ranges = figures.get("intervals", {})
-    row = {k: {"value": figures[k], **ranges[k]} if ranges.get(k) else figures[k] for k in _SHOWN}
+    row = with_ranges({key: figures[key] for key in _SHOWN}, figures.get("intervals", {}))
     return {"saving": row.pop("tokens_saved"), **row}
 
 

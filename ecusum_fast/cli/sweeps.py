@@ -13,15 +13,16 @@ from ecusum_fast.evaluation.folder import sole_writer
 
 _MULTIRUN = "-m", "--multirun"
 _LOADS_A_MODEL = re.compile(r"\+*(model|precision|backend|device|executor)[.=]")
-_CONTROL: tuple[str, ...] = (
+_CONTROL = (
     "detector",
     "policy",
     "score",
     "calibration",
     "auto_calibration",
     "control",
+    "reasoning",
+    "exit",
 )
-_CONTROL += "reasoning", "exit"
 
 
 def _accepted(override: str) -> str:

@@ -32,11 +32,8 @@ SAVE_TRACES = 256
 def _complete(trace: Trace, item: Item, job: Job) -> Trace:
     trace.prompt, trace.gold = item.question, item.gold
     if item.gold is not None:
-        unfinished, extraction, text = (
-            trace.finish_reason in CUT_SHORT,
-            job.data.extraction,
-            trace.text,
-        )
+        unfinished = trace.finish_reason in CUT_SHORT
+        extraction, text = job.data.extraction, trace.text
         if job.rules > 2:
             text = graded_text(text, trace.reasoning, trace.reply, extraction)
         trace.answer, correct = judge(text, item.gold, item.grader, extraction, unfinished)

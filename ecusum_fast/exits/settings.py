@@ -9,18 +9,20 @@ from ecusum_fast.exits.probe import Probe
 from ecusum_fast.exits.rules import PUBLISHED, STATISTICS
 from ecusum_fast.settings import Settings
 
+ExitName = Literal["none", "record", "probe", "deer", "dynasor"]
+ExitEnding = Literal["answer", "write_up"]
 CUE = "\n**Final Answer**\n\\boxed"
 PROBING = "gap", "cue", "places", "words", "max_tokens"
 """The settings that decide which probes a trace has."""
 
 
 class Exit(Settings):
-    name: Literal["none", "record", "probe", "deer", "dynasor"] = "none"
+    name: ExitName = "none"
     delta: float = Field(default=0.02, gt=0, lt=1)  # the share of answers that may change
     tau: float | None = None  # None: calibrated, or a baseline's published value
     # Of `probe`. auto: `confidence` under a `tau` that is given, and `steady` under a fitted one.
     statistic: Literal["auto", "confidence", "steady"] = "auto"
-    ending: Literal["answer", "write_up"] = "answer"
+    ending: ExitEnding = "answer"
     # Which are probed. boxed: those that ask for a box. `control=commit` falls back to none.
     prompts: Literal["all", "boxed", "none"] = "all"
 

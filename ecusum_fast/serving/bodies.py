@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic_core import from_json
 
+from ecusum_fast.exits.settings import ExitEnding, ExitName
 from ecusum_fast.serving.errors import ApiError
 
 # OpenAI's and vLLM's other fields, each with the values at which it asks for nothing. So does null.
@@ -84,9 +85,9 @@ class Body(_Strict):
 
     policy: str | None = None
     ending: Literal["auto", "answer", "write_up"] | None = None
-    exit: Literal["none", "record", "probe", "deer", "dynasor"] | None = None
+    exit: ExitName | None = None
     exit_tau: float | None = Field(default=None, ge=-1e30, le=1e30)
-    exit_ending: Literal["answer", "write_up"] | None = None
+    exit_ending: ExitEnding | None = None
     detector: str | None = None
     mu0: float | None = Field(default=None, ge=0, le=1)
     lambda_: float | None = Field(default=None, gt=0, le=1e6, alias="lambda")

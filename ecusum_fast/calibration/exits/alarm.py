@@ -14,9 +14,9 @@ class Alarm:
     """It is that of `control=commit`, unless another detector than the default one is given."""
 
     def __init__(self, detector: Detector | None = None) -> None:
-        usual = detector is None or type(detector) is ECusum
-        self.detector = Redundancy(delta=0.01) if usual or detector is None else detector
-        self._replays = Replays()
+        if detector is None or type(detector) is ECusum:
+            detector = Redundancy(delta=0.01)
+        self.detector, self._replays = detector, Replays()
 
     def fit(self, traces: Sequence[Recorded]) -> Detector | None:
         """None if too few of them are healthy."""

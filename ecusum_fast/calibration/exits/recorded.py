@@ -57,8 +57,8 @@ class Recorded:
         text = graded_text(trace.text, trace.reasoning, trace.reply, "careful")
         final = read_own(text, trace.finish_reason in CUT_SHORT, _guesses(trace.probes))
         end = trace.reasoning_spans[-1][1] if trace.reasoning_spans else len(trace.token_ids)
-        tokens, grading = trace.generated_tokens - trace.probe_tokens, (grader, extraction)
-        is_right = _grading(trace.gold, *grading)
+        tokens = trace.generated_tokens - trace.probe_tokens
+        is_right = _grading(trace.gold, grader, extraction)
         return cls(trace.item_id, tokens, end, trace.probes, final, trace.correct, is_right)
 
     @classmethod

@@ -75,8 +75,12 @@ class BudgetReplay(Replay):
     """A thinking budget, whose threshold is its last token. It pays for no probe, and is given the
     answer of the last one before it, which is hard on it where probes are far apart."""
 
+    def fit(self, delta: float, indices: Sequence[int] | None = None) -> float:
+        """-1 is a budget of no tokens."""
+        return max(super().fit(delta, indices), -1)
+
     def ending(self, index: int, tau: float, alarm: int | None = None) -> Ending:
-        trace, budget = self.traces[index], int(max(tau, -1)) + 1
+        trace, budget = self.traces[index], int(tau) + 1
         if budget >= trace.reasoning_end:
             return trace.whole(probed=False)
         return trace.stopped_at(budget, (), self._write_up)

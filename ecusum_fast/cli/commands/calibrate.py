@@ -9,7 +9,7 @@ from ecusum_fast.analysis.labels import show
 from ecusum_fast.calibration.corpus import Corpus, CorpusSettings
 from ecusum_fast.calibration.fitting import Fitting
 from ecusum_fast.calibration.writing import NAME, calibrate
-from ecusum_fast.cli.display import note_missing_entropy, print_table
+from ecusum_fast.cli.display import note_missing_entropy, print_table, with_ranges
 from ecusum_fast.cli.exits import print_fit, take_exit
 from ecusum_fast.errors import UsageError
 from ecusum_fast.monitor.detectors import Detector
@@ -21,18 +21,14 @@ class _Validation(Settings):
     held_out: float | None = Field(default=None, gt=0, lt=1)
 
 
-def _row(checked: dict[str, Any], key: str) -> dict[str, Any]:
-    ranges = checked["intervals"][key]
-    return {k: {"value": v, **ranges[k]} if ranges.get(k) else v for k, v in checked[key].items()}
-
-
 def _print_detector(result: dict[str, Any]) -> None:
     keys = "method", "detector", "mu0", "lambda", "tau", "n", "healthy", "threshold_traces"
     print_table([{key: result[key] for key in keys}])
     if checked := result["validation"]:
         names = {"detector": result["detector"], "length_baseline": "length cap"}
         print(f"Means over {checked['splits']} random splits, and the range of 95% of them:")
-        print_table([{"detector": name, **_row(checked, key)} for key, name in names.items()])
+        rows = {name: with_ranges(checked[k], checked["intervals"][k]) for k, name in names.items()}
+        print_table([{"detector": name, **row} for name, row in rows.items()])
         if checked["lead"] is not None:
             lead = show(
                 "runaway_share_saved", {"value": checked["lead"], **checked["intervals"]["lead"]}
