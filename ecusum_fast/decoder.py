@@ -140,6 +140,7 @@ class Decoder:
             "hardware": describe_device(model.network.device),
             "max_batch": runner.capacity.max_batch,
             "kv_tokens": runner.capacity.kv_tokens,
+            **({"states": runner.capacity.states} if runner.memories else {}),
             "draft_tokens": runner.capacity.draft_tokens,
             "cuda_graphs": bool(runner.graphs),
             "fallbacks": self.engine.fallbacks,

@@ -8,11 +8,16 @@ from typing import Any
 import torch
 
 from ecusum_fast.kernels.attention.paging import LayerCache
+from ecusum_fast.kernels.convolution import reference as convolving
 from ecusum_fast.kernels.embedding import reference as embedding
+from ecusum_fast.kernels.experts import reference as mixing
+from ecusum_fast.kernels.gate import reference as gating
 from ecusum_fast.kernels.greedy import reference as likeliest
 from ecusum_fast.kernels.linear.weights import Linear
+from ecusum_fast.kernels.recurrence import reference as recurring
 
 OPERATIONS = ("decode_step", "greedy", "attention", "rotary", "norm", "activation")
+OPERATIONS += ("convolution", "recurrence", "gate", "experts")
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,11 @@ class Kernels:
     allocate_cache: Callable[..., LayerCache]
     embed: Callable[..., Any] = embedding.embed
     greedy: Callable[..., None] = likeliest.greedy
+    convolution: Callable[..., torch.Tensor] = convolving.convolution
+    recurrence: Callable[..., torch.Tensor] = recurring.recurrence
+    gate: Callable[..., torch.Tensor] = gating.gate
+    experts: Callable[..., torch.Tensor] = mixing.experts
+    prepare_experts: Callable[..., Any] = mixing.prepare_experts
 
     def activation_dtype(self, storage: torch.dtype) -> torch.dtype:
         """CPUs keep activations in float32 whatever the weights and the cache are stored in."""
@@ -45,6 +55,7 @@ def load_kernels(name: str) -> Kernels:
     return Kernels(
         name=name,
         prepare_linear=_find("linear.cpu" if on_cpu else "linear.reference", "prepare_linear"),
+        prepare_experts=_find("experts.cpu" if on_cpu else "experts.reference", "prepare_experts"),
         allocate_cache=_find("attention.cpu" if on_cpu else "attention.paging", "allocate_cache"),
         embed=_find("embedding.cpu" if on_cpu else "embedding.reference", "embed"),
         **{operation: _find(f"{operation}.{name}", operation) for operation in OPERATIONS},

@@ -26,6 +26,7 @@ engine:
   self_check: true
   draft_tokens: null     # for one sequence in a step; 0 is off. 31 on a CPU, one tile on a GPU
   free_rows: null        # rows that cost no more than reading the weights; more means more drafts
+  snapshots: 3           # recurrent states that a sequence keeps to go back to, beside its prompt's
 # The groups start from these values, so that a new option states only what differs.
 sampling:
   temperature: 0.6

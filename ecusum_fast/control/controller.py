@@ -30,6 +30,7 @@ from ecusum_fast.traces.trace import Trace
 
 logger = logging.getLogger(__name__)
 
+_SNAPSHOT_GAP = 64
 _BROKEN_LOGITS = (
     "the logits held NaN or infinity. If the precision is fp16 or nf4, the model has probably "
     "overflowed FP16: try precision=bf16."
@@ -97,6 +98,7 @@ class Controller:
         sequence = Controlled(request, replace(self._settings, key=key), self.limit(len(prompt)))
         sequence.controller = self
         self._fit_to_prompt(sequence)
+        sequence.snapshot_gap = self._snapshot_gap(sequence)
         if not prompt:
             sequence.fail("the prompt is empty")
         elif sequence.limit < 1:
@@ -188,6 +190,13 @@ class Controller:
                 "acts alone",
                 "guard" if sequence.policy.name == "guard" else "policy",
             )
+
+    def _snapshot_gap(self, sequence: Controlled) -> int:
+        """A place that takes several tokens to show sends each probe a little way back."""
+        if self._prober and sequence.probed and self._prober.places.reach > 1:
+            return _SNAPSHOT_GAP // 4
+        cuts = sequence.policy.cuts_left(sequence)
+        return _SNAPSHOT_GAP if cuts is None or cuts or self._budget else 0
 
     def _on_alarm(self, sequence: Controlled) -> Action | None:
         policy = sequence.policy

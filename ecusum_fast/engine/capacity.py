@@ -1,6 +1,7 @@
-"""How large the batch, the prefill chunks, the drafts and the KV pool are."""
+"""How large the batch, the prefill chunks, the drafts, the KV pool and the state pool are."""
 
-from dataclasses import dataclass
+import sys
+from dataclasses import dataclass, replace
 
 from ecusum_fast.engine.cost import Work, free_rows
 from ecusum_fast.errors import UsageError
@@ -22,11 +23,18 @@ class Capacity:
     draft_rows: int = 0  # for all of them
     free_rows: float = 1.0  # see `cost.free_rows`
     probe_rows: int = 0  # for the guesses of probes, where drafts have fewer
+    states: int = 0  # of a recurrent model: one for each sequence, and their snapshots
+    snapshots: int = 0  # see `EngineSettings`
 
     @property
     def max_rows(self) -> int:
         """The most tokens of a step with drafts, and the most rows of logits of any step."""
         return self.max_batch + max(self.draft_rows, self.probe_rows)
+
+    @property
+    def guess_rows(self) -> int:
+        """The most guessed tokens of a step. A recurrent model needs a row of its log for each."""
+        return self.max_rows - self.max_batch if self.states else self.max_rows
 
     @property
     def kv_tokens(self) -> int:
@@ -45,36 +53,66 @@ def draft_sizes(
     if asked is None and network.kernels.name == "triton":
         # With the drawn token they fill one tile of attention, which reads the cache once.
         tokens = min(max(longest_tile(network) - 1, 3), tokens)
-    rows = min(max_batch * tokens, 128 if on_cpu else 768)
+    rows = min(max_batch * tokens, 128 if on_cpu else 256 if network.carries else 768)
     return min(tokens, rows), rows
 
 
+def token_bytes(network: AnyNetwork) -> int:
+    """Of the KV cache."""
+    return Work.of(network).cache * network.dtype.itemsize
+
+
+def state_bytes(network: AnyNetwork) -> int:
+    return 4 * Work.of(network).state
+
+
+def state_pool_bytes(network: AnyNetwork, capacity: Capacity) -> int:
+    """With the log."""
+    log = 2 * capacity.guess_rows * sum(carry.log_size for carry in network.carries)
+    return capacity.states * state_bytes(network) + 4 * log
+
+
 def plan_capacity(network: AnyNetwork, settings: EngineSettings) -> Capacity:
-    """Call it once the weights are loaded: the pool takes a share of what is still free."""
+    """Call it once the weights are loaded: the pools take a share of what is still free.
+
+    Recurrent states get up to half of that share, and a default batch leaves room for snapshots.
+    """
     shape, on_cpu = network.shape, network.device.type == "cpu"
-    max_batch = settings.max_batch or (64 if on_cpu else 256)
+    available, state = free_memory(network.device), state_bytes(network)
+    fraction = settings.memory_fraction or (0.5 if on_cpu else 0.85)
+    affordable = int(available * fraction) // (2 * state) if state else sys.maxsize
+    max_batch = settings.max_batch or max(1, min(64 if on_cpu else 256, affordable // 2))
     prefill_tokens = settings.prefill_tokens or (512 if on_cpu else 2048)
     drafts, draft_rows = draft_sizes(network, max_batch, settings.draft_tokens, on_cpu)
-    token_bytes = Work.of(network).cache * network.dtype.itemsize
+    drafting = drafts, draft_rows, settings.free_rows or free_rows(network), _PROBE_ROWS
+    # Beside its own snapshots, a sequence has its state, its prompt's and its probe's.
+    states = max(max_batch, min(affordable, max_batch * (settings.snapshots + 3))) if state else 0
+    capacity = Capacity(max_batch, prefill_tokens, 0, *drafting, states, settings.snapshots)
     # Logits, twice over for the graphs' own pool, their two flags, and one layer's activations.
     working = (
         10 * max_batch + 2 * network.dtype.itemsize * (draft_rows or _PROBE_ROWS)
     ) * shape.logits
     tokens = max_batch + max(prefill_tokens, draft_rows)
     working += 16 * tokens * (shape.intermediate + 2 * shape.hidden)
-    free = max(0, free_memory(network.device) - working)
+    free, recurrent = max(0, available - working), state_pool_bytes(network, capacity)
+    if recurrent > free:
+        raise UsageError(
+            f"too little memory: the recurrent states of {max_batch:,} sequences need "
+            f"{recurrent / 1e9:.2f} GB, and {free / 1e9:.2f} GB is left for them. "
+            "Lower engine.max_batch."
+        )
 
+    page = PAGE * token_bytes(network)
     if settings.kv_tokens is None:
-        fraction = settings.memory_fraction or (0.5 if on_cpu else 0.85)
         useful = max_batch * (pages_for(shape.max_positions) + 1)
-        pages = max(1, min(useful, int(free * fraction) // (PAGE * token_bytes)))
+        share = max(int(free * fraction) - recurrent, int((free - recurrent) * fraction) // 2)
+        pages = max(1, min(useful, share // page))
     else:
         pages = pages_for(settings.kv_tokens)
-    if pages * PAGE * token_bytes > free:
+    if pages * page > free - recurrent:
         raise UsageError(
             f"too little memory: a KV pool of {pages * PAGE:,} tokens needs "
-            f"{pages * PAGE * token_bytes / 1e9:.2f} GB, and {free / 1e9:.2f} GB is left for it. "
+            f"{pages * page / 1e9:.2f} GB, and {(free - recurrent) / 1e9:.2f} GB is left for it. "
             "Lower engine.kv_tokens or engine.max_batch."
         )
-    drafting = drafts, draft_rows, settings.free_rows or free_rows(network), _PROBE_ROWS
-    return Capacity(max_batch, prefill_tokens, pages, *drafting)
+    return replace(capacity, pages=pages)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ecusum_fast.kernels.convolution.inputs import Taps
 from ecusum_fast.models.network import AnyNetwork
 
 FIXED = 0.1  # what a step takes beside its products and its attention, in reads of the weights
@@ -24,15 +25,19 @@ class Work:
     head: int
     cache: int  # keys and values for each token of context
     attention: int  # products of a row with each token of its context
+    state: int = 0  # a sequence's recurrent state, in float32
 
     @classmethod
     def of(cls, network: AnyNetwork) -> "Work":
         shape, layers = network.shape, network.attentions
         cache = 2 * sum(a.kv_heads * a.head_dim for a in layers)
         attention = 2 * sum(a.heads * a.head_dim for a in layers)
-        feed_forward = (2 + getattr(network, "gated", True)) * shape.intermediate * len(layers)
-        width = attention + cache + feed_forward + shape.logits
-        return cls(shape.hidden * width, shape.hidden * shape.logits, cache, attention)
+        feed_forward = (2 + getattr(network, "gated", True)) * shape.intermediate
+        # A recurrent layer has one convolution, and projections of about twice its channels.
+        mixers = [2 * carry.channels for carry in network.carries if isinstance(carry, Taps)]
+        width = attention + cache + sum(mixers) + feed_forward * (len(layers) + len(mixers))
+        head, state = shape.hidden * shape.logits, sum(c.state_size for c in network.carries)
+        return cls(shape.hidden * width + head, head, cache, attention, state)
 
 
 def free_rows(network: AnyNetwork) -> float:
@@ -73,7 +78,8 @@ class Step:
         work, busy = self.work, (self.rows + drafted) / self.free_rows
         attending = busy * work.attention * self.context / self.sequences
         attention = _overlapped(float(work.cache * self.context), attending)
-        return FIXED + _overlapped(1.0, busy) + attention / work.weights
+        carrying = 4 * work.state * self.sequences  # read and written, at twice a weight's size
+        return FIXED + _overlapped(1.0, busy) + (attention + carrying) / work.weights
 
     def break_even(self) -> float:
         """The gain at which a first drafted token pays. Later ones need more."""

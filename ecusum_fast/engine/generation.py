@@ -17,7 +17,7 @@ from ecusum_fast.engine.runs import END, FIRST, accept_plain, find_runs
 from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.batch import Batch
-from ecusum_fast.scheduling.scheduler import Chunk, Scheduler
+from ecusum_fast.scheduling.scheduler import Chunk
 from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.traces.trace import Trace
 
@@ -38,7 +38,7 @@ class Generation:
         self._lease = runner.lease = object()
         self._mark(controller.recipe.policy.penalised_words)
         capacity = runner.capacity
-        self.scheduler = Scheduler(capacity.pages, capacity.max_batch, capacity.prefill_tokens)
+        self.scheduler = runner.scheduler()
         self.drafter = Drafter(capacity, Work.of(runner.network)) if capacity.draft_tokens else None
         self._finished: list[Controlled] = []
         self._warned = False
@@ -153,12 +153,14 @@ class Generation:
     def _run(self, chunks: list[Chunk]) -> None:
         batch = Batch(chunks)
         if batch.probing and self.runner.takes_guesses:
-            add_guesses(batch, self.scheduler, self.runner.capacity.max_rows)
+            capacity = self.runner.capacity
+            rows = min(capacity.max_rows, batch.rows + capacity.guess_rows)
+            add_guesses(batch, self.scheduler, rows)
         guessed = batch.drafted if batch.probing else 0
         if self.drafter:
             self.drafter.draft(batch, self.scheduler)
         with torch.no_grad(), on_device(self.runner.network.device):
-            record = self.runner.step(batch)
+            record = self.runner.step(batch.plan(self.scheduler))
         self.scheduler.advance(chunks)
         runs = find_runs(record, batch)
         if self.drafter:

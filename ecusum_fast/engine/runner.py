@@ -1,6 +1,7 @@
 """The device side of a step: one copy in, the forward pass, the decode step, one copy out."""
 
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,11 +12,14 @@ from ecusum_fast.engine.graphs import Capture, Replay, bucket_sizes, draft_layou
 from ecusum_fast.engine.packing import StepLayout, pack
 from ecusum_fast.kernels.decode_step.layout import RECORD_WIDTH
 from ecusum_fast.kernels.decode_step.state import DecodeState
-from ecusum_fast.models.network import AnyNetwork
+from ecusum_fast.kernels.support.runs import COLUMNS, Runs, allocate_memory
+from ecusum_fast.models.network import AnyNetwork, PackedTokens
 from ecusum_fast.scheduling.batch import DRAFTED, SIZE, Batch
 from ecusum_fast.scheduling.pages import pages_for
-from ecusum_fast.scheduling.scheduler import Chunk
+from ecusum_fast.scheduling.recurrent import RecurrentScheduler
+from ecusum_fast.scheduling.scheduler import Chunk, Scheduler
 from ecusum_fast.scheduling.sequence import WIDTH, Sequence
+from ecusum_fast.scheduling.states import StatePool
 
 
 def on_device(device: torch.device) -> AbstractContextManager:
@@ -33,6 +37,12 @@ class Runner:
         self.caches = [
             allocate(a.kv_heads, a.head_dim, network.dtype, device) for a in network.attentions
         ]
+        pool = capacity.states, 2 * capacity.guess_rows
+        self.memories = [
+            allocate_memory(*pool, carry.state_size, carry.log_size, device)
+            for carry in network.carries
+        ]
+        self.runs = torch.zeros(capacity.max_batch, COLUMNS, dtype=torch.int32, device=device)
         self.state = DecodeState(capacity.max_batch, vocab, device)
         self.record = torch.zeros(rows, RECORD_WIDTH, dtype=torch.float32, device=device)
         longest = min(capacity.pages, pages_for(network.shape.max_positions))
@@ -51,9 +61,26 @@ class Runner:
         """An eager step with guessed rows would be slower than several replayed ones without."""
         return bool(self.draft_graphs) or not self.graphs
 
+    def scheduler(self) -> Scheduler:
+        """A new one, for which the pools are empty."""
+        c = self.capacity
+        sizes = c.pages, c.max_batch, c.prefill_tokens
+        if not self.memories:
+            return Scheduler(*sizes)
+        states = StatePool(c.states, c.max_batch, c.snapshots)
+        return RecurrentScheduler(*sizes, states, c.guess_rows)
+
+    def staged(self, layout: StepLayout) -> PackedTokens:
+        """The network's input, as views of the buffers."""
+        tokens, _ = layout.view(self.inputs)
+        if not self.memories:
+            return tokens
+        runs = Runs(self.runs[: layout.tiles], tokens.paging.decoding)  # No run is without a tile.
+        return replace(tokens, runs=runs, memories=self.memories)
+
     def compute(self, layout: StepLayout) -> torch.Tensor:
         """What a graph captures: no copy, no synchronisation, and shapes from `layout` alone."""
-        logits = self.network.forward(layout.view(self.inputs)[0], self.caches)
+        logits = self.network.forward(self.staged(layout), self.caches)
         if layout.rows:
             self._sample(logits, layout)
         return logits
@@ -65,6 +92,11 @@ class Runner:
             self._load(sequence)
         packed, layout = pack(batch, self.tile_tokens, pad_to, self._draft_tile)
         self.inputs[: len(packed)].copy_(packed, non_blocking=True)
+        if self.memories:
+            runs = np.zeros(self.runs.shape, np.int32)
+            if batch.chunks:
+                runs[: len(batch.chunks)] = batch.runs
+            self.runs.copy_(torch.from_numpy(runs), non_blocking=True)
         return layout
 
     def bucket_for(self, chunks: list[Chunk] | Batch) -> int:
@@ -141,7 +173,7 @@ class Runner:
         if self._logits is None:
             self.compute(layout)
         else:
-            logits = self.network.forward(layout.view(self.inputs)[0], self.caches)
+            logits = self.network.forward(self.staged(layout), self.caches)
             self._logits[: layout.rows].copy_(logits)
 
     def _sample(self, logits: torch.Tensor, layout: StepLayout) -> None:

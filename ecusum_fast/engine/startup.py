@@ -63,8 +63,8 @@ class Engine:
         What fails or replays wrongly goes on eagerly, but for drafts: they stop, since an eager
         step with them would be slower than a replayed one without.
         """
-        # Of the reference forms, only these two wait for the device, which a graph cannot hold.
-        if "attention" in self.fallbacks:
+        # Of the reference forms, only these wait for the device, which a graph cannot hold.
+        if {"attention", "convolution", "recurrence", "experts"} & self.fallbacks.keys():
             return
         if "decode_step" in self.fallbacks:
             self.runner.sample_outside_graphs()

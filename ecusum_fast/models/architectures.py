@@ -7,14 +7,17 @@ from typing import Any
 import torch
 
 from ecusum_fast.errors import UsageError
+from ecusum_fast.kernels.embedding.reference import Tables
 from ecusum_fast.kernels.rotary.inputs import HeadNorm
 from ecusum_fast.models.checkpoint import page_releaser
+from ecusum_fast.models.hybrid.network import HybridNetwork
+from ecusum_fast.models.hybrid.reading import HYBRIDS, centred_norm, hybrid_block
 from ecusum_fast.models.network import Layer, Network, Shape
 from ecusum_fast.models.placement import Placement
 from ecusum_fast.models.positions import max_positions
 from ecusum_fast.models.rounding import rounding_of
 
-SUPPORTED = ("qwen2", "qwen3", "llama", "mistral", "gpt2")
+SUPPORTED = ("qwen2", "qwen3", "llama", "mistral", "gpt2", *HYBRIDS)
 _STATIC_ROPE = ("default", "linear", "llama3", "yarn")
 
 
@@ -31,6 +34,8 @@ def _unsupported_feature(config: Any) -> str | None:
     rope = config.rope_parameters
     if rope["rope_type"] not in _STATIC_ROPE:
         return f"{rope['rope_type']} rotary scaling (rope_type)"
+    if config.model_type in HYBRIDS:
+        return None if "full_attention" in config.layer_types else "no attention layer"
     if rope.get("partial_rotary_factor", 1.0) != 1.0:
         return "partial rotary embeddings (partial_rotary_factor)"
     return None
@@ -49,7 +54,7 @@ def native_obstacle(config: Any) -> str | None:
     """What keeps a model off the native forward pass, or None."""
     if config.model_type not in SUPPORTED:
         return f"the architecture '{config.model_type}'"
-    return _unsupported_feature(config)
+    return _unsupported_feature(config.get_text_config(decoder=True))
 
 
 def check_supported(config: Any) -> None:
@@ -63,7 +68,11 @@ def check_supported(config: Any) -> None:
 
 def shape_of(config: Any) -> Shape:
     heads = config.num_attention_heads
-    inner = config.n_inner if config.model_type == "gpt2" else config.intermediate_size
+    experts = config.model_type in HYBRIDS and bool(getattr(config, "num_experts", 0))
+    if experts:
+        inner = config.shared_expert_intermediate_size
+    else:
+        inner = config.n_inner if config.model_type == "gpt2" else config.intermediate_size
     return Shape(
         hidden=config.hidden_size,
         intermediate=inner or 4 * config.hidden_size,
@@ -72,6 +81,7 @@ def shape_of(config: Any) -> Shape:
         head_dim=getattr(config, "head_dim", None) or config.hidden_size // heads,
         logits=config.vocab_size,
         max_positions=max_positions(config),
+        experts=experts,
     )
 
 
@@ -110,14 +120,16 @@ def _gpt2_layer(block: Any, place: Placement) -> Layer:
     )
 
 
-def build_network(model: Any, place: Placement, consume: bool = False) -> Network:
+def build_network(model: Any, place: Placement, consume: bool = False) -> Network | HybridNetwork:
     """Read the weights of a causal language model. `consume` frees each block once it is read."""
     check_supported(model.config)
-    body, head = model.base_model, model.get_output_embeddings()
+    config, head = model.config.get_text_config(decoder=True), model.get_output_embeddings()
+    body = getattr(model.base_model, "language_model", model.base_model)
     if head is None:
         raise UsageError("this model has no language-model head: load it with AutoModelForCausalLM")
-    gpt2 = model.config.model_type == "gpt2"
-    read: Callable[[Any, Placement], Layer] = _gpt2_layer if gpt2 else _llama_layer
+    gpt2, hybrid = config.model_type == "gpt2", config.model_type in HYBRIDS
+    read: Callable[[Any, Placement], Any]
+    read = hybrid_block if hybrid else _gpt2_layer if gpt2 else _llama_layer
     release = page_releaser() if consume else lambda tensors: None
 
     # The two largest weights go first, while there is room for their passing copies.
@@ -133,21 +145,31 @@ def build_network(model: Any, place: Placement, consume: bool = False) -> Networ
     release(head.parameters())
 
     blocks, layers = body.h if gpt2 else body.layers, []
-    for index, window in zip(range(len(blocks)), _windows(model.config), strict=False):
-        layers.append(replace(read(blocks[index], place), window=window))
+    for index in range(min(len(blocks), config.num_hidden_layers)):
+        layers.append(read(blocks[index], place))
         release(blocks[index].parameters())
         if consume:
             blocks[index] = torch.nn.Identity()
+    frequencies = None if gpt2 else body.rotary_emb.inv_freq.to(place.device, torch.float32)
+    amplitude = 1.0 if gpt2 else float(body.rotary_emb.attention_scaling)
+    if hybrid:
+        tables, norm = (
+            Tables(embeddings, None, frequencies, amplitude),
+            centred_norm(body.norm, place),
+        )
+        return HybridNetwork(
+            place.kernels, shape_of(config), place.dtype, tables, layers, norm, logits
+        )
     return Network(
         kernels=place.kernels,
-        shape=shape_of(model.config),
+        shape=shape_of(config),
         dtype=place.dtype,
         embeddings=embeddings,
         position_embeddings=place.vector(body.wpe.weight) if gpt2 else None,
-        frequencies=None if gpt2 else body.rotary_emb.inv_freq.to(place.device, torch.float32),
-        amplitude=1.0 if gpt2 else float(body.rotary_emb.attention_scaling),
+        frequencies=frequencies,
+        amplitude=amplitude,
         gated=not gpt2,
-        layers=layers,
+        layers=[replace(x, window=w) for x, w in zip(layers, _windows(config), strict=False)],
         final_norm=place.norm(body.ln_f if gpt2 else body.norm),
         head=logits,
     )

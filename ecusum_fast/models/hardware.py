@@ -58,8 +58,8 @@ def choose_dtype(
     """The type of the dense weights and of the cache. NF4 takes what `auto` would."""
     if precision in DTYPES:
         return DTYPES[precision]
-    if device.type != "cpu":  # Gemma's activations overflow FP16.
-        return torch.bfloat16 if "gemma" in model_type else torch.float16
+    if device.type != "cpu":  # The activations of these overflow FP16.
+        return torch.bfloat16 if "gemma" in model_type or model_type == "gpt_oss" else torch.float16
     # GPT-2's logits lie near -100, where BF16 moves in steps of 0.5.
     return torch.bfloat16 if backend == "cpu" and model_type != "gpt2" else torch.float32
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ecusum_fast.errors import UsageError, first_line
+from ecusum_fast.models.quantized.gguf_parts import part_names
 from ecusum_fast.settings import ModelSettings
 
 _PROBE = "Two spaces:  here.\n\nSo 12 + 3 = 15, isn't it?"
@@ -42,21 +43,30 @@ def find_file(settings: ModelSettings, name: str) -> Path | None:
 
 
 def find_gguf(settings: ModelSettings) -> Path | None:
-    """The file that the settings name, or the only one of a folder that has no config.json."""
+    """The file that the settings name, or the only one of a folder that has no config.json.
+
+    Of several parts it is the first, and the others are fetched to lie beside it.
+    """
     from transformers.utils import cached_file
 
     source, named = locate(settings), Path(settings.path).expanduser()
     if named.is_file():
-        return named
-    found = sorted(path.name for path in Path(source).glob("*.gguf"))
+        return named.with_name(part_names(named.name)[0])
+    found = sorted({part_names(path.name)[0] for path in Path(source).glob("*.gguf")})
     if settings.file is None and (not found or Path(source, "config.json").exists()):
         return None
     if (settings.file is None and len(found) > 1) or (
         named.is_dir() and settings.file and not (named / settings.file).is_file()
     ):
         raise UsageError(f"set model.file to a GGUF file of '{source}'. Found: {found or 'none'}.")
-    with reading(settings, f"file {settings.file}"):
-        return Path(cached_file(source, settings.file or found[0], revision=settings.revision))
+    names = part_names(settings.file or found[0])
+    if named.is_dir():
+        return named / names[0]
+    paths = []
+    for name in names:
+        with reading(settings, f"file {name}"):
+            paths.append(cached_file(source, name, revision=settings.revision))
+    return Path(paths[0])
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 import copy
 import logging
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -32,10 +32,18 @@ class LoadedModel:
     quantization: dict[str, Any] | None = None
     implementation: str = "native"
     adapter: str | None = None
+    weight_bytes: int | None = None  # an estimate, for a model that was loaded by name
 
 
-def _count_weights(config: Any, trusted: bool) -> tuple[int, int]:
-    """All of them, and those that NF4 leaves dense."""
+class _Counts(NamedTuple):
+    """Of a model's weights."""
+
+    total: int
+    ends: int  # the embedding and the head
+    experts: int
+
+
+def _count_weights(config: Any, trusted: bool) -> _Counts:
     from transformers import AutoModelForCausalLM
 
     with torch.device("meta"):
@@ -43,7 +51,8 @@ def _count_weights(config: Any, trusted: bool) -> tuple[int, int]:
             copy.deepcopy(config), trust_remote_code=trusted
         )
     ends = {skeleton.get_input_embeddings().weight, skeleton.get_output_embeddings().weight}
-    return skeleton.num_parameters(), sum(weight.numel() for weight in ends)
+    experts = sum(weight.numel() for weight in skeleton.parameters() if weight.ndim > 2)
+    return _Counts(skeleton.num_parameters(), sum(weight.numel() for weight in ends), experts)
 
 
 def _expand_if_room(
@@ -56,7 +65,8 @@ def _expand_if_room(
     text = config.get_text_config(decoder=True)
     heads = getattr(text, "num_key_value_heads", None) or text.num_attention_heads
     size = getattr(text, "head_dim", None) or text.hidden_size // text.num_attention_heads
-    cached = 2 * text.num_hidden_layers * heads * size * (kv_tokens or 0)
+    recurrent = (getattr(text, "layer_types", None) or []).count("linear_attention")
+    cached = 2 * (text.num_hidden_layers - recurrent) * heads * size * (kv_tokens or 0)
     if (2 * weights + cached) * place.dtype.itemsize > hardware.free_memory(place.device):
         logger.info("Too little memory to expand the NF4 weights: large batches will be slower")
         return place
@@ -64,14 +74,21 @@ def _expand_if_room(
     return replace(place, dequantize=True)
 
 
-def _check_memory(total: int, dense: int, place: Placement, packed: bool) -> None:
-    needed = total * place.dtype.itemsize
-    if packed and not place.dequantize:
-        needed = dense * place.dtype.itemsize + (total - dense) * 9 // 16
+def _weight_bytes(counts: _Counts, place: Placement, nf4: bool, mxfp4: bool) -> int:
+    """A packed weight takes 4 bits and its share of a scale."""
+    packed, bits = 0, 0.0
+    if mxfp4:
+        packed, bits = counts.experts, 5 if place.kernels.name == "cpu" else 4.25
+    elif nf4 and not place.dequantize:
+        packed, bits = counts.total - counts.ends - counts.experts, 4.5
+    return (counts.total - packed) * place.dtype.itemsize + int(packed * bits) // 8
+
+
+def _check_memory(needed: int, place: Placement) -> None:
     if needed > (free := hardware.free_memory(place.device)):
         raise UsageError(
             f"too little memory: the weights need {needed / 1e9:.1f} GB and {place.device} has "
-            f"{free / 1e9:.1f} GB free. Only NF4 stays packed: use a smaller model, or "
+            f"{free / 1e9:.1f} GB free. Only NF4 and MXFP4 stay packed: use a smaller model, or "
             "precision=nf4 on one that is not quantized."
         )
 
@@ -155,13 +172,15 @@ def load_model(settings: DecoderSettings, model: Any = None, tokenizer: Any = No
     packed = place.quantize or (source.stays_packed if source else stored == "nf4")
     may_expand = packed and settings.model.dequantize is None and place.device.type == "cuda"
     if source or may_expand:
-        total, dense = _count_weights(config, settings.model.trust_remote_code)
+        counts = _count_weights(config, settings.model.trust_remote_code)
         if may_expand:
-            place = _expand_if_room(config, total, place, settings.engine.kv_tokens)
+            place = _expand_if_room(config, counts.total, place, settings.engine.kv_tokens)
     adapter = source.adapter if source else settings.model.adapter
     adapter = None if adapter == "none" else adapter
+    size = None
     if source:
-        _check_memory(total, dense, place, packed)
+        size = _weight_bytes(counts, place, packed, stored == "mxfp4")
+        _check_memory(size, place)
         model = _read_weights(source, place)
     elif adapter:
         model = merge_adapter(copy.deepcopy(model), adapter)
@@ -176,4 +195,4 @@ def load_model(settings: DecoderSettings, model: Any = None, tokenizer: Any = No
         network = build_general(model, place, owned, settings.model.long_rope)
     vocabulary = Vocabulary(tokenizer, network.shape.logits, configs)
     quantization = (source and source.quantization) or place.quantization
-    return LoadedModel(network, vocabulary, precision, quantization, implementation, adapter)
+    return LoadedModel(network, vocabulary, precision, quantization, implementation, adapter, size)

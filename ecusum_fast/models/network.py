@@ -3,15 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 
 from ecusum_fast.kernels.attention.paging import LayerCache, PagedBatch
+from ecusum_fast.kernels.convolution.inputs import Taps
 from ecusum_fast.kernels.embedding.reference import Tables
 from ecusum_fast.kernels.forms import Kernels
 from ecusum_fast.kernels.linear.weights import Linear
+from ecusum_fast.kernels.recurrence.inputs import Heads
 from ecusum_fast.kernels.rotary.inputs import HeadNorm
+from ecusum_fast.kernels.support.runs import Memory, Runs
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,8 @@ class PackedTokens:
     cells: torch.Tensor  # where each token's key and value go; -1 for padding
     paging: PagedBatch
     sampled: torch.Tensor | None  # the tokens whose logits are wanted; None for all
+    runs: Runs | None = None  # for a network that carries a state
+    memories: Sequence[Memory] = ()  # one for each of its `carries`
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,21 @@ class Attention:
     scale: float
     window: int = 0
     softcap: float = 0.0
+    sinks: bool = False
+
+
+Carry = Taps | Heads
+"""The sizes of an operation that carries a state from token to token."""
+
+
+@dataclass(frozen=True)
+class ExpertProduct:
+    """The sizes of one expert's part in a grouped product."""
+
+    outputs: int
+    inputs: int
+    biased: bool = False
+    packed: bool = False  # as MXFP4
 
 
 class AnyNetwork(Protocol):
@@ -63,6 +83,12 @@ class AnyNetwork(Protocol):
     @property
     def attentions(self) -> Sequence[Attention]: ...
     @property
+    def carries(self) -> Sequence[Carry]:
+        """In the order of their calls."""
+
+    @property
+    def expert_products(self) -> Sequence[ExpertProduct]: ...
+    @property
     def capturable(self) -> bool:
         """Whether a CUDA graph can hold it."""
 
@@ -71,6 +97,11 @@ class AnyNetwork(Protocol):
 
 def with_kernels(network: AnyNetwork, kernels: Kernels) -> AnyNetwork:
     return replace(network, kernels=kernels)  # type: ignore[type-var]
+
+
+def rows_of(x: Any, rows: torch.Tensor) -> Any:
+    """Of a tensor, or of the CPU kernels' array."""
+    return x[rows if torch.is_tensor(x) else rows.numpy()]
 
 
 class Norm(NamedTuple):
@@ -106,6 +137,7 @@ class Network:
     final_norm: Norm
     head: Linear
     capturable = True
+    carries = expert_products = ()
 
     @property
     def device(self) -> torch.device:
@@ -131,8 +163,7 @@ class Network:
                 # The caches are complete, so the other tokens have no further use.
                 if not len(tokens.sampled):
                     return torch.as_tensor(x).new_empty((0, self.shape.logits))
-                wanted = tokens.sampled if torch.is_tensor(x) else tokens.sampled.numpy()
-                x, residual = x[wanted], residual[wanted]
+                x, residual = rows_of(x, tokens.sampled), rows_of(residual, tokens.sampled)
             x, residual = k.norm(layer.output(x), residual, *layer.mlp_norm)
             x = layer.down(k.activation(layer.up(x), self.gated))
         return torch.as_tensor(self.head(k.norm(x, residual, *self.final_norm)[0]))

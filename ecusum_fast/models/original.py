@@ -6,7 +6,8 @@ from typing import Any
 import torch
 
 from ecusum_fast.kernels.forms import load_kernels
-from ecusum_fast.models.general.network import Expanding, replace_modules
+from ecusum_fast.models.general.modules import replace_modules
+from ecusum_fast.models.general.network import Expanding
 from ecusum_fast.models.general.reference import own_logits
 from ecusum_fast.models.placement import Placement, is_projection
 from ecusum_fast.models.positions import fix_frequencies

@@ -2,13 +2,14 @@
 
 import itertools
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from ecusum_fast.errors import UsageError
+from ecusum_fast.kernels.experts.inputs import ExpertWeights, Mxfp4Weight
 from ecusum_fast.kernels.forms import Kernels
-from ecusum_fast.kernels.linear.weights import NF4_BLOCK, Linear, Nf4Weight, Weight, merge
+from ecusum_fast.kernels.linear.weights import NF4_BLOCK, Linear, Nf4Weight, Weight, merge, select
 from ecusum_fast.kernels.support.bnb import import_bitsandbytes
 from ecusum_fast.models.network import Norm
 from ecusum_fast.models.quantized.bnb import expand_int8, warn_of_int8_activations
@@ -46,6 +47,13 @@ def dense_weight(module: Any) -> torch.Tensor:
         maxima = module.state.SCB if module.weight.SCB is None else module.weight.SCB
         return expand_int8(module.weight.data, maxima)
     return module.weight.T if kind == "Conv1D" else module.weight
+
+
+class Outputs(NamedTuple):
+    """A projection with only these outputs, in this order. None is all of them."""
+
+    module: Any
+    rows: torch.Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -97,19 +105,35 @@ class Placement:
         return Norm(self.vector(module.weight), None, module.variance_epsilon)
 
     def linear(self, *modules: Any, head: bool = False) -> Linear:
-        """One product for projections that share their input, as far as they are of one kind."""
-        weights = [(module, self.weight(module, self.quantize and not head)) for module in modules]
+        """One product for projections that share their input, as far as they are of one kind.
 
-        def kind(pair: tuple[Any, Weight]) -> tuple[Rounding | None, type, bool]:
-            return rounding_of(pair[0]), type(pair[1]), pair[0].bias is None
+        Each is a module, or some `Outputs` of one.
+        """
+
+        def read(given: Any) -> tuple[Rounding | None, Weight, Any]:
+            module, outputs = given if isinstance(given, Outputs) else (given, None)
+            weight = select(self.weight(module, self.quantize and not head), outputs)
+            bias = None if module.bias is None else select(self.dense(module.bias), outputs)
+            return rounding_of(module), weight, bias
 
         parts = []
-        for (rounding, _, unbiased), run in itertools.groupby(weights, kind):
-            alike, stacked = zip(*run, strict=True)
-            bias = None if unbiased else torch.cat([self.dense(module.bias) for module in alike])
-            parts.append((rounding, self.kernels.prepare_linear(merge(stacked), bias)))
+        alike = itertools.groupby(map(read, modules), lambda p: (p[0], type(p[1]), p[2] is None))
+        for (rounding, _, unbiased), run in alike:
+            _, weights, biases = zip(*run, strict=True)
+            bias = None if unbiased else torch.cat(biases)
+            parts.append((rounding, self.kernels.prepare_linear(merge(weights), bias)))
         plain = len(parts) == 1 and parts[0][0] is None
         return parts[0][1] if plain else _SideBySide(parts)
+
+    def experts(self, weights: ExpertWeights) -> Any:
+        """MXFP4 stays packed. Other experts are dense, as they are in transformers under NF4."""
+        weight, bias = weights
+        if isinstance(weight, Mxfp4Weight):
+            weight = Mxfp4Weight(weight.codes.to(self.device), weight.exponents.to(self.device))
+        else:
+            weight = self.dense(weight)
+        placed = ExpertWeights(weight, None if bias is None else self.dense(bias).contiguous())
+        return self.kernels.prepare_experts(placed)
 
     def weight(self, module: Any, quantize: bool) -> Weight:
         kind = type(module).__name__

@@ -14,7 +14,7 @@ from ecusum_fast.kernels.support.bnb import import_bitsandbytes
 from ecusum_fast.models import hub
 from ecusum_fast.models.adapter import ADAPTER_CONFIG, merge_adapter
 from ecusum_fast.models.checkpoint import map_tensors, stored_dtype
-from ecusum_fast.models.quantized import expansion
+from ecusum_fast.models.quantized import expansion, mxfp4
 from ecusum_fast.models.quantized.gguf import GgufFile
 from ecusum_fast.settings import ModelSettings
 
@@ -124,7 +124,7 @@ class Source:
                 stored = as_stored and stored_dtype(
                     hub.locate(self.settings), self.settings.revision
                 )
-                own = {"config": self.config} if self.gguf else {}
+                own = {"config": self.config, **self.gguf.options()} if self.gguf else {}
                 model, report = AutoModelForCausalLM.from_pretrained(
                     **arguments, **own, dtype=stored or dtype, output_loading_info=True
                 )
@@ -144,7 +144,9 @@ class Source:
 
         with hub.reading(self.settings, "weights"):
             tensors = map_tensors(hub.locate(self.settings), self.settings.revision)
+        experts = mxfp4.take_experts(tensors) if self.format == "mxfp4" else {}
         state, found = expansion.lazy_state(tensors, self.form)
+        state |= mxfp4.placeholders(experts, dtype, device)
         with hub.reading(self.settings, "weights"):
             with torch.device("meta"):
                 skeleton = AutoModelForCausalLM.from_config(
@@ -168,5 +170,7 @@ class Source:
                     f"'{self.settings.path}' has {key}, which its model has no use for"
                 )
         expansion.attach_roundings(model, found)
+        mxfp4.attach_experts(model, experts)
         self.quantization = expansion.describe(self.form, found) if self.form else None
+        self.quantization = dict(mxfp4.FACTS) if experts else self.quantization
         return model, report

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ecusum_fast.kernels.decode_step.layout import PROBED
-from ecusum_fast.scheduling.scheduler import Chunk
+from ecusum_fast.scheduling.scheduler import Chunk, Scheduler
 from ecusum_fast.scheduling.sequence import Sequence
 
 # A chunk's tokens and the cached ones before them, its slot if it draws (PROBED for a probe) or
@@ -34,6 +34,7 @@ class Batch:
             self.drawing = tuple(c.sequence for c in chunks if c.draws and not c.sequence.fork)
         self.stale = [sequence for sequence in self.drawing if sequence.stale]
         self.drafts = np.empty((len(chunks), 0), np.int32)
+        self.runs: np.ndarray | None = None
 
     @classmethod
     def of(cls, chunks: "list[Chunk] | Batch") -> "Batch":
@@ -51,6 +52,11 @@ class Batch:
     @property
     def drafted(self) -> int:
         return int(self.table[DRAFTED].sum())
+
+    def plan(self, scheduler: Scheduler) -> "Batch":
+        """Settle a recurrent model's `runs`. Call it once the drafts are added."""
+        self.runs = scheduler.runs(self.chunks, self.table[DRAFTED])
+        return self
 
     def widen(self, tokens: int) -> None:
         """Make room for drafts of that length."""

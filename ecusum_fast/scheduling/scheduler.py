@@ -3,6 +3,8 @@
 from collections import deque
 from typing import NamedTuple
 
+import numpy as np
+
 from ecusum_fast.kernels.attention.paging import PAGE
 from ecusum_fast.scheduling.pages import PagePool, pages_for, prefix_keys
 from ecusum_fast.scheduling.sequence import Sequence
@@ -47,9 +49,13 @@ class Scheduler:
             if pending == 1:
                 chunks.append(self._decoding[sequence.slot])
             elif budget:
-                chunks.append(Chunk(sequence, min(pending, budget), pending <= budget))
+                chunks.append(self._chunk(sequence, budget))
                 budget -= chunks[-1].size
         return chunks + self._admit(budget)
+
+    def runs(self, chunks: list[Chunk], drafted: np.ndarray) -> np.ndarray | None:
+        """Where a recurrent model's states come from and go, once the drafts are known."""
+        return None
 
     def advance(self, chunks: list[Chunk]) -> None:
         """Record that the chunks have run, and offer the prompt pages that they completed."""
@@ -87,6 +93,23 @@ class Scheduler:
         self.waiting.appendleft(sequence)
         self.preemptions += 1
 
+    def _chunk(self, sequence: Sequence, budget: int) -> Chunk:
+        return Chunk(sequence, min(sequence.pending, budget), sequence.pending <= budget)
+
+    def _share(self, sequence: Sequence) -> None:
+        """Give it the pages of as much of its prompt as need not run again."""
+        sequence.pages.extend(self.pool.share(sequence.page_keys))
+
+    def _coming(self, sequence: Sequence) -> list[bytes]:
+        """The keys that this running sequence is about to offer."""
+        return sequence.page_keys[sequence.cached // PAGE :]
+
+    def _seat(self, sequence: Sequence) -> None:
+        sequence.cached, sequence.slot = len(sequence.pages) * PAGE, self._slots.pop()
+        self.running.append(sequence)
+        self._decoding[sequence.slot] = Chunk(sequence, 1, True)
+        self._grow(sequence)
+
     def _reclaim(self) -> None:
         """Free the pages that hold nothing but rejected drafts."""
         while self._borrowers:
@@ -116,29 +139,24 @@ class Scheduler:
         self._reclaim()
         chunks: list[Chunk] = []
         deferred: list[Sequence] = []
-        unwritten = {key for s in self.running for key in s.page_keys[s.cached // PAGE :]}
+        unwritten = {key for s in self.running for key in self._coming(s)}
         while self.waiting and budget and len(deferred) < len(self._slots):
             sequence = self.waiting.popleft()
-            sequence.pages.extend(self.pool.share(sequence.page_keys))
+            self._share(sequence)
             missing_keys = sequence.page_keys[len(sequence.pages) :]
             needed = pages_for(len(sequence.tokens)) - len(sequence.pages)
             # A page to spare for each running sequence, or the newcomer would be preempted at once.
             full = needed + len(self.running) > self.pool.available
-            if full or (missing_keys and missing_keys[0] in unwritten):
+            if full or not unwritten.isdisjoint(missing_keys):
                 # In the second case another sequence is writing this prefix: share it next step.
                 self._shrink(sequence, 0)
                 deferred.append(sequence)
                 if full:
                     break
                 continue
-            sequence.cached, sequence.slot = len(sequence.pages) * PAGE, self._slots.pop()
-            self.running.append(sequence)
-            self._decoding[sequence.slot] = Chunk(sequence, 1, True)
-            self._grow(sequence)
-            unwritten.update(missing_keys)
-            chunks.append(
-                Chunk(sequence, min(sequence.pending, budget), sequence.pending <= budget)
-            )
+            self._seat(sequence)
+            unwritten.update(self._coming(sequence))
+            chunks.append(self._chunk(sequence, budget))
             budget -= chunks[-1].size
         self.waiting.extendleft(reversed(deferred))
         return chunks

@@ -55,6 +55,10 @@ class Sequence:
         self.fork = 0  # during a probe: the tokens before it
         self._aside: list[int] = []  # and the kept ones after those
 
+        # Under a recurrent model, a state is set aside after this many tokens, for a cut to start
+        # from. At 0 a cut is still exact, and recomputes the sequence.
+        self.snapshot_gap = 0
+
         self.draws = 0  # a backtrack does not rewind it, so a retry gets new noise
         self.cost = 0
 
@@ -65,6 +69,11 @@ class Sequence:
     @property
     def pending(self) -> int:
         return len(self.tokens) - self.cached
+
+    @property
+    def rejoins_at(self) -> int:
+        """During a probe: the tokens that will stay cached once it is taken back."""
+        return self.fork - (not self._aside)
 
     @property
     def generated(self) -> list[int]:

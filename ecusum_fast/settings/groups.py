@@ -94,6 +94,7 @@ class EngineSettings(Settings):
     self_check: bool = True
     draft_tokens: int | None = Field(default=None, ge=0)
     free_rows: float | None = Field(default=None, gt=0)
+    snapshots: int = Field(default=3, ge=0)  # recurrent states that a sequence keeps to go back to
 
 
 class ModelSettings(Settings):

@@ -7,6 +7,7 @@ import numpy as np
 from ecusum_fast.kernels.support import simd
 from ecusum_fast.kernels.support.host import floats, like, team
 from ecusum_fast.kernels.support.jit import helper, kernel
+from ecusum_fast.kernels.support.rows import times_sigmoid
 from ecusum_fast.kernels.support.tasks import count_shares, run_tasks
 from ecusum_fast.kernels.support.vector_ir import LANES
 
@@ -20,9 +21,7 @@ def _activate_row(x: Any, width: int, gated: bool, out: Any) -> None:
             logit, value = value, value * simd.load_first(x, width + offset, left, 0.0)
         else:  # (1 + tanh(y)) / 2 = sigmoid(2 y), and the constant is 2 sqrt(2 / pi).
             logit = 1.5957691216057308 * value * (1.0 + 0.044715 * value * value)
-        # The bound keeps the quotient out of the slow denormals.
-        result = value / (1.0 + simd.exp(0.0 - simd.maximum(-60.0, logit)))
-        simd.store_first(simd.at(out, offset), 1, left, result)
+        simd.store_first(simd.at(out, offset), 1, left, times_sigmoid(value, logit))
 
 
 @helper

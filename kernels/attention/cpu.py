@@ -16,6 +16,7 @@ from ecusum_fast.kernels.support.vector_ir import LANES
 
 WIDE = ATTENTION_VECTORS  # pages of keys, or vectors of a value, in one tile
 AHEAD = 4  # pages between the one that is read and the one that is prefetched
+_NO_SINKS = np.empty(0, np.float32)
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,11 @@ def _cap(scores: Any, width: int, cap: Any) -> None:
 
 
 @helper
-def _softmax(scores: Any, first: int, visible: int, width: int, scale: Any) -> Any:
-    """Turn a row into e^(scale (s - max s)), 0 outside [first, visible). Return the sum."""
+def _softmax(scores: Any, first: int, visible: int, width: int, scale: Any, sink: Any) -> Any:
+    """Turn a row into e^(scale (s - max s)), 0 outside [first, visible).
+
+    Return their sum, with the weight of the score `sink`, which is scaled already.
+    """
     for column in range(first):
         scores[column] = -np.inf
     for column in range(visible, width):
@@ -60,7 +64,8 @@ def _softmax(scores: Any, first: int, visible: int, width: int, scale: Any) -> A
         weights = simd.zero_below(z, -60.0, simd.exp(simd.maximum(-60.0, z)))
         simd.store(scores, offset, weights)
         mass = mass + weights
-    return simd.total(mass)
+    sunk = np.float32(np.exp(sink - top * scale) if sink > -np.inf else 0.0)
+    return simd.total(mass) + sunk
 
 
 @helper
@@ -86,7 +91,8 @@ def _list_reads(cache: Any, tiles: Any, pages: Any, task: int, reads: Any) -> No
 @helper
 def _attend(arguments: Any, task: int, thread: int) -> None:
     """One tile's queries of one head group."""
-    query, (keys, values), tiles, pages, (scale, window, softcap), out, scratch, lists = arguments
+    query, (keys, values), tiles, pages, scoring, out, scratch, lists = arguments
+    scale, window, softcap, sinks = scoring
     heads, dim = query.shape[1], query.shape[2]
     kv_heads, padded = keys.shape[1], values.shape[3]
     tile, head = tiles[task // kv_heads], task % kv_heads
@@ -120,7 +126,8 @@ def _attend(arguments: Any, task: int, thread: int) -> None:
         oldest, row_scores = visible - window if window else 0, simd.at(scores, row * width)
         if softcap:
             _cap(row_scores, used * PAGE, softcap / scale)
-        masses[row] = _softmax(row_scores, oldest, visible, used * PAGE, scale)
+        sink = sinks[head * group + row % group] if len(sinks) else -np.inf
+        masses[row] = _softmax(row_scores, oldest, visible, used * PAGE, scale, sink)
 
     whole = padded // (WIDE * LANES) * (WIDE * LANES)
     for index in range(used):
@@ -171,9 +178,11 @@ def attention(
     *,
     window: int = 0,
     softcap: float = 0.0,
+    sinks: torch.Tensor | None = None,
 ) -> Any:
     """See `reference.attention`. The query and the result are float32."""
-    out, scoring = np.empty(query.shape, np.float32), (float(scale), window, float(softcap))
+    out = np.empty(query.shape, np.float32)
+    scoring = float(scale), window, float(softcap), _NO_SINKS if sinks is None else floats(sinks)
     where = batch.within(window).tiles.numpy(), batch.pages.numpy()
     _attention(floats(query), cache.key_array, cache.value_array, *where, scoring, out, team())
     return like(query, out)

@@ -13,11 +13,13 @@ def attention(
     *,
     window: int = 0,
     softcap: float = 0.0,
+    sinks: torch.Tensor | None = None,
 ) -> torch.Tensor:
     """Attend from `query` [tokens, heads, head dim] to the cache, which holds those tokens too.
 
     Scores are float32 in every form, since Qwen2's overflow FP16. With a `window`, a token sees
     only that many, itself included. With a `softcap` c, a score s becomes c tanh(s / c).
+    `sinks` [heads] are the scores of one more key, whose value is 0.
     """
     out = torch.zeros_like(query)
     kv_heads = cache.keys.shape[1]
@@ -33,6 +35,10 @@ def attention(
             scores = softcap * torch.tanh(scores / softcap)
         age = position + torch.arange(count, device=query.device)[:, None] - context
         hidden = (age < 0) | (age >= window) if window else age < 0
-        weights = scores.masked_fill(hidden, -torch.inf).softmax(dim=-1)
+        scores = scores.masked_fill(hidden, -torch.inf)
+        if sinks is not None:
+            sunk = sinks.float().view(kv_heads, -1, 1, 1).expand(-1, -1, count, 1)
+            scores = torch.cat([scores, sunk], dim=-1)
+        weights = scores.softmax(dim=-1)[..., : len(context)]
         out[first : first + count] = torch.einsum("kgtc,ckd->tkgd", weights, values).flatten(1, 2)
     return out

@@ -13,6 +13,7 @@ from ecusum_fast.kernels.support.triton_launch import has_mma, launch
 
 PAGE = tl.constexpr(paging.PAGE)
 INF = tl.constexpr(float("inf"))
+LOG2_E = tl.constexpr(math.log2(math.e))
 
 
 @triton.jit
@@ -27,6 +28,7 @@ def attention_kernel(
     pieces_ptr: tl.tensor,
     parts_ptr: tl.tensor,
     log_mass_ptr: tl.tensor,
+    sinks_ptr: tl.tensor,
     KV_HEADS: tl.constexpr,
     GROUP: tl.constexpr,
     DIM: tl.constexpr,
@@ -68,6 +70,9 @@ def attention_kernel(
     top = tl.full([BLOCK_M], -INF, tl.float32)
     mass = tl.zeros([BLOCK_M], tl.float32)
     total = tl.zeros([BLOCK_M, BLOCK_D], tl.float32)
+    if sinks_ptr is not None:  # A sink is a key before the first piece's.
+        sinks = tl.load(sinks_ptr + kv_head * GROUP + rows % GROUP).to(tl.float32) * LOG2_E
+        top, mass = tl.where(begin == 0, sinks, top), tl.where(begin == 0, 1.0, mass)
     for start in range(begin, stop, BLOCK_N):
         columns = start + tl.arange(0, BLOCK_N)
         # A large pool passes 2^31 elements.
@@ -128,6 +133,7 @@ def attention(
     *,
     window: int = 0,
     softcap: float = 0.0,
+    sinks: torch.Tensor | None = None,
 ) -> torch.Tensor:
     """See `reference.attention`. Single tokens and longer tiles each get their own variant.
 
@@ -161,6 +167,7 @@ def attention(
             pieces,
             parts,
             log_mass,
+            sinks,
             KV_HEADS=kv_heads,
             GROUP=group,
             DIM=dim,

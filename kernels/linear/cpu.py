@@ -14,7 +14,7 @@ import torch
 from numba.extending import overload
 
 from ecusum_fast.kernels.linear.panels import to_panels
-from ecusum_fast.kernels.linear.weights import NF4_BLOCK, Linear, Nf4Weight, Weight
+from ecusum_fast.kernels.linear.weights import Linear, Nf4Weight, Weight
 from ecusum_fast.kernels.support import simd
 from ecusum_fast.kernels.support.host import floats, like, team
 from ecusum_fast.kernels.support.jit import helper, kernel
@@ -58,11 +58,12 @@ def _choose_first_tile(tile: Any, source: Any, scales: Any, table: Any, wide: An
 
 @helper
 def _widen_nf4(source: Any, scales: Any, table: Any, pairs: int, wide: Any) -> None:
-    entries = simd.load(table, 0)
-    for block in range(2 * pairs // NF4_BLOCK):
+    """`scales` is a pointer, and the inputs that share each."""
+    entries, (factors, span) = simd.load(table, 0), scales
+    for block in range(2 * pairs // span):
         for column in range(0, PANEL, LANES):
-            scale = simd.load(scales, block * PANEL + column)
-            for pair in range(block * NF4_BLOCK // 2, (block + 1) * NF4_BLOCK // 2):
+            scale = simd.load(factors, block * PANEL + column)
+            for pair in range(block * span // 2, (block + 1) * span // 2):
                 high = simd.load_codes(source, pair * PANEL + column, 4, entries)
                 low = simd.load_codes(source, pair * PANEL + column, 0, entries)
                 simd.store(wide, 2 * pair * PANEL + column, high * scale)
@@ -70,7 +71,7 @@ def _widen_nf4(source: Any, scales: Any, table: Any, pairs: int, wide: Any) -> N
 
 
 @helper
-def _pack_rows(arguments: Any, task: int, _thread: int) -> None:
+def pack_rows(arguments: Any, task: int, _thread: int) -> None:
     """Copy a share of a block of `x` to [slice, row, DEPTH], so that tiles read it in one run."""
     x, packed, width, blocks, shares = arguments
     (tokens, inputs), block, share = x.shape, task // shares, task % shares
@@ -93,13 +94,14 @@ def _write_rows(sums: Any, rows: int, bias: Any, out: Any, stride: int, columns:
 
 
 @helper
-def _multiply_block(arguments: Any, task: int, _thread: int) -> None:
+def multiply_block(arguments: Any, task: int, _thread: int) -> None:
     packed, width, inputs, weights, scales, table, bias, out, blocks, groups = arguments
     (tokens, outputs), (panels, panel_size) = out.shape, weights.shape
     block, group = task // groups, task % groups
     top, first = block * tokens // blocks, group * panels // groups
     rows, last = (block + 1) * tokens // blocks - top, (group + 1) * panels // groups
     sums, wide = simd.stack(_SUMS), simd.stack(_SLICE)
+    span = inputs * PANEL // max(1, scales.shape[1])
 
     # While a slice is multiplied, its tiles share out the prefetching of the next one.
     pair_size, tiles = 2 * panel_size // inputs, (rows + PANEL_ROWS - 1) // PANEL_ROWS
@@ -121,7 +123,7 @@ def _multiply_block(arguments: Any, task: int, _thread: int) -> None:
                 pairs, offset = min(DEPTH, high - start) // 2, panel * panel_size
                 offset += start // 2 * pair_size
                 upcoming = offset + pairs * pair_size if start + DEPTH < high else following
-                scale = simd.at(scales, panel * scales.shape[1] + start // NF4_BLOCK * PANEL)
+                scale = simd.at(scales, panel * scales.shape[1] + start // span * PANEL), span
                 a, row = simd.at(simd.aligned(packed), top * width + start * rows), 0
                 tile = short, pairs, a, c, start > 0, simd.at(weights, upcoming), first_pace
                 b = _first_tile(tile, simd.at(weights, offset), scale, simd.at(table, 0), wide)
@@ -147,7 +149,7 @@ def _multiply(
     blocks, width = (tokens + ROWS - 1) // ROWS, (inputs + DEPTH - 1) // DEPTH * DEPTH
     packed = np.empty(tokens * width + LANES, np.float32)
     shares = count_shares(crew, tokens // blocks, x.size // blocks)
-    run_tasks(crew, blocks * shares, _pack_rows, (x, packed, width, blocks, shares))
+    run_tasks(crew, blocks * shares, pack_rows, (x, packed, width, blocks, shares))
 
     # Small tasks let the threads end together. Only input that outgrows the cache needs groups.
     groups = len(weights)
@@ -156,7 +158,7 @@ def _multiply(
         groups = min(groups, (wanted + threads - 1) // threads * threads)
     even = inputs + inputs % 2
     job = (packed, width, even, weights, scales, table, bias, out, blocks, groups)
-    run_tasks(crew, blocks * groups, _multiply_block, job)
+    run_tasks(crew, blocks * groups, multiply_block, job)
 
 
 class PanelLinear:

@@ -1,7 +1,7 @@
 """A projection's weights, as the model hands them to any form of the product."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -37,3 +37,12 @@ def merge(weights: Sequence[Weight]) -> Weight:
     codes = torch.cat([weight.codes for weight in packed])
     scales = torch.cat([weight.scales for weight in packed])
     return Nf4Weight(codes, scales, packed[0].table, packed[0].dtype)
+
+
+def select(weight: Weight, outputs: torch.Tensor | None) -> Weight:
+    """Those outputs, in that order. None is all of them."""
+    if outputs is None:
+        return weight
+    if isinstance(weight, Nf4Weight):
+        return replace(weight, codes=weight.codes[outputs], scales=weight.scales[outputs])
+    return weight[outputs]

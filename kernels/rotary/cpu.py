@@ -12,18 +12,12 @@ from ecusum_fast.kernels.rotary.inputs import Angles, HeadNorm
 from ecusum_fast.kernels.support import simd
 from ecusum_fast.kernels.support.host import floats, like, team
 from ecusum_fast.kernels.support.jit import helper, kernel
+from ecusum_fast.kernels.support.rows import copy
 from ecusum_fast.kernels.support.tasks import count_shares, run_tasks
 from ecusum_fast.kernels.support.vector_ir import LANES
 
 _NO_ANGLES = np.empty((0, 0), np.float32), np.empty((0, 0), np.float32)
 _NO_NORM = np.empty(0, np.float32), np.empty(0, np.float32), 0.0
-
-
-@helper
-def _copy(source: Any, count: int, target: Any, stride: int) -> None:
-    for offset in range(0, count, LANES):
-        value = simd.load_first(source, offset, count - offset, 0.0)
-        simd.store_first(simd.at(target, offset * stride), stride, count - offset, value)
 
 
 @helper
@@ -46,15 +40,16 @@ def _rotary_token(
     source = simd.at(qkv, token * qkv.shape[1])
     for head in range(heads + kv_heads):
         x = simd.at(out, (token * heads + head) * dim) if head < heads else simd.at(spare, 0)
-        _copy(simd.at(source, head * dim), dim, x, 1)
+        copy(simd.at(source, head * dim), dim, x, 1)
         if len(query_weight):
             weight = simd.at(query_weight if head < heads else key_weight, 0)
             normalise(x, dim, weight, weight, False, eps, x)
         if len(cos):
-            _rotate(x, simd.at(cos, token * dim // 2), simd.at(sin, token * dim // 2), dim // 2)
+            half = cos.shape[1]
+            _rotate(x, simd.at(cos, token * half), simd.at(sin, token * half), half)
         if head >= heads and cell >= 0:
             block, place = cell // PAGE * kv_heads + head - heads, cell % PAGE
-            _copy(x, dim, simd.at(keys, block * dim * PAGE + place), PAGE)
+            copy(x, dim, simd.at(keys, block * dim * PAGE + place), PAGE)
             # Padding lanes are written as zeros, so that attention multiplies no stale bits.
             target = simd.at(values, (block * PAGE + place) * values.shape[3])
             value = simd.at(source, (head + kv_heads) * dim)

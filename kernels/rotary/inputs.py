@@ -6,7 +6,10 @@ import torch
 
 
 class Angles(NamedTuple):
-    """Float32 [tokens, head dim / 2] each. Element i of a head pairs with i + head dim / 2."""
+    """Float32 [tokens, pairs] each. Element i of a head pairs with i + pairs.
+
+    Any elements from 2 pairs on are not rotated.
+    """
 
     cos: torch.Tensor
     sin: torch.Tensor

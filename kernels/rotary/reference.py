@@ -8,8 +8,9 @@ from ecusum_fast.kernels.rotary.inputs import Angles, HeadNorm
 
 def _rotate(x: torch.Tensor, angles: Angles) -> torch.Tensor:
     cos, sin = angles.cos[:, None], angles.sin[:, None]
-    low, high = x.chunk(2, dim=-1)
-    return torch.cat([low * cos - high * sin, high * cos + low * sin], dim=-1)
+    pairs = cos.shape[-1]
+    low, high, rest = x[..., :pairs], x[..., pairs : 2 * pairs], x[..., 2 * pairs :]
+    return torch.cat([low * cos - high * sin, high * cos + low * sin, rest], dim=-1)
 
 
 def rotary(

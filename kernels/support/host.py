@@ -7,7 +7,7 @@ import torch
 
 from ecusum_fast.kernels.support.team import team, threads
 
-__all__ = ["allocate", "as_array", "floats", "like", "team", "threads"]
+__all__ = ["allocate", "as_array", "floats", "like", "strided", "team", "threads"]
 
 # NumPy and Numba lack 16-bit floats. The integer type tells `simd.load` how to widen the bits.
 _BIT_PATTERNS = {torch.bfloat16: torch.int16, torch.float16: torch.uint16}
@@ -26,6 +26,14 @@ def floats(x: Any) -> np.ndarray:
     since wrapping them in tensors costs more than the smaller kernels do.
     """
     return np.ascontiguousarray(x if isinstance(x, np.ndarray) else x.numpy())
+
+
+def strided(x: Any) -> tuple[np.ndarray, int]:
+    """Some columns of an array without a copy: their first row, and the floats between rows."""
+    array = x if isinstance(x, np.ndarray) else x.numpy()
+    if array.strides[1] != array.itemsize:
+        array = np.ascontiguousarray(array)
+    return array[:1].reshape(-1), array.strides[0] // array.itemsize
 
 
 def like(x: Any, result: np.ndarray) -> Any:

@@ -66,6 +66,12 @@ def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **options: Any) -> No
     _handlers[-1](Launch(kernel, grid, args, {"enable_fp_fusion": True, **options}))
 
 
+def strided(x: torch.Tensor) -> tuple[torch.Tensor, int]:
+    """Some columns of a matrix as a kernel takes them: in place, with the stride of their rows."""
+    x = x if x.stride(1) == 1 else x.contiguous()
+    return x, x.stride(0)
+
+
 @contextmanager
 def intercept(handler: Callable[[Launch], None]) -> Iterator[None]:
     """Pass launches to `handler` instead of running them, to compile them ahead of time."""

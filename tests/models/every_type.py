@@ -28,12 +28,17 @@ _SIZES = {
     32: "moe_intermediate_size shared_expert_intermediate_size shared_intermediate_size "
     "q_lora_rank kv_lora_rank expert_ffn_hidden_size "
     "moe_shared_expert_intermediate_size global_head_dim",
-    16: "head_dim kv_channels attention_head_dim hidden_size_per_layer_input d_head",
-    8: "qk_rope_head_dim qk_nope_head_dim rotary_dim laurel_rank v_head_dim",
+    128: "mamba_d_ssm",
+    16: "head_dim kv_channels attention_head_dim hidden_size_per_layer_input d_head "
+    "linear_key_head_dim linear_value_head_dim mamba_d_state ssm_state_size mamba_chunk_size "
+    "chunk_size mamba_d_head mamba_head_dim",
+    8: "qk_rope_head_dim qk_nope_head_dim rotary_dim laurel_rank v_head_dim mamba_n_heads "
+    "mamba_num_heads",
     4: "num_attention_heads n_head n_heads num_heads decoder_attention_heads "
     "encoder_attention_heads num_experts num_local_experts "
-    "n_routed_experts moe_num_experts zero_expert_num",
-    2: "num_key_value_heads num_experts_per_tok moe_k moe_topk",
+    "n_routed_experts moe_num_experts zero_expert_num linear_num_value_heads",
+    2: "num_key_value_heads num_experts_per_tok moe_k moe_topk linear_num_key_heads "
+    "mamba_n_groups n_groups",
     1: "n_group topk_group first_k_dense_replace n_shared_experts",
     0: "num_kv_shared_layers",
     WINDOW: "sliding_window window_size attention_chunk_size",
@@ -72,11 +77,22 @@ def _shrunk(values, depth):
     return changes
 
 
+# Defaults that leave a hybrid without one of its kinds of layer.
+_MIXED = ["linear_attention", "full_attention", "linear_attention"]
+HYBRIDS = {
+    "lfm2": {"num_hidden_layers": 3, "full_attn_idxs": [1]},
+    "lfm2_moe": {"num_hidden_layers": 3, "layer_types": ["conv", "full_attention", "conv"]},
+    "granitemoehybrid": {"num_hidden_layers": 3, "layer_types": _MIXED},
+    "bamba": {"num_hidden_layers": 3, "attn_layer_indices": [1]},
+}
+
+
 def small_model(kind, **overrides):
     """It raises where the type cannot be built small."""
     default = transformers.AutoConfig.for_model(kind).to_dict()
     kinds = (default.get("text_config") or default).get("layer_types") or ()
-    changes = _shrunk(default, 6 if len(set(kinds)) > 1 else 2) | overrides
+    changes = _shrunk(default, 6 if len(set(kinds)) > 1 else 2)
+    changes |= HYBRIDS.get(kind, {}) | overrides
     config = transformers.AutoConfig.for_model(kind, **changes)
     build = transformers.AutoModelForCausalLM.from_config
     with torch.device("meta"):

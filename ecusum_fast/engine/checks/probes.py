@@ -2,62 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 
-from ecusum_fast.kernels.attention.paging import PAGE, LayerCache, PagedBatch, tile_tokens
+from ecusum_fast.engine.checks import hybrid_probes
+from ecusum_fast.engine.checks.subject import Subject
+from ecusum_fast.kernels.attention.paging import PAGE, PagedBatch, tile_tokens
+from ecusum_fast.kernels.convolution.inputs import Taps
 from ecusum_fast.kernels.decode_step.layout import LOGPROB, PROBED, RECORD_WIDTH
 from ecusum_fast.kernels.decode_step.state import DecodeState, RowSettings
-from ecusum_fast.kernels.forms import Kernels
+from ecusum_fast.kernels.recurrence.inputs import Heads
 from ecusum_fast.kernels.rotary.inputs import Angles, HeadNorm
-from ecusum_fast.models.network import AnyNetwork, Attention, Network, Shape
-
-
-@dataclass(frozen=True)
-class Subject:
-    """The kernels to call, and the sizes and variants that a model calls them with."""
-
-    kernels: Kernels
-    device: torch.device
-    dtype: torch.dtype
-    shape: Shape
-    vocab: int
-    gated: bool = True  # if not, as in GPT-2, norms have a bias and positions are not rotary
-    head_norm: bool = False
-    attentions: tuple[Attention, ...] = ()  # each kind that the model has; by default the shape's
-
-    @classmethod
-    def of(cls, network: AnyNetwork, vocab: int) -> "Subject":
-        variants = False, False
-        if isinstance(network, Network):
-            variants = network.gated, network.layers[0].head_norm is not None
-        kinds = dict.fromkeys(replace(a, scale=a.head_dim**-0.5) for a in network.attentions)
-        basics = network.kernels, network.device, network.dtype, network.shape, vocab
-        return cls(*basics, *variants, tuple(kinds))
-
-    def each_attention(self) -> Iterator[tuple["Subject", Attention]]:
-        """The subject at the heads of each kind."""
-        heads = self.shape.heads, self.shape.kv_heads, self.shape.head_dim
-        for a in self.attentions or [Attention(*heads, self.shape.head_dim**-0.5)]:
-            shape = replace(self.shape, heads=a.heads, kv_heads=a.kv_heads, head_dim=a.head_dim)
-            yield replace(self, shape=shape), a
-
-    def random(self, *shape: int) -> torch.Tensor:
-        """The same values on every device and in every form."""
-        values = torch.randn(shape, generator=torch.Generator().manual_seed(math.prod(shape)))
-        return values.to(self.dtype).to(self.device, self.kernels.activation_dtype(self.dtype))
-
-    def ints(self, values: list) -> torch.Tensor:
-        return torch.tensor(values, dtype=torch.int32, device=self.device)
-
-    def cache(self, pages: int) -> LayerCache:
-        sizes = self.shape.kv_heads, self.shape.head_dim
-        cache = self.kernels.allocate_cache(pages, *sizes, self.dtype, self.device)
-        contents = self.random(2, *cache.keys.shape)
-        cache.keys.copy_(contents[0])
-        cache.values.copy_(contents[1])
-        return cache
+from ecusum_fast.models.network import Attention
 
 
 def _decode_step(s: Subject) -> Iterator[torch.Tensor]:
@@ -125,8 +82,9 @@ def _attend(s: Subject, how: Attention) -> Iterator[torch.Tensor]:
     for tiles in (decoding, many, mixed):
         query = s.random(tiles[-1][0] + 1, shape.heads, shape.head_dim)
         batch = PagedBatch(s.ints(tiles), pages, decoding=tiles is not mixed, singles=2)
+        sinks = 3 + 2 * s.random(shape.heads) if how.sinks else None
         yield s.kernels.attention(
-            query, cache, batch, how.scale, window=how.window, softcap=how.softcap
+            query, cache, batch, how.scale, window=how.window, softcap=how.softcap, sinks=sinks
         )
 
 
@@ -137,7 +95,7 @@ def _rotary(subject: Subject) -> Iterator[torch.Tensor]:
 
 def _rotate(s: Subject) -> Iterator[torch.Tensor]:
     cache, shape = s.cache(2), s.shape
-    turn = s.random(3, shape.head_dim // 2).float()
+    turn = s.random(3, s.rotated or shape.head_dim // 2).float()
     angles = Angles(turn.cos(), turn.sin()) if s.gated else None
     weights = s.random(2, shape.head_dim)
     norm = HeadNorm(weights[0], weights[1], 1e-6) if s.head_norm else None
@@ -162,4 +120,16 @@ PROBES: dict[str, Callable[[Subject], Iterator[torch.Tensor]]] = {
     "rotary": _rotary,
     "norm": _norm,
     "activation": _activation,
+    "convolution": hybrid_probes.convolution,
+    "recurrence": hybrid_probes.recurrence,
+    "gate": hybrid_probes.gate,
+    "experts": hybrid_probes.experts,
 }
+
+
+def probes_for(s: Subject) -> list[str]:
+    """The operations that its model calls."""
+    kinds = set(map(type, s.carries))
+    uses = {"convolution": Taps in kinds, "recurrence": Heads in kinds, "gate": s.gates}
+    uses["experts"] = bool(s.expert_products)
+    return [name for name in PROBES if uses.get(name, True)]

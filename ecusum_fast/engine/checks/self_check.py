@@ -7,11 +7,12 @@ from functools import partial
 import numpy as np
 import torch
 
-from ecusum_fast.engine.checks.probes import PROBES, Subject
+from ecusum_fast.engine.checks.probes import PROBES, Subject, probes_for
 from ecusum_fast.engine.graphs import Capture
 from ecusum_fast.engine.runner import Runner
 from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.kernels.forms import load_kernels
+from ecusum_fast.kernels.support.runs import TARGET
 from ecusum_fast.models.network import with_kernels
 from ecusum_fast.scheduling.batch import DRAFTED, Batch
 from ecusum_fast.scheduling.scheduler import Scheduler
@@ -66,13 +67,13 @@ def _check_kernel(name: str, subject: Subject) -> None:
 
 
 def check_kernels(subject: Subject) -> list[Check]:
-    return [attempt(name, partial(_check_kernel, name, subject)) for name in PROBES]
+    return [attempt(name, partial(_check_kernel, name, subject)) for name in probes_for(subject)]
 
 
 def _prefilled(runner: Runner) -> Scheduler:
     """Up to three sequences, each about to draw its first token."""
     capacity = runner.capacity
-    scheduler = Scheduler(capacity.pages, capacity.max_batch, capacity.prefill_tokens)
+    scheduler = runner.scheduler()
     for index in range(min(3, capacity.max_batch, (capacity.pages + 1) // 2)):
         prompt = [(7 * index + 3 * offset) % runner.state.vocab for offset in range(4 + index)]
         scheduler.add(Sequence(Request(index, "check", 0, prompt), RowSettings(key=index), 8))
@@ -80,9 +81,22 @@ def _prefilled(runner: Runner) -> Scheduler:
         chunks = [c._replace(size=c.size - c.draws, draws=False) for c in scheduler.schedule()]
         chunks = [chunk for chunk in chunks if chunk.size]
         if chunks:
-            runner.run(chunks)
-        scheduler.advance(chunks)
+            runner.step(Batch(chunks).plan(scheduler))
+            scheduler.advance(chunks)
     return scheduler
+
+
+def _rewinder(runner: Runner, batch: Batch) -> Callable[[], None]:
+    """A function that puts back what a step of that batch changes, so that it can run again."""
+    targets = [] if batch.runs is None else batch.runs[:, TARGET].tolist()
+    saved = [memory.states[targets] for memory in runner.memories]
+
+    def rewind() -> None:
+        runner.record.zero_()
+        for memory, states in zip(runner.memories, saved, strict=True):
+            memory.states[targets] = states
+
+    return rewind
 
 
 def _add_draft(runner: Runner, batch: Batch) -> None:
@@ -97,18 +111,20 @@ def _check_replay(runner: Runner, mixed: bool, drafted: bool) -> None:
     scheduler, network = _prefilled(runner), runner.network
     if mixed:
         scheduler.running[0].inject([1, 2, 3][: runner.capacity.prefill_tokens - 1])
-    batch = Batch(scheduler.schedule())  # Each staging of it loads the same state.
+    batch = Batch(scheduler.schedule()).plan(scheduler)  # Each staging loads the same monitors.
+    rewind = _rewinder(runner, batch)
     if drafted:
         _add_draft(runner, batch)
-    runner.record.zero_()
-    replayed = torch.tensor(runner.step(batch))
-    runner.record.zero_()
+    rewind()
+    replayed = torch.tensor(runner.step(batch.plan(scheduler)))
+    rewind()
     layout = runner.stage(batch, runner.graph_for(batch)[0])
     logits = runner.compute(layout)[: len(replayed)].float()
     _compare(replayed, runner.record[: len(replayed)], _TOLERANCE[network.dtype])
 
+    rewind()
     plain = with_kernels(network, load_kernels("reference"))
-    expected = plain.forward(runner.stage(batch).view(runner.inputs)[0], runner.caches).float()
+    expected = plain.forward(runner.staged(runner.stage(batch)), runner.caches).float()
     error = float((logits - expected).norm() / expected.norm())
     # Rounding builds up over the layers. Logits that overflow are the model's fault, not ours.
     if expected.isfinite().all() and not error <= 4 * _TOLERANCE[network.dtype]:

@@ -68,7 +68,7 @@ class Drafter:
             tokens = np.array(sequence.tokens, np.int32)
             guessing.load(self._index, sequence.slot, key, tokens, end + sequence.limit)
         rows, lengths = batch.tokens, table[CACHED] + table[SIZE]
-        if rows >= capacity.max_rows:
+        if (room := min(capacity.max_rows - rows, capacity.guess_rows - batch.drafted)) < 1:
             return
 
         step = Step(self._work, capacity.free_rows, rows, int(lengths.sum()), len(lengths))
@@ -77,7 +77,7 @@ class Drafter:
         batch.widen(capacity.draft_tokens)
         least = max(LEAST_GAIN, step.break_even())
         guessing.propose(self._index, table[SLOT], least, batch.drafts, gains)
-        counts, sums, ranks = _ranked(gains, capacity.max_rows - rows)
+        counts, sums, ranks = _ranked(gains, room)
         if len(counts) == 1 or not (best := step.best(counts, sums)):
             return
 

@@ -1,1 +1,1 @@
-"""Any attention-only model, through transformers' own modules on the paged cache."""
+"""Other models, through transformers' own modules on the paged cache."""

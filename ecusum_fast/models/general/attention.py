@@ -1,6 +1,6 @@
 """The attention function and the mask that transformers' modules are given.
 
-Each packed token is a batch row of its own. So nothing but this function can mix two tokens, and a
+Each packed token is a batch row of its own. So nothing but a `Step` can mix two tokens, and a
 model that mixes them elsewhere fails its check instead of mixing two sequences.
 """
 
@@ -14,15 +14,19 @@ from torch.nn.functional import pad
 
 from ecusum_fast.errors import UsageError
 from ecusum_fast.kernels.attention.paging import LayerCache
+from ecusum_fast.kernels.convolution.inputs import Filter
+from ecusum_fast.kernels.experts.inputs import Groups
 from ecusum_fast.kernels.forms import Kernels
-from ecusum_fast.models.network import Attention, PackedTokens
+from ecusum_fast.kernels.recurrence.inputs import Rule
+from ecusum_fast.kernels.support.runs import Memory
+from ecusum_fast.models.network import Attention, Carry, PackedTokens
 
 NAME = "ecusum_paged"
 # What models pass on to attention without its having a say in the result.
 _INERT = {"position_ids", "cache_position", "use_cache", "logits_to_keep", "return_dict"}
 _INERT |= {"output_attentions", "output_hidden_states", "output_router_logits", "deterministic"}
-_READ = {"scaling", "softcap", "sliding_window", "is_causal"}
-_NAMES = {"s_aux": "attention sinks", "position_bias": "a position bias", "alibi": "ALiBi"}
+_READ = {"scaling", "softcap", "sliding_window", "is_causal", "s_aux"}
+_NAMES = {"position_bias": "a position bias", "alibi": "ALiBi"}
 
 
 def refusal(feature: str) -> UsageError:
@@ -75,17 +79,31 @@ def describe_call(
         scale=query.shape[3] ** -0.5 if scale is None else float(scale),
         window=mask.window() if mask else options.get("sliding_window") or 0,
         softcap=float(options.get("softcap") or 0),
+        sinks=options.get("s_aux") is not None,
     )
 
 
 @dataclass
 class Step:
-    """One forward pass. `layer` gives the settings and the cache of its next call of attention."""
+    """One forward pass. `layer` gives the settings and the cache of its next call of attention.
+
+    `memory` gives that of its next operation that carries a state.
+    """
 
     tokens: PackedTokens
     kernels: Kernels
     dtype: torch.dtype  # of the activations
     layer: Callable[..., tuple[Attention, LayerCache]]
+    memory: Callable[[Carry], Memory] | None = None
+
+    def carry(self, operation: str, given: Any, weights: Filter | Rule) -> torch.Tensor:
+        """The operation is "convolution" or "recurrence"."""
+        memory = self.memory and self.memory(weights.sizes)
+        return getattr(self.kernels, operation)(given, weights, memory, self.tokens.runs)
+
+    def multiply(self, x: torch.Tensor, weights: Any, groups: Groups) -> torch.Tensor:
+        """By a layer's experts."""
+        return self.kernels.experts(x.to(self.dtype), weights, groups)
 
     def attend(
         self, module: Any, tensors: tuple[torch.Tensor, ...], mask: Any, options: dict
@@ -101,14 +119,14 @@ class Step:
         queries = self.kernels.rotary(
             qkv.reshape(len(qkv), -1), None, None, cache, self.tokens.cells
         )
-        out = self.kernels.attention(
-            queries, cache, self.tokens.paging, how.scale, window=how.window, softcap=how.softcap
-        )
+        scoring = {"window": how.window, "softcap": how.softcap, "sinks": options.get("s_aux")}
+        out = self.kernels.attention(queries, cache, self.tokens.paging, how.scale, **scoring)
         out = torch.as_tensor(out[:, None, :, : value.shape[3]])
         return out if out.dtype is query.dtype else out.to(query.dtype)
 
 
 _step: ContextVar[Step] = ContextVar("step")
+current_step = _step.get
 
 
 def _attend(
@@ -130,6 +148,7 @@ def use_attention(model: Any, name: str) -> None:
     for module in model.modules():
         if isinstance(config := vars(module).get("config"), PreTrainedConfig):
             config._attn_implementation = name
+            config._experts_implementation = "eager"  # It reads only the experts that are chosen.
 
 
 def sampled_rows(_head: Any, inputs: tuple[torch.Tensor, ...]) -> tuple[torch.Tensor, ...] | None:

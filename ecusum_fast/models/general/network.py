@@ -1,7 +1,6 @@
 """transformers' modules around our products and our attention, with `Network`'s interface."""
 
 import re
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,10 +13,12 @@ from ecusum_fast.kernels.forms import Kernels
 from ecusum_fast.models.checkpoint import page_releaser
 from ecusum_fast.models.general import attention
 from ecusum_fast.models.general.attention import Step, refusal
+from ecusum_fast.models.general.modules import replace_modules
 from ecusum_fast.models.general.reference import sharing_weights
 from ecusum_fast.models.general.shortcuts import OnArrays, shortcut
+from ecusum_fast.models.general.stand_ins import RECURRENT_TYPES, GroupedExperts, StandIn
 from ecusum_fast.models.general.trial import Findings, try_model
-from ecusum_fast.models.network import Attention, PackedTokens, Shape
+from ecusum_fast.models.network import Attention, Carry, ExpertProduct, PackedTokens, Shape
 from ecusum_fast.models.placement import Placement, dense_weight, is_projection
 from ecusum_fast.models.positions import fix_frequencies, max_positions
 
@@ -34,12 +35,14 @@ class GeneralNetwork:
     attentions: Sequence[Attention]
     capturable: bool
     model: Any
+    carries: Sequence[Carry] = ()
+    expert_products: Sequence[ExpertProduct] = ()
 
     def forward(self, tokens: PackedTokens, caches: Sequence[LayerCache]) -> torch.Tensor:
         """See `Network.forward`."""
-        layers = zip(self.attentions, caches, strict=True)
+        layers, memories = zip(self.attentions, caches, strict=True), iter(tokens.memories)
         dtype = self.kernels.activation_dtype(self.dtype)
-        step = Step(tokens, self.kernels, dtype, lambda *_: next(layers))
+        step = Step(tokens, self.kernels, dtype, lambda *_: next(layers), lambda _: next(memories))
         with torch.inference_mode():
             return attention.run(self.model, step).to(dtype)
 
@@ -51,6 +54,8 @@ def check_general(config: Any, loaded: bool = False) -> None:
     text, known = config.get_text_config(decoder=True), type(config) in MODEL_FOR_CAUSAL_LM_MAPPING
     if not (known or loaded or getattr(config, "auto_map", None)):
         raise UsageError(f"the architecture '{config.model_type}' is no causal language model")
+    if text.model_type in RECURRENT_TYPES:
+        return
     if others := sorted(set(getattr(text, "layer_types", None) or ()) - _ATTENTION_ONLY):
         raise refusal(f"layers of type {', '.join(others)} ({config.model_type})")
     if known and getattr(MODEL_FOR_CAUSAL_LM_MAPPING[type(config)], "_is_stateful", False):
@@ -86,25 +91,6 @@ class Expanding(torch.nn.Module):
         return torch.nn.functional.linear(x, weight.to(x), source.bias)
 
 
-def replace_modules(model: Any, make: Callable[[Any], Any]) -> None:
-    """From the top down. `make` gives None to keep a module. A shared one is made once."""
-    made: dict[int, Any] = {}  # of shared modules alone, so that the others are freed at once
-    counts = Counter(id(module) for _, module in model.named_modules(remove_duplicate=False))
-
-    def visit(parent: Any) -> None:
-        for name in list(parent._modules):
-            if (child := parent._modules[name]) is None:
-                continue
-            if (new := made[id(child)][1] if id(child) in made else make(child)) is None:
-                visit(child)
-                continue
-            if counts[id(child)] > 1:
-                made[id(child)] = child, new
-            parent._modules[name] = new
-
-    visit(model)
-
-
 def _drop_other_senses(model: Any, found: Findings) -> None:
     for parent in (model, *model.children()):
         for name, child in list(parent.named_children()):
@@ -130,6 +116,11 @@ def _place(model: Any, found: Findings, place: Placement, consume: bool) -> None
 
     def placed(module: Any) -> Any:
         new: Any
+        if isinstance(module, StandIn):
+            weights = [w for source in vars(module).get("sources", ()) for w in source.parameters()]
+            module.place(place)
+            release(weights)
+            return None
         if (stored := source(module)) is None:
             direct = any(id(weight) in found.read_directly for weight in module.parameters())
             new = shortcut(module, place, source) if on_cpu and not direct else None
@@ -181,9 +172,11 @@ def build_general(
     model.get_output_embeddings().register_forward_pre_hook(attention.sampled_rows)
     found = try_model(model)
     _drop_other_senses(model, found)
-    # Experts are chosen on the host, by one implementation or another.
-    experts = any(weight.ndim > 2 for weight in model.parameters())
-    capturable = not (found.waits or experts)
+    grouped = [module for module in model.modules() if isinstance(module, GroupedExperts)]
+    products = [product for module in grouped for product in module.experts.products]
+    # Experts in a layout of their own stay with transformers, which chooses them on the host.
+    looped = any(weight.ndim > 2 for weight in model.parameters())
+    capturable = not (found.waits or looped)
     found.called.clear()  # It would keep each projection's weights beside their copy.
     _place(model, found, place, consume)
 
@@ -197,8 +190,7 @@ def build_general(
         head_dim=first.head_dim,
         logits=found.logits,
         max_positions=max_positions(config, long_rope),
-        experts=experts,
+        experts=looped or bool(grouped),
     )
-    return GeneralNetwork(
-        place.kernels, shape, place.dtype, place.device, found.attentions, capturable, model
-    )
+    basics = place.kernels, shape, place.dtype, place.device, found.attentions
+    return GeneralNetwork(*basics, capturable, model, found.carries, products)

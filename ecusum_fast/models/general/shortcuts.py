@@ -4,6 +4,7 @@ No graph hides PyTorch's many small operations there, and they cost as much as t
 module is known by what it gives on trial inputs, small and large, and never by its name alone.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -45,6 +46,8 @@ def _norm(module: Any, place: Placement) -> OnArrays | None:
     weights = list(module.parameters())
     eps = getattr(module, "variance_epsilon", getattr(module, "eps", None))
     if module._modules or len(weights) != 1 or weights[0].ndim != 1 or not isinstance(eps, float):
+        return None
+    if len(inspect.signature(module.forward).parameters) > 1:  # Mamba's may be given a gate.
         return None
     width, own = len(weights[0]), weights[0].detach().float()
 

@@ -1,6 +1,7 @@
 """Try a model on the paged cache: learn what it does, and refuse it if its logits change."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -10,10 +11,13 @@ import torch
 from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.kernels.attention.paging import PAGE, LayerCache, PagedBatch, allocate_cache
 from ecusum_fast.kernels.forms import load_kernels
+from ecusum_fast.kernels.support.runs import Memory, Runs, allocate_memory
 from ecusum_fast.models.general import attention
 from ecusum_fast.models.general.attention import Step, describe_call, refusal
+from ecusum_fast.models.general.modules import replace_modules
 from ecusum_fast.models.general.reference import InFloat32, full_precision, own_logits
-from ecusum_fast.models.network import Attention, PackedTokens
+from ecusum_fast.models.general.stand_ins import stand_in
+from ecusum_fast.models.network import Attention, Carry, PackedTokens
 
 # Two sequences, and for each step (sequence, first position, end). The second one is a mixed step.
 _LENGTHS = 22, 7
@@ -27,6 +31,7 @@ _WAITS |= {"tensor", "as_tensor", "one_hot", "histc", "bincount", "cpu", "numpy"
 @dataclass
 class Findings:
     attentions: list[Attention] = field(default_factory=list)  # in the order of their calls
+    carries: list[Carry] = field(default_factory=list)  # and these
     called: set[Any] = field(default_factory=set)
     read_directly: set[int] = field(default_factory=set)  # ids of weights used outside their module
     waits: bool = False  # for the device, which a CUDA graph cannot hold
@@ -59,29 +64,44 @@ class _Watch(InFloat32):
 class _WatchedStep(Step):
     watch: _Watch
 
-    def attend(self, *arguments: Any) -> Any:
-        self.watch.paused = True  # The reference attention waits for the device; the real one not.
+    def _unwatched(self, call: Callable[..., Any], arguments: tuple) -> Any:
+        self.watch.paused = True  # These reference forms wait for the device; the real ones not.
         try:
-            return super().attend(*arguments)
+            return call(*arguments)
         finally:
             self.watch.paused = False
 
+    def attend(self, *arguments: Any) -> Any:
+        return self._unwatched(super().attend, arguments)
+
+    def carry(self, *arguments: Any) -> Any:
+        return self._unwatched(super().carry, arguments)
+
+    def multiply(self, *arguments: Any) -> Any:
+        return self._unwatched(super().multiply, arguments)
+
 
 def _packed(sequences: list[list[int]], chunks: list, device: torch.device) -> PackedTokens:
-    """Sequence s owns the pages 2s and 2s + 1."""
+    """Sequence s owns the pages 2s and 2s + 1, and the state s."""
     ints = partial(torch.tensor, dtype=torch.int32, device=device)
     places = [(s, t) for s, first, end in chunks for t in range(first, end)]
     tiles = [(places.index((s, first)), end - first, first, 2 * s) for s, first, end in chunks]
     columns = zip(*((sequences[s][t], t, 2 * s * PAGE + t) for s, t in places), strict=True)
     ids, positions, cells = map(ints, columns)
     paging = PagedBatch(ints(tiles), ints(range(4)), decoding=False)
-    return PackedTokens(ids, positions, cells, paging, ints(range(len(places))))
+    runs = [
+        (places.index((s, first)), end - first, 0, s if first else -1, s, 0, 0, 0)
+        for s, first, end in chunks
+    ]
+    return PackedTokens(ids, positions, cells, paging, ints(range(len(places))), Runs(ints(runs)))
 
 
 def _paged_logits(model: Any, sequences: list[list[int]], watch: _Watch) -> list[torch.Tensor]:
     device, found = model.get_input_embeddings().weight.device, watch.findings
     caches: list[LayerCache] = []
     calls: list[Attention] = []
+    memories: list[Memory] = []
+    carries: list[Carry] = []
 
     def layer(*call: Any) -> tuple[Attention, LayerCache]:
         calls.append(how := describe_call(*call))
@@ -89,18 +109,25 @@ def _paged_logits(model: Any, sequences: list[list[int]], watch: _Watch) -> list
             caches.append(allocate_cache(4, how.kv_heads, how.head_dim, torch.float32, device))
         return how, caches[len(calls) - 1]
 
+    def memory(sizes: Carry) -> Memory:
+        carries.append(sizes)
+        if len(carries) > len(memories):
+            memories.append(allocate_memory(2, 1, sizes.state_size, sizes.log_size, device))
+        return memories[len(carries) - 1]
+
     rows: list[list[torch.Tensor]] = [[] for _ in sequences]
     attention.use_attention(model, attention.NAME)
     for chunks in _STEPS:
         calls.clear()
+        carries.clear()
         tokens = _packed(sequences, chunks, device)
-        step = _WatchedStep(tokens, load_kernels("reference"), torch.float32, layer)
+        step = _WatchedStep(tokens, load_kernels("reference"), torch.float32, layer, memory)
         step.watch = watch
         with full_precision(), watch:
             logits = attention.run(model, step).float()
-        if found.attentions not in ([], calls):
+        if found.attentions not in ([], calls) or found.carries not in ([], carries):
             raise refusal("layers that differ from one step to the next")
-        found.attentions = list(calls)
+        found.attentions, found.carries = list(calls), list(carries)
         parts = logits.split([end - first for _, first, end in chunks])
         for (sequence, _, _), part in zip(chunks, parts, strict=True):
             rows[sequence].append(part)
@@ -113,6 +140,8 @@ def _compare(model: Any, watch: _Watch) -> None:
     sequences = [torch.randint(vocab, (n,), generator=noise).tolist() for n in _LENGTHS]
     with watch:
         expected = [own_logits(model, ids) for ids in sequences]
+    replace_modules(model, stand_in)
+    watch.findings.called &= set(model.modules())
     if kinds := {name for m in watch.findings.called if _STATEFUL.search(name := type(m).__name__)}:
         raise refusal(f"recurrent or convolutional layers ({', '.join(sorted(kinds))})")
     watch.findings.waits = False
@@ -123,6 +152,8 @@ def _compare(model: Any, watch: _Watch) -> None:
     except Exception:
         if watch.findings.attentions or _calls_the_interface(model):
             raise
+    if watch.findings.carries and not watch.findings.attentions:
+        raise refusal("no attention layer")
     if not watch.findings.attentions:
         raise refusal("attention code of its own, outside transformers' attention interface")
     ours, theirs = torch.cat(actual), torch.cat(expected)
@@ -140,7 +171,10 @@ def _calls_the_interface(model: Any) -> bool:
 
 
 def try_model(model: Any) -> Findings:
-    """Both sides run in float32, so the check is as tight at any precision."""
+    """Both sides run in float32, so the check is as tight at any precision.
+
+    The model's recurrent layers and experts are left replaced by their stand-ins.
+    """
     watch = _Watch(Findings())
     hooks = [module.register_forward_pre_hook(watch.enter) for module in model.modules()]
     hooks += [module.register_forward_hook(watch.leave) for module in model.modules()]

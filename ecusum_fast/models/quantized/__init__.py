@@ -1,1 +1,1 @@
-"""Other projects' quantized checkpoints, expanded to the weights that they stand for."""
+"""Other projects' quantized checkpoints, and the weights that they stand for."""

@@ -15,6 +15,7 @@ from ecusum_fast.models.quantized.bnb import bitsandbytes, bnb_kind
 from ecusum_fast.models.quantized.compressed import compressed_tensors
 from ecusum_fast.models.quantized.fp8 import fp8
 from ecusum_fast.models.quantized.gptq import gptq
+from ecusum_fast.models.quantized.mxfp4 import mxfp4
 from ecusum_fast.models.quantized.packed import Format, Packed, Parts, unsupported
 
 
@@ -35,6 +36,7 @@ _FORMATS: dict[str, Callable[[Mapping[str, Any]], Format]] = {
     "compressed-tensors": compressed_tensors,
     "fp8": fp8,
     "bitsandbytes": bitsandbytes,
+    "mxfp4": mxfp4,
 }
 _PART = re.compile(r"(.*?)\.?(weight\..+|[^.]+)")
 _OF_QUANTIZATION = re.compile(

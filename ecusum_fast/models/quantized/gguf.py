@@ -2,8 +2,8 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -11,40 +11,97 @@ from unittest import mock
 import torch
 
 from ecusum_fast.errors import UsageError, first_line
+from ecusum_fast.models.quantized.gguf_parts import part_names
 from ecusum_fast.models.quantized.packed import unsupported
 
 logger = logging.getLogger(__name__)
 
 _CHECKED = "llama", "qwen2", "qwen3"
+_READ_APART = "qwen35", "qwen35moe", "lfm2"  # by a reader of transformers' own, with all settings
+_QUANTIZER = "transformers.quantizers.quantizer_gguf"
 _FACTORS = "rope_freqs.weight"  # Llama 3's scaling, as a divisor of each frequency
 
 
-class GgufFile:
-    def __init__(self, path: Path) -> None:
-        import gguf
+def _open(path: Path) -> Any:
+    import gguf
 
-        self.path = path
-        try:
-            self._reader = gguf.GGUFReader(path)
-        except (ValueError, IndexError, OSError) as error:
-            raise UsageError(f"{path} is not a whole GGUF file: {first_line(error)}") from error
+    if not path.is_file():
+        raise UsageError(f"a part of this GGUF model is missing: {path}")
+    try:
+        return gguf.GGUFReader(path)
+    except (ValueError, IndexError, OSError) as error:
+        raise UsageError(f"{path} is not a whole GGUF file: {first_line(error)}") from error
+
+
+def _stated(reader: Any, name: str) -> Any:
+    field = reader.fields.get(name)
+    return None if field is None else field.contents()
+
+
+class GgufFile:
+    """`path` is the whole file or its first part, which holds the settings of all."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, paths = path, [path.with_name(name) for name in part_names(path.name)]
+        readers = {part: _open(part) for part in paths}
+        for number, (part, reader) in enumerate(readers.items()):
+            stated = _stated(reader, "split.no") or 0, _stated(reader, "split.count") or 1
+            if stated != (number, len(paths)):
+                raise UsageError(
+                    f"{part} says that it is part {stated[0] + 1} of {stated[1]}. "
+                    "The parts must keep their names, such as NAME-00001-of-00002.gguf."
+                )
+        self._reader = readers[path]
+        self._parts = {part: reader.tensors for part, reader in readers.items()}
+        self._reader.tensors = [tensor for tensors in self._parts.values() for tensor in tensors]
         self._tensors = {tensor.name: tensor for tensor in self._reader.tensors}
+        counts = {_stated(reader, "split.tensors.count") for reader in readers.values()}
+        if counts - {None, len(self._tensors)} or len(self._tensors) < len(self._reader.tensors):
+            raise UsageError(f"the parts beside {path} are not those of one model")
         self._architecture = self._field("general.architecture")
-        if (self._field("split.count") or 1) > 1:
-            raise UsageError(f"{path} is one of several parts: join them with llama-gguf-split")
 
     def _field(self, name: str) -> Any:
-        field = self._reader.fields.get(name)
-        return None if field is None else field.contents()
+        return _stated(self._reader, name)
 
     def _own(self, name: str) -> Any:
         return self._field(f"{self._architecture}.{name}")
 
     @contextmanager
     def shared(self) -> Iterator[None]:
-        """transformers would parse the file thrice more, each time for as long as it loads."""
-        with mock.patch("gguf.GGUFReader", lambda *_: self._reader):
+        """transformers would parse the file thrice more, and would know only its first part."""
+        with ExitStack() as stack:
+            stack.enter_context(mock.patch("gguf.GGUFReader", lambda *_: self._reader))
+            if len(self._parts) > 1 and self._architecture in _READ_APART:
+                header = f"{_QUANTIZER}.GgufHeader.from_file"
+                stack.enter_context(mock.patch(header, lambda _: self._header(self._parts)))
+                stack.enter_context(mock.patch(f"{_QUANTIZER}.load_gguf_state_dict", self._state))
             yield
+
+    def _header(self, paths: Iterable[Path]) -> Any:
+        """As transformers' own reader has it. The offsets hold for one part at a time."""
+        from transformers.integrations.gguf.reader import GgufHeader, TensorInfo
+
+        tensors = [t for path in paths for t in self._parts[path]]
+        infos = tuple(
+            TensorInfo(
+                t.name, tuple(t.shape.tolist()[::-1]), int(t.tensor_type), t.data_offset, t.n_bytes
+            )
+            for t in tensors
+        )
+        return GgufHeader(str(next(iter(paths))), self._architecture, infos, 0)
+
+    def _state(self, _header: Any) -> dict[str, Any]:
+        from transformers.integrations.gguf.reader import load_gguf_state_dict
+
+        parts = (load_gguf_state_dict(self._header([path])) for path in self._parts)
+        return {name: tensor for part in parts for name, tensor in part.items()}
+
+    def options(self) -> dict[str, Any]:
+        """For `from_pretrained`, which might otherwise fetch kernels and not expand the file."""
+        import transformers
+
+        known = hasattr(transformers, "GgufConfig")
+        return {"quantization_config": transformers.GgufConfig(dequantize=True)} if known else {}
 
     def complete(self, config: Any) -> None:
         """Add the head size, the rotary scaling and the further EOS ids to a converted config."""
@@ -55,12 +112,16 @@ class GgufFile:
             factors not in ([], [_FACTORS] * known)
         ):
             raise unsupported(f"rotary scaling in a GGUF file of type {self._architecture}")
-        if not known:
+        if len(self._parts) > 1:
+            config.tie_word_embeddings = "output.weight" not in self._tensors
+        if self._architecture == "lfm2":
+            config.conv_bias = any(name.endswith("in_proj.bias") for name in self._tensors)
+        if not known and self._architecture not in _READ_APART:
             logger.warning(
                 "settings that this %s file does not state take transformers' defaults",
                 self._architecture,
             )
-        elif self._own("expert_count"):
+        elif known and self._own("expert_count"):
             raise unsupported(f"experts in a GGUF file of type {self._architecture}")
         elif head_dim := self._own("attention.key_length"):
             config.head_dim = head_dim

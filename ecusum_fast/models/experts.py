@@ -1,0 +1,59 @@
+"""A layer's experts as two grouped products, for either forward pass."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from ecusum_fast.kernels.experts.inputs import ExpertWeights, Mxfp4Weight, group_pairs
+from ecusum_fast.models.network import ExpertProduct
+from ecusum_fast.models.placement import Placement
+
+
+def is_stacked(module: Any) -> bool:
+    """Whether it holds experts in the layout that transformers describes for its own kernels."""
+    return hasattr(module, "is_transposed") and not getattr(module, "has_post_expert_norm", False)
+
+
+@dataclass(frozen=True)
+class Experts:
+    up: Any  # `ExpertWeights`, or what a form has prepared from them
+    down: Any
+    count: int
+    products: tuple[ExpertProduct, ...]
+
+    @classmethod
+    def of(cls, module: Any) -> "Experts":
+        """The module's own weights, as only the reference form takes them."""
+
+        def read(name: str) -> ExpertWeights:
+            weight = getattr(module, name).detach()
+            bias = getattr(module, f"{name}_bias").detach() if module.has_bias else None
+            return ExpertWeights(weight.mT if module.is_transposed else weight, bias)
+
+        both = (
+            read("gate_up_proj" if getattr(module, "has_gate", True) else "up_proj"),
+            read("down_proj"),
+        )
+        products = (
+            ExpertProduct(w.shape[1], w.shape[2], b is not None, isinstance(w, Mxfp4Weight))
+            for w, b in both
+        )
+        return cls(*both, both[0].weight.shape[0], tuple(products))
+
+    def placed(self, place: Placement) -> "Experts":
+        return replace(self, up=place.experts(self.up), down=place.experts(self.down))
+
+    def __call__(
+        self,
+        multiply: Callable[..., torch.Tensor],
+        activate: Callable[[torch.Tensor], torch.Tensor],
+        x: torch.Tensor,
+        chosen: torch.Tensor,
+        shares: torch.Tensor,
+    ) -> torch.Tensor:
+        """The sum of each token's `chosen` experts by their `shares`, both [tokens, top k]."""
+        groups = group_pairs(chosen, self.count)
+        out = multiply(activate(multiply(x, self.up, groups)), self.down, groups)
+        return (out.unflatten(0, chosen.shape) * shares[..., None]).sum(1).to(x.dtype)

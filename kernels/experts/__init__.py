@@ -1,0 +1,1 @@
+"""One product for all the experts of a layer."""

@@ -1,0 +1,129 @@
+"""y = x W_e^T + b_e for each pair of a token and an expert e, in one launch."""
+
+import torch
+import triton
+import triton.language as tl
+
+from ecusum_fast.kernels.experts import inputs
+from ecusum_fast.kernels.experts.inputs import ExpertWeights, Groups, Mxfp4Weight
+from ecusum_fast.kernels.support.triton_launch import has_mma, launch
+
+MX_BLOCK = tl.constexpr(inputs.MX_BLOCK)
+
+
+@triton.jit
+def _e2m1(codes: tl.tensor) -> tl.tensor:
+    """Read as an FP16's sign, two lowest exponent bits and first digit, it is 2^-14 as large."""
+    bits = ((codes & 8) << 12) | ((codes & 7) << 9)
+    return bits.to(tl.uint16).to(tl.float16, bitcast=True).to(tl.float32) * 16384.0
+
+
+@triton.jit
+def _unpacked(
+    codes_ptr: tl.tensor,
+    exponents_ptr: tl.tensor,
+    rows: tl.tensor,
+    real: tl.tensor,
+    start: tl.tensor,
+    INPUTS: tl.constexpr,
+) -> tl.tensor:
+    """float32 [rows, MX_BLOCK]: one block of each of those rows of MXFP4 weights."""
+    pairs = rows[:, None] * (INPUTS // 2) + start // 2 + tl.arange(0, MX_BLOCK // 2)[None, :]
+    codes = tl.load(codes_ptr + pairs, mask=real[:, None], other=0).to(tl.int32)
+    blocks = rows * (INPUTS // MX_BLOCK) + start // MX_BLOCK
+    exponents = tl.load(exponents_ptr + blocks, mask=real, other=0).to(tl.int32)
+    scales = (exponents << 23).to(tl.float32, bitcast=True)
+    return tl.interleave(_e2m1(codes), _e2m1(codes >> 4)) * scales[:, None]
+
+
+@triton.jit
+def experts_kernel(
+    x_ptr: tl.tensor,
+    weight_ptr: tl.tensor,
+    exponents_ptr: tl.tensor,
+    bias_ptr: tl.tensor,
+    order_ptr: tl.tensor,
+    starts_ptr: tl.tensor,
+    out_ptr: tl.tensor,
+    EXPERTS: tl.constexpr,
+    OUTPUTS: tl.constexpr,
+    INPUTS: tl.constexpr,
+    SPREAD: tl.constexpr,
+    WIDEN: tl.constexpr,
+    BLOCK_E: tl.constexpr,
+    BLOCK_M: tl.constexpr,
+    BLOCK_N: tl.constexpr,
+    BLOCK_K: tl.constexpr,
+) -> None:
+    """A tile is up to BLOCK_M pairs of one expert. Pair p reads row p // SPREAD of x.
+
+    The grid has room for the most tiles that any routing gives, so a CUDA graph may hold it, and
+    each program finds its own. With exponents, the weights are MXFP4 codes.
+    """
+    tile, each = tl.program_id(0), tl.arange(0, BLOCK_E)
+    starts = tl.load(starts_ptr + each, mask=each < EXPERTS, other=0).to(tl.int32)
+    ends = tl.load(starts_ptr + each + 1, mask=each < EXPERTS, other=0).to(tl.int32)
+    tiles = tl.cdiv(ends - starts, BLOCK_M)
+    so_far = tl.cumsum(tiles, axis=0)
+    expert = tl.sum((so_far <= tile).to(tl.int32), axis=0)
+    if expert >= EXPERTS:
+        return
+    first = tl.sum(tl.where(each == expert, starts + (tile - so_far + tiles) * BLOCK_M, 0), axis=0)
+    places = first + tl.arange(0, BLOCK_M)
+    has_pair = places < tl.load(starts_ptr + expert + 1)
+    pairs = tl.load(order_ptr + places, mask=has_pair, other=0)
+    columns = tl.program_id(1) * BLOCK_N + tl.arange(0, BLOCK_N)
+    rows, has_column = expert.to(tl.int64) * OUTPUTS + columns, columns < OUTPUTS
+    sources = x_ptr + (pairs // SPREAD)[:, None] * INPUTS
+
+    total = tl.zeros([BLOCK_M, BLOCK_N], tl.float32)
+    for start in range(0, INPUTS, BLOCK_K):
+        depth = (start + tl.arange(0, BLOCK_K))[None, :]
+        x = tl.load(sources + depth, mask=has_pair[:, None] & (depth < INPUTS), other=0.0)
+        if WIDEN:
+            x = x.to(tl.float32)
+        if exponents_ptr is not None:
+            weight = _unpacked(weight_ptr, exponents_ptr, rows, has_column, start, INPUTS)
+        else:
+            real = has_column[:, None] & (depth < INPUTS)
+            weight = tl.load(weight_ptr + rows[:, None] * INPUTS + depth, mask=real, other=0.0)
+        total = tl.dot(x, tl.trans(weight.to(x.dtype)), total, input_precision="ieee")
+    if bias_ptr is not None:
+        total += tl.load(bias_ptr + rows, mask=has_column, other=0.0).to(tl.float32)[None, :]
+    targets = out_ptr + pairs[:, None] * OUTPUTS + columns[None, :]
+    real_out = has_pair[:, None] & has_column[None, :]
+    tl.store(targets, total.to(out_ptr.dtype.element_ty), mask=real_out)
+
+
+def experts(x: torch.Tensor, weights: ExpertWeights, groups: Groups) -> torch.Tensor:
+    """See `reference.experts`."""
+    (weight, bias), pairs = weights, len(groups.order)
+    count, outputs, depth = weight.shape
+    out = x.new_empty((pairs, outputs))
+    packed = isinstance(weight, Mxfp4Weight)
+    stored = (weight.codes, weight.exponents) if isinstance(weight, Mxfp4Weight) else (weight, None)
+    # Scalar products, before sm_80 or in float32, hold their operands in registers.
+    matrix_units = has_mma(x.device) and x.element_size() == 2
+    block_m = 64 if matrix_units and pairs > 16 * count else 16
+    launch(
+        experts_kernel,
+        (min(pairs, count) + pairs // block_m, triton.cdiv(outputs, 64)),
+        x.contiguous(),
+        *stored,
+        bias,
+        *groups,
+        out,
+        EXPERTS=count,
+        OUTPUTS=outputs,
+        INPUTS=depth,
+        SPREAD=pairs // max(1, len(x)),
+        # The interpreter holds BF16 as integers, and would multiply them as such.
+        WIDEN=x.device.type == "cpu" and x.dtype == torch.bfloat16,
+        BLOCK_E=triton.next_power_of_2(count),
+        BLOCK_M=block_m,
+        BLOCK_N=64,
+        BLOCK_K=inputs.MX_BLOCK if packed or not matrix_units else 64,
+        num_warps=4,
+        num_stages=3 if matrix_units else 2,
+    )
+    return out

@@ -1,0 +1,1 @@
+"""The gate on the output of a recurrent layer, or of gated attention."""
