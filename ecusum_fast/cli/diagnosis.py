@@ -1,5 +1,6 @@
 """What `doctor` runs: the self-checks, a short benchmark, and a model against transformers."""
 
+import math
 import statistics
 import time
 from collections.abc import Callable
@@ -10,15 +11,19 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast, Qwen2Config, Qwen2ForCausalLM
 
 from ecusum_fast.decoder import Decoder
-from ecusum_fast.engine.checks.probes import Subject
+from ecusum_fast.engine.capacity import plan_capacity, state_bytes, state_pool_bytes, token_bytes
 from ecusum_fast.engine.checks.self_check import Check, MismatchError, attempt, check_kernels
+from ecusum_fast.engine.checks.subject import Subject
 from ecusum_fast.engine.runner import on_device
+from ecusum_fast.kernels.convolution.inputs import Taps
 from ecusum_fast.kernels.decode_step.layout import RECORD_WIDTH
 from ecusum_fast.kernels.decode_step.state import DecodeState, RowSettings
 from ecusum_fast.kernels.forms import load_kernels
+from ecusum_fast.kernels.recurrence.inputs import Heads
 from ecusum_fast.kernels.support.bnb import import_bitsandbytes
 from ecusum_fast.models import hardware
-from ecusum_fast.models.network import Shape
+from ecusum_fast.models.loading import LoadedModel
+from ecusum_fast.models.network import ExpertProduct, Shape
 from ecusum_fast.models.original import original_logits
 from ecusum_fast.settings import Backend, DecoderSettings, EngineSettings, Precision
 
@@ -26,6 +31,12 @@ TARGET = Shape(
     1536, 8960, heads=12, kv_heads=2, head_dim=128, logits=151_936, max_positions=131_072
 )
 TARGET_VOCAB = 151_665
+# What the target lacks, with few heads: Qwen3.5's delta net, Mamba-2, and both kinds of experts.
+_FURTHER: dict[str, Any] = {
+    "carries": (Taps(512, 4), Heads(1, 2, 128, 128), Heads(1, 2, 128, 64, delta=False)),
+    "expert_products": (ExpertProduct(64, 256), ExpertProduct(64, 288, biased=True, packed=True)),
+    "gates": True,
+}
 _PROMPT = "A farmer has 17 sheep, and all but 9 of them run away. How many are left?"
 # In nats. Quantized activations get the widest, since one code that rounds the other way spreads.
 _LIMITS = {torch.float32: 0.005, torch.float16: 0.1, torch.bfloat16: 0.5}
@@ -100,16 +111,42 @@ def _benchmark(subject: Subject) -> dict[str, float]:
     return {name: round(statistics.median(values), 4) for name, values in times.items()}
 
 
+def _size(count: float) -> str:
+    power = min(3, int(math.log(max(count, 1), 1000)))
+    return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB')[power]}"
+
+
+def _memory(model: LoadedModel, settings: EngineSettings) -> dict[str, str]:
+    """What the model needs, and the pools that it would get here."""
+    network = model.network
+    token, capacity = token_bytes(network), plan_capacity(network, settings)
+    needs = [
+        f"{_size(model.weight_bytes or 0)} of weights",
+        f"{_size(token)} of cache for each token",
+    ]
+    pools = [f"{capacity.kv_tokens:,} tokens ({_size(capacity.kv_tokens * token)})"]
+    if capacity.states:
+        needs.append(f"{_size(state_bytes(network))} of state for each sequence or snapshot")
+        pools.append(f"{capacity.states:,} states ({_size(state_pool_bytes(network, capacity))})")
+    return {
+        "memory": ", ".join(needs),
+        "pools": f"{' and '.join(pools)}, for a batch of {capacity.max_batch}",
+    }
+
+
 def check_model(settings: DecoderSettings) -> tuple[dict[str, Any], Check]:
     """Decode a short prompt, and compare each drawn token's log-probability with transformers'."""
     decoder = Decoder.from_settings(settings.changed(engine=EngineSettings(kv_tokens=1024)))
     plain: dict[str, Any] = {"temperature": 1, "min_p": 0, "max_new_tokens": 24, "ignore_eos": True}
     (trace,) = decoder.generate(_PROMPT, "vanilla", **plain)
     described, size = decoder.describe(), decoder.vocabulary.size
-    dtype = decoder.engine.model.network.dtype
+    dtype, model = decoder.engine.model.network.dtype, decoder.engine.model
     del decoder
+    memory = _memory(model, settings.engine)
+    del model
     facts = {"model": settings.model.path, "model precision": described["precision"]}
-    facts |= {key: described[key] for key in ("implementation", "quantization", "adapter")}
+    facts |= {"fallbacks": described["fallbacks"]} if described["fallbacks"] else {}
+    facts |= {key: described[key] for key in ("implementation", "quantization", "adapter")} | memory
     if trace.error:
         return facts, Check("transformers", trace.error)
     logits = original_logits(settings, dtype, trace.prompt_ids + trace.token_ids[:-1])
@@ -127,7 +164,7 @@ def diagnose(device_name: str, backend: Backend, precision: Precision) -> dict[s
     device = hardware.choose_device(device_name, backend)
     form = hardware.choose_backend(backend, device)
     dtype = hardware.choose_dtype(precision, device, form, "qwen2")
-    subject = Subject(load_kernels(form), device, dtype, TARGET, TARGET_VOCAB)
+    subject = Subject(load_kernels(form), device, dtype, TARGET, TARGET_VOCAB, **_FURTHER)
     with torch.no_grad(), on_device(device):
         checks, found = check_kernels(subject), list[Check]()
         checks += [attempt("engine", lambda: _check_engine(subject, precision, found)), *found]

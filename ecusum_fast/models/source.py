@@ -22,6 +22,7 @@ logger = logging.getLogger(__name__)
 
 # Where older GPTQ and AWQ checkpoints keep what config.json holds today.
 _SIDE_FILES = {"quantize_config.json": "gptq", "quant_config.json": "awq"}
+_WRAPPED = "qwen3_5", "qwen3_5_moe"  # multimodal types of which only the text model is built
 
 
 def quantization_config(config: Any) -> dict[str, Any] | None:
@@ -125,6 +126,8 @@ class Source:
                     hub.locate(self.settings), self.settings.revision
                 )
                 own = {"config": self.config, **self.gguf.options()} if self.gguf else {}
+                if self.stays_packed and self.config.model_type in _WRAPPED:
+                    own = {"config": self._unwrapped_config()}
                 model, report = AutoModelForCausalLM.from_pretrained(
                     **arguments, **own, dtype=stored or dtype, output_loading_info=True
                 )
@@ -137,6 +140,15 @@ class Source:
             self.gguf.scale_frequencies(model)
             self.quantization = self.gguf.describe()
         return merge_adapter(model, str(Path(self.adapter).expanduser())) if self.adapter else model
+
+    def _unwrapped_config(self) -> Any:
+        """transformers renames the text model's weights, but not the modules that NF4 skips."""
+        config = copy.deepcopy(self.config.get_text_config())
+        values = dict(quantization_config(self.config) or {})
+        if skipped := values.get("llm_int8_skip_modules"):
+            values["llm_int8_skip_modules"] = [n.replace("language_model.", "") for n in skipped]
+        config.quantization_config = values
+        return config
 
     def _expanded(self, dtype: torch.dtype, device: torch.device | None) -> tuple[Any, Any]:
         """From tensors, not the folder, so that transformers adds no quantizer and no adapter."""

@@ -117,7 +117,8 @@ def _tuning(query: torch.Tensor, rows: int, block_d: int) -> dict[str, int]:
     # 8 KB of keys at a time, so that the 64 KB of sm_75 and gfx942 hold every variant.
     block_n = max(16, min(64, 8192 // (block_d * query.element_size())))
     if has_mma(query.device):
-        return {"BLOCK_M": max(16, block_m), "BLOCK_N": block_n, "num_warps": 4}
+        warps = 8 if block_m * block_d > 8192 else 4
+        return {"BLOCK_M": max(16, block_m), "BLOCK_N": block_n, "num_warps": warps}
     # Scalar products pay for every padded row, and hold their operands in registers.
     if block_m <= 8:
         return {"BLOCK_M": block_m, "BLOCK_N": block_n, "num_warps": 4}

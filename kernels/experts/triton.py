@@ -26,14 +26,20 @@ def _unpacked(
     real: tl.tensor,
     start: tl.tensor,
     INPUTS: tl.constexpr,
+    BLOCK_N: tl.constexpr,
+    BLOCK_K: tl.constexpr,
 ) -> tl.tensor:
-    """float32 [rows, MX_BLOCK]: one block of each of those rows of MXFP4 weights."""
-    pairs = rows[:, None] * (INPUTS // 2) + start // 2 + tl.arange(0, MX_BLOCK // 2)[None, :]
-    codes = tl.load(codes_ptr + pairs, mask=real[:, None], other=0).to(tl.int32)
-    blocks = rows * (INPUTS // MX_BLOCK) + start // MX_BLOCK
-    exponents = tl.load(exponents_ptr + blocks, mask=real, other=0).to(tl.int32)
-    scales = (exponents << 23).to(tl.float32, bitcast=True)
-    return tl.interleave(_e2m1(codes), _e2m1(codes >> 4)) * scales[:, None]
+    """float32 [BLOCK_N, BLOCK_K] of those rows of MXFP4 weights, from input `start` on."""
+    pairs = (start // 2 + tl.arange(0, BLOCK_K // 2))[None, :]
+    sources = codes_ptr + rows[:, None] * (INPUTS // 2) + pairs
+    codes = tl.load(sources, mask=real[:, None] & (pairs < INPUTS // 2), other=0).to(tl.int32)
+    blocks = tl.arange(0, BLOCK_K // MX_BLOCK)[None, :] + start // MX_BLOCK
+    scaled = real[:, None] & (blocks < INPUTS // MX_BLOCK)
+    places = exponents_ptr + rows[:, None] * (INPUTS // MX_BLOCK) + blocks
+    scales = (tl.load(places, mask=scaled, other=0).to(tl.int32) << 23).to(tl.float32, bitcast=True)
+    values = tl.interleave(_e2m1(codes), _e2m1(codes >> 4))
+    values = tl.reshape(values, (BLOCK_N, BLOCK_K // MX_BLOCK, MX_BLOCK)) * scales[:, :, None]
+    return tl.reshape(values, (BLOCK_N, BLOCK_K))
 
 
 @triton.jit
@@ -83,7 +89,9 @@ def experts_kernel(
         if WIDEN:
             x = x.to(tl.float32)
         if exponents_ptr is not None:
-            weight = _unpacked(weight_ptr, exponents_ptr, rows, has_column, start, INPUTS)
+            weight = _unpacked(
+                weight_ptr, exponents_ptr, rows, has_column, start, INPUTS, BLOCK_N, BLOCK_K
+            )
         else:
             real = has_column[:, None] & (depth < INPUTS)
             weight = tl.load(weight_ptr + rows[:, None] * INPUTS + depth, mask=real, other=0.0)
@@ -100,7 +108,6 @@ def experts(x: torch.Tensor, weights: ExpertWeights, groups: Groups) -> torch.Te
     (weight, bias), pairs = weights, len(groups.order)
     count, outputs, depth = weight.shape
     out = x.new_empty((pairs, outputs))
-    packed = isinstance(weight, Mxfp4Weight)
     stored = (weight.codes, weight.exponents) if isinstance(weight, Mxfp4Weight) else (weight, None)
     # Scalar products, before sm_80 or in float32, hold their operands in registers.
     matrix_units = has_mma(x.device) and x.element_size() == 2
@@ -122,7 +129,7 @@ def experts(x: torch.Tensor, weights: ExpertWeights, groups: Groups) -> torch.Te
         BLOCK_E=triton.next_power_of_2(count),
         BLOCK_M=block_m,
         BLOCK_N=64,
-        BLOCK_K=inputs.MX_BLOCK if packed or not matrix_units else 64,
+        BLOCK_K=64 if matrix_units else inputs.MX_BLOCK,
         num_warps=4,
         num_stages=3 if matrix_units else 2,
     )

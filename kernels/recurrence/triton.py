@@ -130,7 +130,8 @@ def recurrence(tokens: Tokens, rule: Rule, memory: Memory, runs: Runs) -> torch.
     blocks = not runs.decoding and has_mma(out.device)
     if blocks:  # Three TF32 products keep float32's digits. AMD's matrix units take float32.
         precision = "ieee" if torch.version.hip else "tf32x3"
-        start(recurrence_blocks_kernel, 16, PRECISION=precision, num_warps=4)
+        slices = min(8, max(1, block_k // 32))
+        start(recurrence_blocks_kernel, 16, SLICES=slices, PRECISION=precision, num_warps=slices)
     block_v = min(triton.next_power_of_2(h.value_dim), max(1, 4096 // block_k))
     row = memory.log.shape[1]
     start(recurrence_kernel, block_v, memory.log, ROW=row, AFTER_BLOCKS=blocks, num_warps=4)

@@ -33,6 +33,18 @@ def step_size(x: tl.tensor, low: tl.tensor, high: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def _squares(x: tl.tensor) -> tl.tensor:
+    """[slices, tokens, key] to each token's sum, [1, tokens, 1]."""
+    return tl.sum(tl.sum(x * x, axis=2), axis=0)[None, :, None]
+
+
+@triton.jit
+def _product(left: tl.tensor, right: tl.tensor, PRECISION: tl.constexpr) -> tl.tensor:
+    """Over the whole key, of operands in slices."""
+    return tl.sum(tl.dot(left, right, input_precision=PRECISION), axis=0)
+
+
+@triton.jit
 def _inverse(below: tl.tensor, PRECISION: tl.constexpr) -> tl.tensor:
     """(I + below)^-1 of a strictly lower triangle, from that of its diagonal blocks of 2, 4 and 8.
 
@@ -74,19 +86,25 @@ def recurrence_blocks_kernel(
     STATE: tl.constexpr,
     BLOCK_K: tl.constexpr,
     BLOCK_V: tl.constexpr,
+    SLICES: tl.constexpr,
     PRECISION: tl.constexpr,
 ) -> None:
-    """BLOCK_V values of one head, through the whole blocks of one run."""
+    """BLOCK_V values of one head, through the whole blocks of one run.
+
+    Keys, queries and the state are cut into SLICES along the key, one for each warp. Whole, every
+    warp would hold all of them, and spill.
+    """
     first, size, _, source, target, replayed, _, _ = load_run(runs_ptr, tl.program_id(0))
     count = in_blocks(size, replayed)
     if count == 0:
         return
-    head, dims = tl.program_id(1), tl.arange(0, BLOCK_K)
-    values = tl.program_id(2) * BLOCK_V + tl.arange(0, BLOCK_V)
-    has_dim, has_value = (dims < KEY_DIM)[None, :], (values < VALUE_DIM)[None, :]
-    at_key, at_value = head // GROUP * KEY_DIM + dims[None, :], head * VALUE_DIM + values[None, :]
-    # The state is held transposed, [key, value], as each product wants it.
-    cells, real = at_value * KEY_DIM + dims[:, None], has_value & (dims < KEY_DIM)[:, None]
+    head, values = tl.program_id(1), tl.program_id(2) * BLOCK_V + tl.arange(0, BLOCK_V)
+    dims = tl.arange(0, SLICES)[:, None] * (BLOCK_K // SLICES) + tl.arange(0, BLOCK_K // SLICES)
+    at_key, has_dim = head // GROUP * KEY_DIM + dims[:, None, :], (dims < KEY_DIM)[:, None, :]
+    at_value, has_value = head * VALUE_DIM + values[None, :], (values < VALUE_DIM)[None, :]
+    # The state is held transposed, [slice, key, value], as each product wants it.
+    cells = at_value[None, :, :] * KEY_DIM + dims[:, :, None]
+    real = has_value[None, :, :] & (dims < KEY_DIM)[:, :, None]
     state = tl.load(states_ptr + source * STATE + cells, mask=real & (source >= 0), other=0.0)
     rate, bias = tl.load(rate_ptr + head), tl.load(bias_ptr + head)
     order = tl.arange(0, TOKENS)
@@ -104,31 +122,33 @@ def recurrence_blocks_kernel(
         to_end = tl.exp(tl.sum(tl.where(age < 0, logs[None, :], 0.0), axis=1))[:, None]
 
         rows = tokens[:, None]
-        key = tl.load(key_ptr + rows * key_stride + at_key, mask=has_dim, other=0.0).to(tl.float32)
+        key = tl.load(key_ptr + rows[None, :, :] * key_stride + at_key, mask=has_dim, other=0.0)
+        key = key.to(tl.float32)
         value = tl.load(value_ptr + rows * value_stride + at_value, mask=has_value, other=0.0)
         value = value.to(tl.float32)
         if strength_ptr is not None:
-            key *= tl.rsqrt(tl.sum(key * key, axis=1) + NORM_EPS)[:, None]
+            key *= tl.rsqrt(_squares(key) + NORM_EPS)
             beta = tl.load(strength_ptr + tokens * strength_stride + head).to(tl.float32)
             beta = tl.sigmoid(beta)[:, None]
-            likeness = tl.dot(key, tl.trans(key), input_precision=PRECISION)
+            likeness = _product(key, tl.permute(key, (0, 2, 1)), PRECISION)
             inverse = _inverse(tl.where(age > 0, beta * likeness * decays, 0.0), PRECISION)
-            missed = beta * (value - so_far * tl.dot(key, state, input_precision=PRECISION))
+            missed = beta * (value - so_far * _product(key, state, PRECISION))
             update = tl.dot(inverse, missed, input_precision=PRECISION)
         else:
             update = step[:, None] * value
 
-        query = tl.load(query_ptr + rows * query_stride + at_key, mask=has_dim, other=0.0)
-        query = query.to(tl.float32)
+        sources = query_ptr + rows[None, :, :] * query_stride + at_key
+        query = tl.load(sources, mask=has_dim, other=0.0).to(tl.float32)
         if strength_ptr is not None:
-            query *= tl.rsqrt((tl.sum(query * query, axis=1) + NORM_EPS) * KEY_DIM)[:, None]
-        overlaps = tl.dot(query, tl.trans(key), input_precision=PRECISION) * decays
-        y = so_far * tl.dot(query, state, input_precision=PRECISION)
-        y += tl.dot(overlaps, update, input_precision=PRECISION)
+            query *= tl.rsqrt((_squares(query) + NORM_EPS) * KEY_DIM)
+        across = tl.permute(key, (0, 2, 1))
+        y = so_far * _product(query, state, PRECISION)
+        y += tl.dot(_product(query, across, PRECISION) * decays, update, input_precision=PRECISION)
         if skip_ptr is not None:
             y += tl.load(skip_ptr + head) * value
         targets = out_ptr + rows * (HEADS * VALUE_DIM) + at_value
         tl.store(targets, y.to(out_ptr.dtype.element_ty), mask=has_value)
+        lasting = tl.broadcast_to((update * to_end)[None, :, :], (SLICES, TOKENS, BLOCK_V))
         state *= tl.exp(tl.sum(logs, axis=0))
-        state += tl.dot(tl.trans(key), update * to_end, input_precision=PRECISION)
+        state += tl.dot(across, lasting, input_precision=PRECISION)
     tl.store(states_ptr + target * STATE + cells, state, mask=real)

@@ -19,12 +19,16 @@ from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
 from ecusum_fast.engine.capacity import Capacity
+from ecusum_fast.engine.checks.probes import PROBES, Subject
 from ecusum_fast.engine.packing import StepLayout
 from ecusum_fast.engine.runner import Runner
+from ecusum_fast.kernels.convolution.inputs import Taps
 from ecusum_fast.kernels.forms import load_kernels
+from ecusum_fast.kernels.recurrence.inputs import Heads
 from ecusum_fast.kernels.support.triton_launch import assume_capability, intercept
 from ecusum_fast.models.architectures import build_network
 from ecusum_fast.models.hardware import DTYPES
+from ecusum_fast.models.network import Attention, ExpertProduct, Shape
 from ecusum_fast.models.placement import Placement
 
 R1 = {"hidden_size": 1536, "intermediate_size": 8960, "num_attention_heads": 12}
@@ -36,26 +40,56 @@ MODELS = {
     "gpt2": ({}, 50_257),
     "mistral": ({"num_attention_heads": 8, "num_key_value_heads": 4, "head_dim": 256}, 32_000),
 }
+# Qwen3.5-35B-A3B's sizes, with one layer of each kind
+HYBRID = {"hidden_size": 2048, "num_attention_heads": 16, "num_key_value_heads": 2}
+HYBRID |= {"num_hidden_layers": 2, "layer_types": ["linear_attention", "full_attention"]}
+MODELS["qwen3_5_moe_text"] = HYBRID, 248_077
+# What the target model's cases already compile, whatever the sizes.
+COMMON = {"decode_step", "greedy", "plan", "merge", "norm", "activation"}
 STEPS = [StepLayout(1, 1, 1), StepLayout(256, 256, 256), StepLayout(700, 90, 12, 10)]
 
 
+def general_path(dtype):
+    """Falcon-H1's scan, LFM2's convolution, and gpt-oss's attention and MXFP4 experts."""
+    shape = Shape(2880, 2880, 64, 8, 64, logits=201_088, max_positions=131_072)
+    subject = Subject(
+        load_kernels("triton"),
+        torch.device("meta"),
+        dtype,
+        shape,
+        200_019,
+        attentions=(Attention(64, 8, 64, 0.125, window=128, sinks=True),),
+        carries=(Taps(1024, 3, silu=False), Heads(1, 48, 256, 64, delta=False)),
+        expert_products=(ExpertProduct(5760, 2880, biased=True, packed=True),),
+    )
+    for name in "attention", "convolution", "recurrence", "experts":
+        list(PROBES[name](subject))
+
+
 def launches(kind, dtype, capability=80):
+    seen = []
+    with intercept(seen.append), assume_capability(capability):
+        general_path(dtype) if kind == "general" else native_path(kind, dtype)
+    if kind in ("general", "qwen3_5_moe_text"):
+        return [x for x in seen if x.kernel.__name__.removesuffix("_kernel") not in COMMON]
+    return seen
+
+
+def native_path(kind, dtype):
     from transformers import AutoConfig, AutoModelForCausalLM
 
     sizes, vocab = MODELS[kind]
     with torch.device("meta"):
         model = AutoModelForCausalLM.from_config(
-            AutoConfig.for_model(kind, num_hidden_layers=1, **sizes)
+            AutoConfig.for_model(kind, **{"num_hidden_layers": 1} | sizes)
         )
     network = build_network(model, Placement(load_kernels("triton"), torch.device("meta"), dtype))
     if kind == "mistral":  # It stands in for Gemma 2: heads of 256, a window and a soft cap.
         capped = partial(network.kernels.attention, softcap=50.0)
         network = replace(network, kernels=replace(network.kernels, attention=capped))
-    runner, seen = Runner(network, vocab, Capacity(256, 2048, 20_000)), []
-    with intercept(seen.append), assume_capability(capability):
-        for layout in STEPS:
-            runner.compute(layout)
-    return seen
+    runner = Runner(network, vocab, Capacity(256, 2048, 20_000, 0, 8, states=999))
+    for layout in STEPS:
+        runner.compute(layout)
 
 
 def compile_launch(launch, target):
