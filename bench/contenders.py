@@ -59,6 +59,8 @@ def products(job: Job) -> Decode:
     decoder = _decoder(job)
     runner = decoder.start(Recipe()).runner
     network: Any = runner.network
+    if not hasattr(network, "layers"):
+        raise ValueError("the contender 'products' is for native models of attention alone")
     shape = network.shape
     dtype = network.kernels.activation_dtype(network.dtype)
     rows = runner.capacity.max_batch + runner.capacity.prefill_tokens

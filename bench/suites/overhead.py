@@ -29,6 +29,7 @@ def run(config: DictConfig) -> Iterator[Measurement]:
         "controller": Recipe(sampling=sampling),
         "drafts": Recipe(sampling=sampling, policy=Vanilla()),
     }
+    recipes = {name: recipes[name] for name in suite.contenders}
     for name in suite.detectors:
         recipes[name] = Recipe(sampling=sampling, policy=Vanilla(), detector=named_detector(name))
     pool = sum(len(prompt) + sampling.max_new_tokens + 32 for prompt in prompts)

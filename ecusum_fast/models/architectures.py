@@ -35,7 +35,8 @@ def _unsupported_feature(config: Any) -> str | None:
     if rope["rope_type"] not in _STATIC_ROPE:
         return f"{rope['rope_type']} rotary scaling (rope_type)"
     if config.model_type in HYBRIDS:
-        return None if "full_attention" in config.layer_types else "no attention layer"
+        attends = "full_attention" in config.layer_types
+        return None if attends else "recurrent layers alone, without attention"
     if rope.get("partial_rotary_factor", 1.0) != 1.0:
         return "partial rotary embeddings (partial_rotary_factor)"
     return None

@@ -22,7 +22,7 @@ def is_projection(module: Any) -> bool:
 
 
 def _state_of_4bit(module: Any) -> Any:
-    state = module.weight.quant_state
+    state = getattr(module.weight, "quant_state", None)
     if state is None or getattr(state, "packing_format_for_cpu", False):
         raise UsageError(
             "bitsandbytes has repacked this model's 4-bit weights, or not made them yet. "

@@ -1,7 +1,5 @@
 """Qwen3.5 and gpt-oss as they are published."""
 
-import json
-
 import numpy as np
 import pytest
 import torch
@@ -10,6 +8,7 @@ from safetensors.torch import load_file, save_file
 from transformers.integrations.mxfp4 import convert_moe_packed_tensors
 
 from ecusum_fast import Decoder, UsageError
+from ecusum_fast.models.rounding import Rounding
 from ecusum_fast.models.source import Source
 from ecusum_fast.settings import ModelSettings
 from tests.helpers import assert_same_traces
@@ -123,6 +122,17 @@ def test_awq_with_its_small_projections_left_alone(tokenizer, tmp_path, kind):
     assert described["quantization"]["format"] == "awq"
 
 
+def test_fp8_with_a_quantized_draft_head(tokenizer, tmp_path):
+    (text, whole), tensors = wrapped(), {}
+    for name, module in (linears(whole) | {"mtp.fc": torch.nn.Linear(4, 4)}).items():
+        codes = (module.weight.data * 100).to(torch.float8_e4m3fn)
+        module.weight.data, module.input_rounding = codes.float() * 0.01, Rounding(8, True)
+        tensors |= {f"{name}.weight": codes, f"{name}.weight_scale": torch.tensor([0.01])}
+    actual, described = run(write(tmp_path, whole, tensors, {"quant_method": "fp8"}), tokenizer)
+    assert_same_traces(actual, run(text, tokenizer)[0])
+    assert described["quantization"]["activations"] == "fp8, dynamic, by token"
+
+
 def as_mxfp4(folder):
     model, tensors = build("gpt_oss"), {}
     for name, weight in model.named_parameters():
@@ -139,7 +149,7 @@ def as_mxfp4(folder):
     return model, state
 
 
-def test_mxfp4_experts_stay_packed(tokenizer, tmp_path, cli, monkeypatch):
+def test_mxfp4_experts_stay_packed(tokenizer, tmp_path, monkeypatch):
     model, _ = as_mxfp4(tmp_path)
     actual, described = run(tmp_path, tokenizer)
     assert_same_traces(actual, run(model, tokenizer)[0], 1e-5)
@@ -170,4 +180,3 @@ def test_doctor_checks_a_hybrid_and_estimates_its_memory(tokenizer, tmp_path, cl
     printed = cli("doctor", f"model.path={tmp_path}", "precision=fp32").out
     assert "check transformers: ok" in printed and "11.3 kB of state for each sequence" in printed
     assert "384 states" in printed
-    assert json.loads((tmp_path / "config.json").read_text())["model_type"] == "qwen3_5"

@@ -1,4 +1,4 @@
-"""Qwen3.5 as llama.cpp's converter lays it out, and files in several parts."""
+"""Hybrids as llama.cpp's converter lays them out, and files in several parts."""
 
 import shutil
 
@@ -11,7 +11,7 @@ from ecusum_fast import Decoder, UsageError
 from ecusum_fast.models import hub
 from ecusum_fast.settings import ModelSettings
 from tests.helpers import assert_same_traces, tiny_model
-from tests.hybrids.families import build
+from tests.hybrids.families import MIXED, build
 from tests.models.test_quantized import run
 
 Q8 = gguf.GGMLQuantizationType.Q8_0
@@ -28,42 +28,66 @@ def tiled(values, axis, start, size):
 def converted(name, values):
     if name.endswith("norm.weight") and "linear_attn" not in name:
         return values + 1
-    values = -np.exp(values) if name.endswith("A_log") else values.squeeze()
+    values = -np.exp(values) if name.endswith("A_log") else values
     layouts = {"in_proj_qkv": (0, 64, 16), "conv1d": (0, 64, 16), "in_proj_z": (0, 0, 16)}
     layouts |= dict.fromkeys(["in_proj_a", "in_proj_b", "A_log", "dt_bias"], (0, 0, 1))
     layout = (layouts | {"out_proj": (1, 0, 16)}).get(name.removesuffix(".weight").split(".")[-1])
     return tiled(values, *layout) if layout else values
 
 
+def described(kind):
+    """A model, and the sizes that its file states."""
+    if kind == "qwen2":
+        return tiny_model("qwen2"), {"feed_forward_length": 128}
+    if kind == "lfm2":
+        model = build(
+            "lfm2",
+            num_hidden_layers=2,
+            conv_bias=False,
+            block_auto_adjust_ff_dim=False,
+            norm_eps=1e-6,
+        )
+        sizes = {"head_count_kv": [0, 2], "shortconv_l_cache": 3, "rope_freq_base": 1e6}
+        return model, sizes | {"feed_forward_length": 96}
+    sizes = {"feed_forward_length": 96, "key_length": 16, "rope_dimension_count": 4}
+    sizes |= {"ssm_conv_kernel": 4, "ssm_state_size": 16, "ssm_group_count": 2}
+    sizes |= {"ssm_time_step_rank": 4, "ssm_inner_size": 64, "full_attention_interval": 2}
+    sizes |= {"rope_dimension_sections": [1, 1, 0, 0]}
+    if kind == "qwen35moe":
+        del sizes["feed_forward_length"]
+        sizes |= {"expert_count": 4, "expert_used_count": 2, "expert_feed_forward_length": 32}
+        sizes |= {"expert_shared_feed_forward_length": 32}
+    family = "qwen3_5_moe_text" if kind == "qwen35moe" else "qwen3_5_text"
+    return build(family, layer_types=MIXED[:2], num_hidden_layers=2), sizes
+
+
+def named_weights(model):
+    for name, weight in model.named_parameters():
+        if name.endswith("experts.gate_up_proj"):
+            halves = zip(("gate", "up"), weight.data.chunk(2, dim=1), strict=True)
+            yield from ((name.replace("gate_up", half) + ".weight", w) for half, w in halves)
+        else:
+            yield name + ".weight" * name.endswith("_proj"), weight.data
+
+
 def write_gguf(path, kind, **split):
     """Return the model that the file stands for."""
-    if kind == "qwen35":
-        model = build(
-            "qwen3_5_text", layer_types=["linear_attention", "full_attention"], num_hidden_layers=2
-        )
-        sizes = {"feed_forward_length": 96, "key_length": 16, "rope_dimension_count": 4}
-        sizes |= {"ssm_conv_kernel": 4, "ssm_state_size": 16, "ssm_group_count": 2}
-        sizes |= {"ssm_time_step_rank": 4, "ssm_inner_size": 64, "full_attention_interval": 2}
-        sizes |= {"rope_dimension_sections": [1, 1, 0, 0]}
-    else:
-        model, sizes = tiny_model("qwen2"), {"feed_forward_length": 128}
-    writer = gguf.GGUFWriter(path, kind, **split)
+    (model, sizes), writer = described(kind), gguf.GGUFWriter(path, kind, **split)
     sizes |= {"block_count": 2, "token_list": list(map(str, range(model.config.vocab_size)))}
     for key, value in (COMMON | sizes).items():
         getattr(writer, f"add_{key}")(value)
     names = gguf.get_tensor_name_map(gguf.MODEL_ARCH[kind.upper()], 2)
-    for name, weight in model.named_parameters():
+    for name, weight in named_weights(model):
         target = names.get_name(name.replace("dt_bias", "dt_proj.bias"), [".weight", ".bias"])
-        target = target.replace("ffn_norm", "post_attention_norm") if kind == "qwen35" else target
-        values, packed = weight.detach().numpy(), weight.ndim == 2 and "out_proj" not in name
-        stored = converted(name, values) if kind == "qwen35" else values
-        if packed:
-            weight.data = torch.tensor(gguf.dequantize(gguf.quantize(values, Q8), Q8))
-        writer.add_tensor(
-            target,
-            gguf.quantize(stored, Q8) if packed else stored,
-            raw_dtype=Q8 if packed else None,
-        )
+        values = stored = weight.numpy().squeeze().copy()
+        if kind.startswith("qwen35"):
+            target = target.replace("ffn_norm", "post_attention_norm")
+            stored = converted(name, values)
+        if values.ndim > 1 and values.shape[-1] % 32 == 0 and "out_proj" not in name:
+            weight.copy_(torch.tensor(gguf.dequantize(gguf.quantize(values, Q8), Q8)))
+            writer.add_tensor(target, gguf.quantize(stored, Q8), raw_dtype=Q8)
+        else:
+            writer.add_tensor(target, stored)
     writer.write_header_to_file(), writer.write_kv_data_to_file(), writer.write_tensors_to_file()
     writer.close()
     return model
@@ -74,6 +98,8 @@ def write_gguf(path, kind, **split):
     [
         ("qwen35", {}),
         ("qwen35", {"split_max_tensors": 11, "small_first_shard": True}),
+        ("qwen35moe", {}),
+        ("lfm2", {"split_max_tensors": 7}),
         ("qwen2", {"split_max_tensors": 11}),
     ],
 )
@@ -82,9 +108,9 @@ def test_a_file_whole_or_in_parts_gives_its_model_s_tokens(tokenizer, tmp_path, 
     files = sorted(tmp_path.glob("*.gguf"))
     assert (len(files) > 2) == bool(split)
     for path, options in (tmp_path, {}), (files[-1], {}), (tmp_path, {"file": files[-1].name}):
-        actual, described = run(path, tokenizer, **options)
+        actual, facts = run(path, tokenizer, **options)
         assert_same_traces(actual, expected)
-        assert described["quantization"]["file"] == files[0].name
+        assert facts["quantization"]["file"] == files[0].name
 
 
 def test_parts_that_are_missing_renamed_torn_or_of_another_model(tokenizer, tmp_path):

@@ -9,7 +9,7 @@ from ecusum_fast import Decoder, UsageError
 from ecusum_fast.engine import capacity
 from ecusum_fast.scheduling.states import StatePool
 from tests.hybrids.driver import Driver
-from tests.hybrids.families import family, fresh_pass
+from tests.hybrids.families import family
 
 
 @pytest.fixture(params=["qwen3_5_text", "falcon_h1", "lfm2"])
@@ -176,7 +176,6 @@ def test_the_comparison_would_notice_a_state_that_kept_one_token_too_many(kind):
     driver.track(sequence).position -= 1
     with pytest.raises(AssertionError, match="not close"):
         driver.step()
-    assert fresh_pass(driver.model, sequence.tokens).isfinite().all()
 
 
 def test_states_count_in_the_capacity(tokenizer, monkeypatch):

@@ -77,7 +77,7 @@ def compile_without_running():
     import numba
     import torch
 
-    from ecusum_fast.engine.checks.probes import PROBES
+    from ecusum_fast.engine.checks.probes import PROBES, probes_for
     from ecusum_fast.kernels.linear.cpu import PanelLinear
     from tests.kernels import every_cpu_kernel as every
 
@@ -86,8 +86,8 @@ def compile_without_running():
         setattr(module, name, lambda *args, k=kernel: k.compile(tuple(map(numba.typeof, args))))
     torch.set_num_threads(1)
     for subject in subjects:
-        for probe in PROBES.values():
-            list(probe(subject))
+        for name in probes_for(subject):
+            list(PROBES[name](subject))
     for weight, dense in every.weights():
         PanelLinear(weight, None)(dense.float())
     return [(name, kernel, types) for _, name, kernel in kernels for types in kernel.signatures]

@@ -10,10 +10,12 @@ import torch
 from numba.core.dispatcher import Dispatcher
 
 from ecusum_fast.engine.checks.self_check import Subject, check_kernels
+from ecusum_fast.kernels.convolution.inputs import Taps
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.kernels.linear.cpu import PanelLinear
 from ecusum_fast.kernels.linear.weights import Nf4Weight
-from ecusum_fast.models.network import Shape
+from ecusum_fast.kernels.recurrence.inputs import Heads
+from ecusum_fast.models.network import Attention, ExpertProduct, Shape
 
 DTYPES = torch.float32, torch.bfloat16, torch.float16
 HEAD_SIZES = 6, 16, 24, 80, 130
@@ -24,6 +26,14 @@ def subjects():
         for dim in HEAD_SIZES:
             shape = Shape(3 * dim + 1, 75, 6, 2, dim, logits=1003, max_positions=512)
             variants = {"gated": dim != 24, "head_norm": dim == 80}
+            if (dim, dtype) == (80, torch.bfloat16):  # One type, since each is a long compile.
+                products = ExpertProduct(75, 333, biased=True), ExpertProduct(50, 288, packed=True)
+                carries = Taps(1100, 4, True), Heads(1, 2, 21, 40), Heads(2, 2, 16, 5, delta=False)
+                variants |= {"rotated": 10, "gates": True, "carries": carries}
+                variants |= {
+                    "expert_products": products,
+                    "attentions": (Attention(6, 2, 80, 0.1, sinks=True),),
+                }
             yield Subject(load_kernels("cpu"), torch.device("cpu"), dtype, shape, 999, **variants)
 
 

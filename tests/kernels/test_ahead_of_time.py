@@ -18,7 +18,9 @@ AUDITED = "sm_75", "sm_86"  # with every Triton, and for their stack
 PINNED = "3.7.1"
 VERSIONS = "3.6.0", PINNED, "3.8.0", "3.9.0"
 HERE = Path(__file__).parent
-EVERY_CASE = "qwen2:fp16", "qwen2:bf16", "qwen2:fp32", "qwen3:fp16", "llama:fp16", "gpt2:fp16"
+TARGET = "qwen2:fp16", "qwen2:bf16"
+HYBRID = "qwen3_5_moe_text:fp16", "general:bf16"
+EVERY_CASE = *TARGET, *HYBRID, "qwen2:fp32", "qwen3:fp16", "llama:fp16", "gpt2:fp16"
 EVERY_CASE += ("mistral:bf16",)
 
 
@@ -30,22 +32,27 @@ def compiled(target, cases=("qwen2:fp16",), path=None):
 
 def assert_sound(kernels, target):
     sources = "".join(path.read_text() for path in HERE.parents[1].glob("kernels/*/triton*.py"))
-    assert {c["kernel"] for c in kernels} == set(re.findall(r"def (\w+_kernel)\(", sources))
+    unused = {"recurrence_blocks_kernel"} if target == "sm_75" else set()
+    assert {c["kernel"] for c in kernels} == set(
+        re.findall(r"def (\w+_kernel)\(", sources)
+    ) - unused
     assert max(c["shared"] for c in kernels) <= TARGETS[target] * 1024
     if target in AUDITED:
         in_16_bits = [c for c in kernels if not c["case"].endswith("fp32")]
         assert [c for c in in_16_bits if c["stack"] > 64 or c["local"]] == []
 
 
-def test_the_target_model_s_kernels_compile_and_fit_the_oldest_gpu():
-    assert_sound(compiled("sm_75"), "sm_75")
-    assert {c["rows"] for c in compiled("sm_75") if c["kernel"] == "attention_kernel"} == {8, 64}
+def test_every_kernel_compiles_and_fits_the_oldest_gpu():
+    kernels = compiled("sm_75", (TARGET[0], HYBRID[0]))
+    assert_sound(kernels, "sm_75")
+    attention = [c for c in kernels if (c["kernel"], c["case"]) == ("attention_kernel", TARGET[0])]
+    assert {c["rows"] for c in attention} == {8, 64}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("target", [target for target in TARGETS if target not in AUDITED])
 def test_other_gpus(target):
-    assert_sound(compiled(target, EVERY_CASE[:2]), target)
+    assert_sound(compiled(target, (TARGET[0], *HYBRID)), target)
 
 
 @pytest.fixture(params=VERSIONS)
@@ -63,7 +70,7 @@ def other_triton(request):
 @pytest.mark.parametrize("target", AUDITED)
 def test_each_triton_compiles_every_kernel(other_triton, target):
     version, path = other_triton
-    kernels = compiled(target, EVERY_CASE if version == PINNED else EVERY_CASE[:2], path)
+    kernels = compiled(target, EVERY_CASE if version == PINNED else (TARGET[1], HYBRID[0]), path)
     assert {c["triton"] for c in kernels} == {version}
     assert_sound(kernels, target)
 
@@ -74,9 +81,11 @@ def test_each_triton_s_interpreter_passes_the_self_check(other_triton):
 import torch, triton
 from ecusum_fast.engine.checks.self_check import Subject, check_kernels
 from ecusum_fast.kernels.forms import load_kernels
-from ecusum_fast.models.network import Shape
+from ecusum_fast.models.network import ExpertProduct, Heads, Shape, Taps
 shape = Shape(72, 75, 6, 2, 24, logits=1003, max_positions=512)
-subject = Subject(load_kernels("triton"), torch.device("cpu"), torch.float16, shape, 999)
+subject = Subject(load_kernels("triton"), torch.device("cpu"), torch.float16, shape, 999,
+    carries=(Taps(40, 4), Heads(1, 1, 40, 8)), expert_products=(ExpertProduct(8, 32, True, True),),
+    gates=True)
 print(triton.__version__, *(check for check in check_kernels(subject) if check.problem))
 """
     version, path = other_triton

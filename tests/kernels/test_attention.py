@@ -40,6 +40,12 @@ def compare(form, spans, heads, kv_heads, dim, dtype, *, size=1.0, pool=80, firs
         if cap := how.get("softcap"):  # As a bias that turns each score into the capped one.
             scores = q @ k.repeat_interleave(heads // kv_heads, 0).mT * dim**-0.5
             mask = torch.where(mask, cap * (scores / cap).tanh() - scores, -math.inf)
+        if "sinks" in how:  # As one more key and value of zeros, with a bias.
+            k, v = (torch.nn.functional.pad(x, (0, 0, 0, 1)) for x in (k, v))
+            biases = torch.where(mask, 0.0, -math.inf).expand(heads, -1, -1)
+            mask = torch.cat(
+                [biases, how["sinks"].cpu()[:, None, None].expand(-1, new, 1)], 2
+            ).double()
         expected.append(
             scaled_dot_product_attention(q, k, v, mask, enable_gqa=True).transpose(0, 1)
         )
@@ -61,6 +67,13 @@ def compare(form, spans, heads, kv_heads, dim, dtype, *, size=1.0, pool=80, firs
 def test_decode_steps_and_chunks_match_dense_attention(form, heads, kv_heads, dim, dtype):
     compare(form, [(0, 1), (15, 1), (16, 1), (150, 1)], heads, kv_heads, dim, dtype)
     compare(form, [(140, 1), (0, 17), (37, 70), (31, 1), (16, 16)], heads, kv_heads, dim, dtype)
+
+
+@pytest.mark.parametrize("window", [0, 20])
+def test_a_sink_counts_once_however_its_context_is_split(form, window):
+    how = {"window": window, "sinks": torch.tensor([-200.0, 0.5, 4.0, 200.0], device=form[1])}
+    how |= {"splits": 3} if form[0].name == "triton" else {}
+    compare(form, [(0, 1), (190, 1), (140, 18)], 4, 2, 24, torch.float32, **how)
 
 
 @pytest.mark.parametrize(

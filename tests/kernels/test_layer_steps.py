@@ -3,7 +3,8 @@
 import pytest
 import torch
 from transformers.activations import ACT2FN
-from transformers.models.qwen3.modeling_qwen3 import Qwen3RMSNorm, apply_rotary_pos_emb
+from transformers.models.qwen3.modeling_qwen3 import Qwen3RMSNorm
+from transformers.models.qwen3_next.modeling_qwen3_next import apply_rotary_pos_emb
 
 from ecusum_fast.kernels.attention.paging import PAGE
 from ecusum_fast.kernels.rotary.inputs import Angles, HeadNorm
@@ -57,10 +58,11 @@ def test_activation(form, place, dtype, width):
 
 
 @pytest.mark.parametrize("dim", [24, 128])
-@pytest.mark.parametrize(("rotated", "normed"), [(False, False), (True, False), (True, True)])
+@pytest.mark.parametrize(("rotated", "normed"), [(0, False), (1, False), (1, True), (0.25, True)])
 def test_rotary(form, place, dtype, dim, rotated, normed):
     kernels, device = form
-    qkv, weights, turn = random(dtype, 4, 10, dim), random(dtype, 2, dim), torch.randn(4, dim // 2)
+    qkv, weights = random(dtype, 4, 10, dim), random(dtype, 2, dim)
+    turn = torch.randn(4, int(dim * rotated) // 2)
     query, key, value = qkv.split([6, 2, 2], dim=1)
     if normed:
         query, key = rms_norm(query, weights[0]), rms_norm(key, weights[1])

@@ -63,7 +63,7 @@ def test_code_for_other_processors_is_aligned_and_fills_their_registers(
     cpu, register, multiply_adds
 ):
     report = in_a_new_process(emitted_code, cpu)
-    assert len(set(report["kernels"])) == 7
+    assert len(set(report["kernels"])) == 11
     assert report["overaligned"] == report["misaligned"] == []
     assert report["aligned_moves"] or cpu == emitted_code.ARM
     # Each storage type has a loop over a full tile, two steps at a time, that spills nothing.

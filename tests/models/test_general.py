@@ -30,7 +30,6 @@ def test_it_matches_transformers(kind):
     [
         ("mamba", "linear_attention"),
         ("rwkv", "recurrent"),
-        ("gpt_oss", "attention sinks (s_aux)"),
         ("llama4_text", "chunked_attention"),
         ("bloom", "attention code of its own"),
         ("bart", "from transformers' own"),
@@ -92,7 +91,7 @@ def test_a_folder_in_16_bits(tokenizer, tmp_path, kind):
         for trace in decoder.generate([prompt], **options):
             assert trace.logprob[0] == pytest.approx(expected[trace.token_ids[0]], abs=tolerance)
     network = decoder.engine.model.network
-    assert network.capturable == (kind == "gemma3")
+    assert network.capturable
     assert not any("vision" in name for name, _ in network.model.named_parameters())
 
 

@@ -153,7 +153,7 @@ def _compare(model: Any, watch: _Watch) -> None:
         if watch.findings.attentions or _calls_the_interface(model):
             raise
     if watch.findings.carries and not watch.findings.attentions:
-        raise refusal("no attention layer")
+        raise refusal("recurrent layers alone, without attention")
     if not watch.findings.attentions:
         raise refusal("attention code of its own, outside transformers' attention interface")
     ours, theirs = torch.cat(actual), torch.cat(expected)

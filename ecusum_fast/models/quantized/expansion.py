@@ -39,6 +39,7 @@ _FORMATS: dict[str, Callable[[Mapping[str, Any]], Format]] = {
     "mxfp4": mxfp4,
 }
 _PART = re.compile(r"(.*?)\.?(weight\..+|[^.]+)")
+_NEVER_BUILT = re.compile(r"mtp\.|model\.visual\.")  # Qwen3.5's draft head and vision tower
 _OF_QUANTIZATION = re.compile(
     r"(?:[qkv]|kv|input|output|weight)_(?:scale|zero_point)|scales|qweight"
 )
@@ -99,15 +100,17 @@ def lazy_state(
 
 
 def _identity(name: str) -> tuple[list[str], ...]:
-    """transformers may reorder the prefix of a name, as it does for multimodal models."""
+    """transformers may reorder or shorten the prefix of a name in a multimodal model."""
     words = name.split(".")
-    return sorted(set(words) - {"model"}), [word for word in words if word.isdigit()]
+    return sorted(set(words) - {"model", "language_model"}), [
+        word for word in words if word.isdigit()
+    ]
 
 
 def attach_roundings(model: Any, found: Mapping[str, Packed]) -> None:
     modules = {str(_identity(name)): module for name, module in model.named_modules()}
     for name, packed in found.items():
-        if packed.rounding:
+        if packed.rounding and not _NEVER_BUILT.match(name):
             module = modules.get(str(_identity(name)))
             if type(module) is not torch.nn.Linear:
                 raise unsupported(f"quantized activations in {name}, a fused or unusual layer")
