@@ -16,7 +16,7 @@ from ecusum_fast.kernels.greedy import reference as likeliest
 from ecusum_fast.kernels.linear.weights import Linear
 from ecusum_fast.kernels.recurrence import reference as recurring
 
-OPERATIONS = ("decode_step", "greedy", "attention", "rotary", "norm", "activation")
+OPERATIONS: tuple[str, ...] = ("decode_step", "greedy", "attention", "rotary", "norm", "activation")
 OPERATIONS += ("convolution", "recurrence", "gate", "experts")
 
 

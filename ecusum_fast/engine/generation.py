@@ -154,8 +154,8 @@ class Generation:
         batch = Batch(chunks)
         if batch.probing and self.runner.takes_guesses:
             capacity = self.runner.capacity
-            rows = min(capacity.max_rows, batch.rows + capacity.guess_rows)
-            add_guesses(batch, self.scheduler, rows)
+            most = min(capacity.max_rows, batch.rows + capacity.guess_rows)
+            add_guesses(batch, self.scheduler, most)
         guessed = batch.drafted if batch.probing else 0
         if self.drafter:
             self.drafter.draft(batch, self.scheduler)

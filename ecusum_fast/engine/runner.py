@@ -94,8 +94,10 @@ class Runner:
         self.inputs[: len(packed)].copy_(packed, non_blocking=True)
         if self.memories:
             runs = np.zeros(self.runs.shape, np.int32)
-            if batch.chunks:
-                runs[: len(batch.chunks)] = batch.runs
+            if batch.runs is not None:
+                runs[: len(batch.runs)] = batch.runs
+            elif batch.chunks:
+                raise ValueError("a recurrent model's batch must be planned by its scheduler")
             self.runs.copy_(torch.from_numpy(runs), non_blocking=True)
         return layout
 

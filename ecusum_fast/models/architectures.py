@@ -145,7 +145,7 @@ def build_network(model: Any, place: Placement, consume: bool = False) -> Networ
         logits = place.linear(head, head=True)
     release(head.parameters())
 
-    blocks, layers = body.h if gpt2 else body.layers, []
+    blocks, layers = body.h if gpt2 else body.layers, list[Any]()
     for index in range(min(len(blocks), config.num_hidden_layers)):
         layers.append(read(blocks[index], place))
         release(blocks[index].parameters())

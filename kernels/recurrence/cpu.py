@@ -107,14 +107,14 @@ def _scan(arguments: Any, task: int, thread: int) -> None:
     for offset in range(run[SIZE] + run[DRAFTED]):
         token, drafted = run[FIRST] + offset, offset >= run[SIZE]
         key, query = _element(keys, token, at_key), _element(queries, token, at_key)
-        step = np.float64(_element(steps, token, head)[0] + bias[head])
+        step = float(_element(steps, token, head)[0]) + float(bias[head])
         step = min(max(step if step > 20 else math.log1p(math.exp(step)), low), high)
         decay = np.float32(0.0 if rate[head] * step < FORGOTTEN else math.exp(rate[head] * step))
         strength = step
         if delta:
             key = _to_length(key, key_dim, 1.0, simd.at(spare, area))
             query = _to_length(query, key_dim, key_dim**-0.5, simd.at(key, key_dim + LANES))
-            strength = 1 / (1 + math.exp(-np.float64(_element(strengths, token, head)[0])))
+            strength = 1 / (1 + math.exp(-float(_element(strengths, token, head)[0])))
         overlap, result = _dot(key, query, key_dim), spare if drafted else target
         entry = simd.at(log, (run[WRITTEN] + offset - run[SIZE]) * log.shape[1])
         for column in range(0, value_dim, LANES):

@@ -43,8 +43,10 @@ def test_replayed_graphs_backtrack_draft_and_probe(interpreted, model):
     assert not engine.fallbacks and engine.runner.draft_graphs
     engine.runner.compute = lambda layout: pytest.fail("a step ran eagerly")
     settings = PLAIN | PROBES | {"exit_gap": 4, "exit_max_tokens": 2, "max_new_tokens": 12}
-    prompts = [random_prompts(16)[0] + OPEN] * 2
-    traces, generation = decoded(interpreted, prompts, Once(), item_ids=["a", "a"], **settings)
+    prompts = [
+        random_prompts(16)[0] + OPEN
+    ] * 3  # The third follows the others, so its guesses hold.
+    traces, generation = decoded(interpreted, prompts, Once(), item_ids=["a"] * 3, **settings)
     assert generation.activity().accepted_tokens and generation.scheduler.recomputed
     for trace in traces:
         probe = trace.probes[0]
