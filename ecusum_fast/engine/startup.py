@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
 
 import torch
 
@@ -47,10 +48,17 @@ class Engine:
 
     def verify_kernels(self) -> None:
         """Check each kernel at this model's shape, and use the reference for any that fails."""
-        network = self.model.network
-        checks = self_check.check_kernels(
-            self_check.Subject.of(network, self.model.vocabulary.size)
-        )
+        network, vocab = self.model.network, self.model.vocabulary.size
+        checks = self_check.check_kernels(self_check.Subject.of(network, vocab))
+        problem = next((c.problem for c in checks if c.name == "recurrence"), None)
+        if problem and network.kernels.name == "triton":  # Its simpler kernel can do it all.
+            stepwise = partial(network.kernels.recurrence, blocks=False)
+            simpler = with_kernels(network, replace(network.kernels, recurrence=stepwise))
+            if not self_check.check_kernel(
+                "recurrence", self_check.Subject.of(simpler, vocab)
+            ).problem:
+                network, checks = simpler, [c for c in checks if c.name != "recurrence"]
+                self._record([Check("recurrence_blocks", problem)], "a token at a time")
         reference = load_kernels("reference")
         failed = {c.name: getattr(reference, c.name) for c in checks if c.problem}
         network = with_kernels(network, replace(network.kernels, **failed))

@@ -112,7 +112,8 @@ def attention_kernel(
 def _tuning(query: torch.Tensor, rows: int, block_d: int) -> dict[str, int]:
     """Block sizes for `rows` rows of queries."""
     # Heads of 256 and more leave room for fewer rows, in registers and in shared memory.
-    room = 16_384 if has_mma(query.device) else 8192 if block_d <= 128 else 4096
+    with_mma = 32_768 // query.element_size()
+    room = with_mma if has_mma(query.device) else 8192 if block_d <= 128 else 4096
     block_m = min(triton.next_power_of_2(rows), room // block_d)
     # 8 KB of keys at a time, so that the 64 KB of sm_75 and gfx942 hold every variant.
     block_n = max(16, min(64, 8192 // (block_d * query.element_size())))

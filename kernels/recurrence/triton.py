@@ -107,8 +107,10 @@ def recurrence_kernel(
             tl.store(entry + at_decay, decay, mask=part == 0)
 
 
-def recurrence(tokens: Tokens, rule: Rule, memory: Memory, runs: Runs) -> torch.Tensor:
-    """See `reference.recurrence`. Without matrix instructions, blocks would gain nothing."""
+def recurrence(
+    tokens: Tokens, rule: Rule, memory: Memory, runs: Runs, blocks: bool = True
+) -> torch.Tensor:
+    """See `reference.recurrence`. Prompts go in `blocks`, where there are matrix instructions."""
     h, out = rule.sizes, tokens.value.new_empty(tokens.value.shape)
     given = [part for x in tokens for part in ((None, 0) if x is None else strided(x))]
     limits = float(rule.limits[0]), min(float(rule.limits[1]), torch.finfo(torch.float32).max)
@@ -127,7 +129,7 @@ def recurrence(tokens: Tokens, rule: Rule, memory: Memory, runs: Runs) -> torch.
         grid = len(runs.table), h.value_heads, triton.cdiv(h.value_dim, block_v)
         launch(kernel, grid, *arguments, *more, BLOCK_V=block_v, num_stages=1, **sizes, **options)
 
-    blocks = not runs.decoding and has_mma(out.device)
+    blocks = blocks and not runs.decoding and has_mma(out.device)
     if blocks:  # Three TF32 products keep float32's digits. AMD's matrix units take float32.
         precision = "ieee" if torch.version.hip else "tf32x3"
         slices = min(8, max(1, block_k // 32))

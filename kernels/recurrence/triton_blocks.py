@@ -123,27 +123,27 @@ def recurrence_blocks_kernel(
 
         rows = tokens[:, None]
         key = tl.load(key_ptr + rows[None, :, :] * key_stride + at_key, mask=has_dim, other=0.0)
-        key = key.to(tl.float32)
-        value = tl.load(value_ptr + rows * value_stride + at_value, mask=has_value, other=0.0)
-        value = value.to(tl.float32)
+        sources = query_ptr + rows[None, :, :] * query_stride + at_key
+        key, query = key.to(tl.float32), tl.load(sources, mask=has_dim, other=0.0).to(tl.float32)
         if strength_ptr is not None:
             key *= tl.rsqrt(_squares(key) + NORM_EPS)
-            beta = tl.load(strength_ptr + tokens * strength_stride + head).to(tl.float32)
-            beta = tl.sigmoid(beta)[:, None]
-            likeness = _product(key, tl.permute(key, (0, 2, 1)), PRECISION)
-            inverse = _inverse(tl.where(age > 0, beta * likeness * decays, 0.0), PRECISION)
-            missed = beta * (value - so_far * _product(key, state, PRECISION))
-            update = tl.dot(inverse, missed, input_precision=PRECISION)
-        else:
-            update = step[:, None] * value
-
-        sources = query_ptr + rows[None, :, :] * query_stride + at_key
-        query = tl.load(sources, mask=has_dim, other=0.0).to(tl.float32)
-        if strength_ptr is not None:
             query *= tl.rsqrt((_squares(query) + NORM_EPS) * KEY_DIM)
         across = tl.permute(key, (0, 2, 1))
         y = so_far * _product(query, state, PRECISION)
-        y += tl.dot(_product(query, across, PRECISION) * decays, update, input_precision=PRECISION)
+        overlaps = _product(query, across, PRECISION) * decays
+
+        value = tl.load(value_ptr + rows * value_stride + at_value, mask=has_value, other=0.0)
+        value = value.to(tl.float32)
+        if strength_ptr is not None:
+            beta = tl.load(strength_ptr + tokens * strength_stride + head).to(tl.float32)
+            beta = tl.sigmoid(beta)[:, None]
+            missed = beta * (value - so_far * _product(key, state, PRECISION))
+            likeness = beta * _product(key, across, PRECISION) * decays
+            inverse = _inverse(tl.where(age > 0, likeness, 0.0), PRECISION)
+            update = tl.dot(inverse, missed, input_precision=PRECISION)
+        else:
+            update = step[:, None] * value
+        y += tl.dot(overlaps, update, input_precision=PRECISION)
         if skip_ptr is not None:
             y += tl.load(skip_ptr + head) * value
         targets = out_ptr + rows * (HEADS * VALUE_DIM) + at_value

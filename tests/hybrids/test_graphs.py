@@ -10,7 +10,7 @@ from ecusum_fast.cli.diagnosis import byte_tokenizer
 from ecusum_fast.engine.packing import StepLayout
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.policies import Action, Policy
-from tests.engine.test_graphs import tape_capture
+from tests.engine.test_graphs import intercept, tape_capture
 from tests.helpers import random_prompts
 from tests.hybrids.families import MIXED, build, error_of, error_of_trace
 from tests.hybrids.test_families import OPEN, PLAIN, PROBES, decoded
@@ -75,3 +75,16 @@ def test_a_wrong_kernel_is_found_and_its_reference_runs_instead(model, name):
     if name != "gate":  # Their reference forms wait for the device.
         engine.use_graphs(lambda function: pytest.fail("it captured a graph"))
         assert list(engine.fallbacks) == [name] and not engine.runner.graphs
+
+
+def test_where_the_blocks_kernel_fails_prompts_go_a_token_at_a_time(interpreted, monkeypatch):
+    def launch(given):
+        if given.kernel.__name__ == "recurrence_blocks_kernel":
+            raise RuntimeError("ptxas fatal")
+        given.run()
+
+    monkeypatch.setattr("ecusum_fast.engine.checks.self_check.probes_for", lambda _: ["recurrence"])
+    with intercept(launch):
+        interpreted.engine.verify_kernels()
+    assert interpreted.engine.fallbacks == {"recurrence_blocks": "RuntimeError: ptxas fatal"}
+    assert interpreted.engine.model.network.kernels.recurrence.keywords == {"blocks": False}

@@ -20,7 +20,15 @@ VERSIONS = "3.6.0", PINNED, "3.8.0", "3.9.0"
 HERE = Path(__file__).parent
 TARGET = "qwen2:fp16", "qwen2:bf16"
 HYBRID = "qwen3_5_moe_text:fp16", "general:bf16"
-EVERY_CASE = *TARGET, *HYBRID, "qwen2:fp32", "qwen3:fp16", "llama:fp16", "gpt2:fp16"
+EVERY_CASE = (
+    *TARGET,
+    *HYBRID,
+    "qwen2:fp32",
+    "qwen3_5_moe_text:fp32",
+    "qwen3:fp16",
+    "llama:fp16",
+    "gpt2:fp16",
+)
 EVERY_CASE += ("mistral:bf16",)
 
 

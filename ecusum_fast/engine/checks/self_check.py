@@ -18,7 +18,7 @@ from ecusum_fast.scheduling.batch import DRAFTED, Batch
 from ecusum_fast.scheduling.scheduler import Scheduler
 from ecusum_fast.scheduling.sequence import Request, Sequence
 
-__all__ = ["Check", "Subject", "capture_and_check", "check_kernels"]
+__all__ = ["Check", "Subject", "capture_and_check", "check_kernel", "check_kernels"]
 
 # A few units of rounding in each type, relative to 1 + |expected|.
 _TOLERANCE = {torch.float32: 1e-3, torch.float16: 1e-2, torch.bfloat16: 5e-2}
@@ -66,8 +66,12 @@ def _check_kernel(name: str, subject: Subject) -> None:
         _compare(actual, expected, tolerance if expected.is_floating_point() else 0)
 
 
+def check_kernel(name: str, subject: Subject) -> Check:
+    return attempt(name, partial(_check_kernel, name, subject))
+
+
 def check_kernels(subject: Subject) -> list[Check]:
-    return [attempt(name, partial(_check_kernel, name, subject)) for name in probes_for(subject)]
+    return [check_kernel(name, subject) for name in probes_for(subject)]
 
 
 def _prefilled(runner: Runner) -> Scheduler:
