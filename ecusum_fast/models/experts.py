@@ -10,10 +10,14 @@ from ecusum_fast.kernels.experts.inputs import ExpertWeights, Mxfp4Weight, group
 from ecusum_fast.models.network import ExpertProduct
 from ecusum_fast.models.placement import Placement
 
+STACKS = {f"{name}_proj{end}" for name in ("gate_up", "up", "down") for end in ("", "_bias")}
+
 
 def is_stacked(module: Any) -> bool:
     """Whether it holds experts in the layout that transformers describes for its own kernels."""
-    return hasattr(module, "is_transposed") and not getattr(module, "has_post_expert_norm", False)
+    if not hasattr(module, "is_transposed") or getattr(module, "has_post_expert_norm", False):
+        return False
+    return module.state_dict().keys() <= STACKS
 
 
 @dataclass(frozen=True)

@@ -57,7 +57,11 @@ def check_general(config: Any, loaded: bool = False) -> None:
     if text.model_type in RECURRENT_TYPES:
         return
     if others := sorted(set(getattr(text, "layer_types", None) or ()) - _ATTENTION_ONLY):
-        raise refusal(f"layers of type {', '.join(others)} ({config.model_type})")
+        error = refusal(f"layers of type {', '.join(others)} ({config.model_type})")
+        if {"linear_attention", "conv", "hybrid"}.isdisjoint(others):
+            raise error
+        kinds = ", ".join(sorted(RECURRENT_TYPES))
+        raise UsageError(f"{error}. Recurrent layers have kernels only in these types: {kinds}.")
     if known and getattr(MODEL_FOR_CAUSAL_LM_MAPPING[type(config)], "_is_stateful", False):
         raise refusal(f"recurrent or linear-attention layers ({config.model_type})")
     if getattr(text, "add_cross_attention", False):

@@ -10,7 +10,7 @@ import torch
 from torch.nn.functional import silu
 
 from ecusum_fast.kernels.recurrence.inputs import Tokens
-from ecusum_fast.models.experts import Experts, is_stacked
+from ecusum_fast.models.experts import STACKS, Experts, is_stacked
 from ecusum_fast.models.general.attention import current_step
 from ecusum_fast.models.placement import Placement
 from ecusum_fast.models.recurrent import (
@@ -23,8 +23,8 @@ from ecusum_fast.models.recurrent import (
     mamba_rule,
 )
 
-RECURRENT_TYPES = {"lfm2", "lfm2_moe", "nemotron_h", "granitemoehybrid", "falcon_h1", "bamba"}
-RECURRENT_TYPES |= {"qwen3_5_text", "qwen3_5_moe_text", "qwen3_next"}
+RECURRENT_TYPES = {"lfm2", "lfm2_moe", "lfm3", "nemotron_h", "granitemoehybrid", "falcon_h1"}
+RECURRENT_TYPES |= {"bamba", "qwen3_5_text", "qwen3_5_moe_text", "qwen3_next"}
 
 
 class StandIn(torch.nn.Module):
@@ -107,9 +107,8 @@ class GroupedExperts(StandIn):
 
     def place(self, place: Placement) -> None:
         (source,), self.experts = self.sources, self.experts.placed(place)
-        for name in {*source._parameters, *vars(source)}:
-            if name.removesuffix("_bias") in ("gate_up_proj", "up_proj", "down_proj"):
-                delattr(source, name)
+        for name in {*source._parameters, *vars(source)} & STACKS:
+            delattr(source, name)
 
     def forward(
         self, hidden_states: torch.Tensor, top_k_index: torch.Tensor, top_k_weights: torch.Tensor
@@ -121,7 +120,7 @@ class GroupedExperts(StandIn):
 
 
 _BY_CLASS: dict[str, type[StandIn]] = {
-    **dict.fromkeys(["Lfm2ShortConv", "Lfm2MoeShortConv"], ShortConvolution),
+    **dict.fromkeys(["Lfm2ShortConv", "Lfm2MoeShortConv", "Lfm3ShortConv"], ShortConvolution),
     **dict.fromkeys(["NemotronHMamba2Mixer", "GraniteMoeHybridMambaLayer"], Mamba2),
     **dict.fromkeys(["FalconH1Mixer", "BambaMixer"], Mamba2),
     **dict.fromkeys(["Qwen3_5GatedDeltaNet", "Qwen3_5MoeGatedDeltaNet"], DeltaNet),
