@@ -13,7 +13,7 @@ from ecusum_fast.engine.packing import StepLayout, pack
 from ecusum_fast.kernels.decode_step.layout import RECORD_WIDTH
 from ecusum_fast.kernels.decode_step.state import DecodeState
 from ecusum_fast.kernels.support.runs import COLUMNS, Runs, allocate_memory
-from ecusum_fast.models.network import AnyNetwork, PackedTokens
+from ecusum_fast.models.network import AnyNetwork, PackedTokens, carries_of
 from ecusum_fast.scheduling.batch import DRAFTED, SIZE, Batch
 from ecusum_fast.scheduling.pages import pages_for
 from ecusum_fast.scheduling.recurrent import RecurrentScheduler
@@ -40,7 +40,7 @@ class Runner:
         pool = capacity.states, 2 * capacity.guess_rows
         self.memories = [
             allocate_memory(*pool, carry.state_size, carry.log_size, device)
-            for carry in network.carries
+            for carry in carries_of(network)
         ]
         self.runs = torch.zeros(capacity.max_batch, COLUMNS, dtype=torch.int32, device=device)
         self.state = DecodeState(capacity.max_batch, vocab, device)

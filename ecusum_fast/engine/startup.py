@@ -15,7 +15,7 @@ from ecusum_fast.engine.graphs import Capture, cuda_capture
 from ecusum_fast.engine.runner import Runner, on_device
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.models.loading import LoadedModel
-from ecusum_fast.models.network import with_kernels
+from ecusum_fast.models.network import AnyNetwork, with_kernels
 from ecusum_fast.policies import Vanilla
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.sequence import Request
@@ -48,22 +48,20 @@ class Engine:
 
     def verify_kernels(self) -> None:
         """Check each kernel at this model's shape, and use the reference for any that fails."""
-        network, vocab = self.model.network, self.model.vocabulary.size
-        checks = self_check.check_kernels(self_check.Subject.of(network, vocab))
-        problem = next((c.problem for c in checks if c.name == "recurrence"), None)
-        if problem and network.kernels.name == "triton":  # Its simpler kernel can do it all.
+        network = self.model.network
+        checks = {c.name: c for c in self_check.check_kernels(self._subject(network))}
+        failure = checks["recurrence"].problem if "recurrence" in checks else None
+        if failure and network.kernels.name == "triton":  # Its simpler kernel can do it all.
             stepwise = partial(network.kernels.recurrence, blocks=False)
             simpler = with_kernels(network, replace(network.kernels, recurrence=stepwise))
-            if not self_check.check_kernel(
-                "recurrence", self_check.Subject.of(simpler, vocab)
-            ).problem:
-                network, checks = simpler, [c for c in checks if c.name != "recurrence"]
-                self._record([Check("recurrence_blocks", problem)], "a token at a time")
+            if not (again := self_check.check_kernel("recurrence", self._subject(simpler))).problem:
+                network, checks["recurrence"] = simpler, again
+                self._record([Check("recurrence_blocks", failure)], "a token at a time")
         reference = load_kernels("reference")
-        failed = {c.name: getattr(reference, c.name) for c in checks if c.problem}
+        failed = {c.name: getattr(reference, c.name) for c in checks.values() if c.problem}
         network = with_kernels(network, replace(network.kernels, **failed))
         self.model = replace(self.model, network=network)
-        self._record(checks, "its slow reference form")
+        self._record([*checks.values()], "its slow reference form")
 
     def use_graphs(self, capture: Capture) -> None:
         """Capture decode steps, then mixed and drafted ones.
@@ -100,6 +98,9 @@ class Engine:
                 self._prepare()
         positions = self.model.network.shape.max_positions
         return Generation(self.runner, Controller(recipe, vocabulary, positions))
+
+    def _subject(self, network: AnyNetwork) -> self_check.Subject:
+        return self_check.Subject.of(network, self.model.vocabulary.size)
 
     def _prepare(self) -> None:
         """Compile or load every kernel now, so that no timing includes it."""

@@ -95,6 +95,11 @@ class AnyNetwork(Protocol):
     def forward(self, tokens: PackedTokens, caches: Sequence[LayerCache]) -> torch.Tensor: ...
 
 
+def carries_of(network: AnyNetwork) -> Sequence[Carry]:
+    """A network of attention alone need not say so."""
+    return getattr(network, "carries", ())
+
+
 def with_kernels(network: AnyNetwork, kernels: Kernels) -> AnyNetwork:
     return replace(network, kernels=kernels)  # type: ignore[type-var]
 

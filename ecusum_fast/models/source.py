@@ -46,6 +46,8 @@ class Source:
             self.config = hub.load_config(self.settings, gguf)
         if self.gguf:
             self.gguf.complete(self.config)
+        if self.config.model_type in _WRAPPED:
+            self.config.text_config.tie_word_embeddings |= self.config.tie_word_embeddings
         values = None if self.gguf else quantization_config(self.config) or self._side_config()
         self.form = expansion.choose_format(values) if values else None
         self.quantization: dict[str, Any] | None = None  # known once the weights are read
@@ -126,7 +128,7 @@ class Source:
                     hub.locate(self.settings), self.settings.revision
                 )
                 own = {"config": self.config, **self.gguf.options()} if self.gguf else {}
-                if self.stays_packed and self.config.model_type in _WRAPPED:
+                if self.config.model_type in _WRAPPED:
                     own = {"config": self._unwrapped_config()}
                 model, report = AutoModelForCausalLM.from_pretrained(
                     **arguments, **own, dtype=stored or dtype, output_loading_info=True
@@ -147,7 +149,8 @@ class Source:
         values = dict(quantization_config(self.config) or {})
         if skipped := values.get("llm_int8_skip_modules"):
             values["llm_int8_skip_modules"] = [n.replace("language_model.", "") for n in skipped]
-        config.quantization_config = values
+        if values:
+            config.quantization_config = values
         return config
 
     def _expanded(self, dtype: torch.dtype, device: torch.device | None) -> tuple[Any, Any]:

@@ -18,7 +18,7 @@ def _inputs(
     held: tl.tensor,
     index: tl.tensor,
     replayed: tl.tensor,
-    source: tl.tensor,
+    oldest: tl.tensor,
     wanted: tl.tensor,
     ROW: tl.constexpr,
 ) -> tl.tensor:
@@ -30,7 +30,7 @@ def _inputs(
     x = tl.load(own + index.to(tl.int64) * stride, mask=wanted & (index >= 0), other=0.0)
     x = x.to(tl.float32)
     x += tl.load(logged + back * ROW, mask=wanted & (index < 0) & (back >= 0), other=0.0)
-    return x + tl.load(held + back * ROW, mask=wanted & (back < 0) & (source >= 0), other=0.0)
+    return x + tl.load(held + back * ROW, mask=wanted & (back < 0) & (back >= oldest), other=0.0)
 
 
 @triton.jit
@@ -62,6 +62,7 @@ def convolution_kernel(
     real = channels < CHANNELS
     own, logged = x_ptr + first * stride + channels, log_ptr + read * ROW + channels
     held = states_ptr + source * STATE + (WIDTH - 1) * ROW + channels
+    oldest = tl.where(source >= 0, 1 - WIDTH, 0)  # Without a state, earlier inputs are zeros.
     for start in range(0, size + drafted, BLOCK_T):
         tokens = (start + tl.arange(0, BLOCK_T))[:, None]
         wanted = real & (tokens < size + drafted)
@@ -70,7 +71,7 @@ def convolution_kernel(
             y += tl.load(bias_ptr + channels, mask=real, other=0.0)
         for tap in tl.static_range(WIDTH):
             index = tokens + (tap + 1 - WIDTH)
-            x = _inputs(own, stride, logged, held, index, replayed, source, wanted, ROW)
+            x = _inputs(own, stride, logged, held, index, replayed, oldest, wanted, ROW)
             y += x * tl.load(weight_ptr + tap * CHANNELS + channels, mask=real, other=0.0)
             if tap == WIDTH - 1:
                 rows = log_ptr + (written + tokens - size) * ROW + channels
@@ -82,7 +83,7 @@ def convolution_kernel(
 
     taps = tl.arange(0, BLOCK_W)[:, None]
     kept = real & (taps < WIDTH - 1)
-    last = _inputs(own, stride, logged, held, size + taps + 1 - WIDTH, replayed, source, kept, ROW)
+    last = _inputs(own, stride, logged, held, size + taps + 1 - WIDTH, replayed, oldest, kept, ROW)
     tl.debug_barrier()  # The state may move up in place, so every thread must have read it.
     tl.store(states_ptr + target * STATE + taps * ROW + channels, last, mask=kept)
 

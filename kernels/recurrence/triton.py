@@ -66,7 +66,9 @@ def recurrence_kernel(
     at_update = HEADS // GROUP * KEY_DIM + at_value
     at_decay = HEADS // GROUP * KEY_DIM + HEADS * VALUE_DIM + head
     cells, real = at_value[:, None] * KEY_DIM + dims[None, :], has_value[:, None] & has_dim[None, :]
-    state = tl.load(states_ptr + source * STATE + cells, mask=real & (source >= 0), other=0.0)
+    state = tl.zeros([BLOCK_V, BLOCK_K], tl.float32)
+    if source >= 0:
+        state = tl.load(states_ptr + source * STATE + cells, mask=real, other=0.0)
 
     for row in range(0, replayed):
         logged = log_ptr + (read + row) * ROW
@@ -103,8 +105,10 @@ def recurrence_kernel(
         if offset >= size:  # Of the programs that share a key or a decay, the first logs it.
             entry = log_ptr + (written + offset - size) * ROW
             tl.store(entry + at_update, update, mask=has_value)
-            tl.store(entry + at_key, key, mask=has_dim & (part == 0) & (head % GROUP == 0))
-            tl.store(entry + at_decay, decay, mask=part == 0)
+            if part == 0:
+                tl.store(entry + at_decay, decay)
+                if head % GROUP == 0:
+                    tl.store(entry + at_key, key, mask=has_dim)
 
 
 def recurrence(

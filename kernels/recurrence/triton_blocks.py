@@ -105,7 +105,9 @@ def recurrence_blocks_kernel(
     # The state is held transposed, [slice, key, value], as each product wants it.
     cells = at_value[None, :, :] * KEY_DIM + dims[:, :, None]
     real = has_value[None, :, :] & (dims < KEY_DIM)[:, :, None]
-    state = tl.load(states_ptr + source * STATE + cells, mask=real & (source >= 0), other=0.0)
+    state = tl.zeros([SLICES, BLOCK_K // SLICES, BLOCK_V], tl.float32)
+    if source >= 0:
+        state = tl.load(states_ptr + source * STATE + cells, mask=real, other=0.0)
     rate, bias = tl.load(rate_ptr + head), tl.load(bias_ptr + head)
     order = tl.arange(0, TOKENS)
     age = order[:, None] - order[None, :]

@@ -50,6 +50,20 @@ def test_the_multimodal_checkpoint_as_a_folder_and_as_a_model(tokenizer, tmp_pat
         assert described["implementation"] == "native"
 
 
+@pytest.mark.parametrize("stated_in", [("whole", "text"), ("whole",), ("text",)])
+def test_a_tied_head_wherever_the_config_says_so(tokenizer, tmp_path, stated_in):
+    text, whole = wrapped()
+    text.lm_head.weight.data = text.model.embed_tokens.weight.data.clone()
+    whole.save_pretrained(tmp_path)
+    state, config = load_file(tmp_path / "model.safetensors"), whole.config
+    del state["lm_head.weight"]
+    save_file(state, tmp_path / "model.safetensors")
+    config.tie_word_embeddings = "whole" in stated_in
+    config.text_config.tie_word_embeddings = "text" in stated_in
+    config.save_pretrained(tmp_path)
+    assert_same_traces(run(tmp_path, tokenizer)[0], run(text, tokenizer)[0], 1e-6)
+
+
 def test_nf4_at_load_and_as_a_checkpoint(tokenizer, tmp_path):
     from bitsandbytes.functional import dequantize_4bit
 

@@ -42,7 +42,7 @@ def test_replayed_graphs_backtrack_draft_and_probe(interpreted, model):
     engine.use_graphs(tape_capture)
     assert not engine.fallbacks and engine.runner.draft_graphs
     engine.runner.compute = lambda layout: pytest.fail("a step ran eagerly")
-    settings = PLAIN | PROBES | {"exit_gap": 4, "exit_max_tokens": 2, "max_new_tokens": 12}
+    settings = PLAIN | PROBES | {"exit_gap": 2, "exit_max_tokens": 2, "max_new_tokens": 12}
     prompts = [
         random_prompts(16)[0] + OPEN
     ] * 3  # The third follows the others, so its guesses hold.

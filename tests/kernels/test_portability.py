@@ -42,6 +42,8 @@ def test_every_kernel_is_right_here_and_in_a_process_that_loads_the_cache():
 def test_every_kernel_is_right_when_compiled_afresh_and_when_loaded(target, tmp_path):
     if not has_feature("avx2"):
         pytest.skip("this CPU cannot run it")
+    if target["NAME"] == "haswell" and not has_feature("avx512f"):
+        pytest.skip("it is what every other test runs on this CPU")
     environment = {f"NUMBA_CPU_{key}": value for key, value in target.items()}
     environment |= {"NUMBA_CACHE_DIR": str(tmp_path), "OMP_NUM_THREADS": "2"}
     first, second = (in_a_new_process(every_cpu_kernel, **environment) for _ in range(2))

@@ -9,7 +9,15 @@ import torch
 from ecusum_fast.kernels.attention.paging import LayerCache
 from ecusum_fast.kernels.forms import Kernels
 from ecusum_fast.models.hybrid.network import HybridNetwork
-from ecusum_fast.models.network import AnyNetwork, Attention, Carry, ExpertProduct, Network, Shape
+from ecusum_fast.models.network import (
+    AnyNetwork,
+    Attention,
+    Carry,
+    ExpertProduct,
+    Network,
+    Shape,
+    carries_of,
+)
 
 
 @dataclass(frozen=True)
@@ -39,8 +47,8 @@ class Subject:
             variants, rotated = (True, True), len(network.tables.frequencies)
         kinds = dict.fromkeys(replace(a, scale=a.head_dim**-0.5) for a in network.attentions)
         basics = network.kernels, network.device, network.dtype, network.shape, vocab
-        carries = tuple(dict.fromkeys(network.carries))
-        products = tuple(dict.fromkeys(network.expert_products))
+        carries = tuple(dict.fromkeys(carries_of(network)))
+        products = tuple(dict.fromkeys(getattr(network, "expert_products", ())))
         return cls(*basics, *variants, tuple(kinds), carries, products, rotated, hybrid)
 
     def each_attention(self) -> Iterator[tuple["Subject", Attention]]:
