@@ -36,6 +36,10 @@ class Capacity:
         """The most guessed tokens of a step. A recurrent model needs a row of its log for each."""
         return self.max_rows - self.max_batch if self.states else self.max_rows
 
+    def guess_room(self, rows: int, guessed: int) -> int:
+        """How many more guesses fit a step of that many rows, of which some are guesses."""
+        return min(self.max_rows - rows, self.guess_rows - guessed)
+
     @property
     def kv_tokens(self) -> int:
         return self.pages * PAGE

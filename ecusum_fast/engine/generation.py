@@ -153,9 +153,7 @@ class Generation:
     def _run(self, chunks: list[Chunk]) -> None:
         batch = Batch(chunks)
         if batch.probing and self.runner.takes_guesses:
-            capacity = self.runner.capacity
-            most = min(capacity.max_rows, batch.rows + capacity.guess_rows)
-            add_guesses(batch, self.scheduler, most)
+            add_guesses(batch, self.scheduler, self.runner.capacity.guess_room(batch.rows, 0))
         guessed = batch.drafted if batch.probing else 0
         if self.drafter:
             self.drafter.draft(batch, self.scheduler)

@@ -11,9 +11,8 @@ from ecusum_fast.scheduling.batch import DRAFTED, PAGES, SLOT, Batch
 from ecusum_fast.scheduling.scheduler import Scheduler
 
 
-def add_guesses(batch: Batch, scheduler: Scheduler, max_rows: int) -> None:
+def add_guesses(batch: Batch, scheduler: Scheduler, room: int) -> None:
     """A guess that finds no room waits for the next step, in which the cue is cached."""
-    room = max_rows - batch.rows
     for index in batch.probing:
         sequence = cast(Controlled, batch.sequences[index])
         if guess := sequence.probing.guess[:room]:

@@ -128,10 +128,7 @@ class Placement:
     def experts(self, weights: ExpertWeights) -> Any:
         """MXFP4 stays packed. Other experts are dense, as they are in transformers under NF4."""
         weight, bias = weights
-        if isinstance(weight, Mxfp4Weight):
-            weight = Mxfp4Weight(weight.codes.to(self.device), weight.exponents.to(self.device))
-        else:
-            weight = self.dense(weight)
+        weight = weight.to(self.device) if isinstance(weight, Mxfp4Weight) else self.dense(weight)
         placed = ExpertWeights(weight, None if bias is None else self.dense(bias).contiguous())
         return self.kernels.prepare_experts(placed)
 

@@ -87,7 +87,7 @@ def _convolution(x: Any, taps: Any, states: Any, log: Any, runs: Any, out: Any, 
 
 def convolution(x: Any, taps: Filter, memory: Memory, runs: Runs) -> Any:
     """See `reference.convolution`. Everything is float32."""
-    out = np.zeros(x.shape, np.float32)
+    out = np.empty(x.shape, np.float32)
     weights = taps.weight.numpy(), _NO_BIAS if taps.bias is None else taps.bias.numpy(), taps.silu
     carried = memory.states.numpy(), memory.log.numpy(), runs.table.numpy()
     _convolution(strided(x), weights, *carried, out, team())

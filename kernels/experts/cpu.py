@@ -86,7 +86,7 @@ def _experts(x: Any, panels: Any, starts: Any, out: Any, crew: Any) -> None:
 def experts(x: Any, weights: PanelExperts, groups: Groups) -> Any:
     """See `reference.experts`. A pair's result is the same, bit for bit, in any batch."""
     order = groups.order.numpy()
-    ranked, out = (np.zeros((len(order), weights.outputs), np.float32) for _ in range(2))
+    ranked, out = (np.empty((len(order), weights.outputs), np.float32) for _ in range(2))
     if len(order):
         rows = floats(x)[order // (len(order) // len(x))]
         _experts(rows, tuple(weights.panels), groups.starts.numpy(), ranked, team())

@@ -22,6 +22,9 @@ class Mxfp4Weight:
         experts, outputs, pairs = self.codes.shape
         return experts, outputs, 2 * pairs
 
+    def to(self, device: torch.device) -> "Mxfp4Weight":
+        return Mxfp4Weight(self.codes.to(device), self.exponents.to(device))
+
     def scales(self, expert: Any) -> torch.Tensor:
         return torch.exp2(self.exponents[expert].float() - 127)
 

@@ -144,7 +144,7 @@ def _recurrence(tokens: Any, sizes: Any, weights: Any, carried: Any, out: Any, c
 
 def recurrence(tokens: Tokens, rule: Rule, memory: Memory, runs: Runs) -> Any:
     """See `reference.recurrence`. Everything is float32."""
-    h, out = rule.sizes, np.zeros(tokens.value.shape, np.float32)
+    h, out = rule.sizes, np.empty(tokens.value.shape, np.float32)
     given = tuple(strided(tokens.step if x is None else x) for x in tokens)
     sizes = h.key_heads, h.value_heads, h.key_dim, h.value_dim, h.delta
     vectors = rule.rate, rule.bias, rule.bias if rule.skip is None else rule.skip

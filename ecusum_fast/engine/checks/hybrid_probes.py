@@ -78,15 +78,17 @@ def gate(s: Subject) -> Iterator[torch.Tensor]:
 def experts(s: Subject) -> Iterator[torch.Tensor]:
     """Four experts, cut to 80 outputs. One gets no token, and one gets more than a tile."""
     for product in s.expert_products:
-        shape, weight = (4, min(product.outputs, 80), product.inputs), None
+        shape = 4, min(product.outputs, 80), product.inputs
+        weight: torch.Tensor | Mxfp4Weight
         if product.packed:
             noise = torch.Generator().manual_seed(0)
             codes = torch.randint(256, (*shape[:2], shape[2] // 2), generator=noise)
             exponents = torch.randint(118, 122, (*shape[:2], shape[2] // MX_BLOCK), generator=noise)
-            weight = Mxfp4Weight(*(x.to(s.device, torch.uint8) for x in (codes, exponents)))
-        dense = (s.random(*shape).float() / 2 ** (shape[2].bit_length() // 2)).to(s.dtype)
+            weight = Mxfp4Weight(codes.byte(), exponents.byte()).to(s.device)
+        else:
+            weight = (s.random(*shape).float() / 2 ** (shape[2].bit_length() // 2)).to(s.dtype)
         bias = s.random(*shape[:2]).to(s.dtype) if product.biased else None
-        weights = s.kernels.prepare_experts(ExpertWeights(weight or dense, bias))
+        weights = s.kernels.prepare_experts(ExpertWeights(weight, bias))
         for tokens, rows in (3, 6), (70, 70):
             chosen = s.ints([[3, token % 3 // 2] for token in range(tokens)]).long()
             yield s.kernels.experts(s.random(rows, shape[2]), weights, group_pairs(chosen, 4))

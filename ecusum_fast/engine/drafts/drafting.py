@@ -68,7 +68,7 @@ class Drafter:
             tokens = np.array(sequence.tokens, np.int32)
             guessing.load(self._index, sequence.slot, key, tokens, end + sequence.limit)
         rows, lengths = batch.tokens, table[CACHED] + table[SIZE]
-        if (room := min(capacity.max_rows - rows, capacity.guess_rows - batch.drafted)) < 1:
+        if (room := capacity.guess_room(rows, batch.drafted)) < 1:
             return
 
         step = Step(self._work, capacity.free_rows, rows, int(lengths.sum()), len(lengths))

@@ -60,12 +60,12 @@ def placeholders(
 
 
 def attach_experts(model: Any, found: Mapping[str, Mxfp4Weight]) -> None:
+    modules = dict(model.named_modules())
     for name, weight in found.items():
         path, _, own = name.rpartition(".")
-        module = dict(model.named_modules()).get(path)
+        module = modules.get(path)
         if module is None or not (getattr(module, "is_transposed", False) and hasattr(module, own)):
             raise unsupported(f"MXFP4 weights outside gpt-oss's experts ({name})")
         device = getattr(module, own).device
         delattr(module, own)
-        packed = Mxfp4Weight(weight.codes.to(device), weight.exponents.to(device))
-        setattr(module, own, _Transposed(packed))
+        setattr(module, own, _Transposed(weight.to(device)))
