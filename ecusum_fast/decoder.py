@@ -3,6 +3,7 @@
 import datetime
 import gc
 import os
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import Any
@@ -71,7 +72,7 @@ class Decoder:
     """`model` is a hub name, a folder, or a loaded transformers model, which stays usable.
 
     Other keywords are the fields of `EngineSettings` (`max_batch`, `kv_tokens`, ...) and of
-    `ModelSettings` (`revision`, `dequantize`, ...). `reasoning_tags` is the pair that the model
+    `ModelSettings` (`revision`, `expand`, ...). `reasoning_tags` is the pair that the model
     reasons between, if its tokenizer does not tell. One decoder serves one call at a time.
     """
 
@@ -143,6 +144,7 @@ class Decoder:
             **({"states": runner.capacity.states} if runner.memories else {}),
             "draft_tokens": runner.capacity.draft_tokens,
             "cuda_graphs": bool(runner.graphs),
+            "products": dict(Counter(getattr(p, "route", "library") for p in model.products)),
             "fallbacks": self.engine.fallbacks,
         }
 

@@ -3,6 +3,7 @@
 import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from ecusum_fast.kernels.embedding import reference as embedding
 from ecusum_fast.kernels.experts import reference as mixing
 from ecusum_fast.kernels.gate import reference as gating
 from ecusum_fast.kernels.greedy import reference as likeliest
-from ecusum_fast.kernels.linear.weights import Linear
+from ecusum_fast.kernels.linear.weights import Linear, Product
 from ecusum_fast.kernels.recurrence import reference as recurring
 
 OPERATIONS: tuple[str, ...] = ("decode_step", "greedy", "attention", "rotary", "norm", "activation")
@@ -49,13 +50,14 @@ def _find(module: str, function: str) -> Any:
     return getattr(importlib.import_module(f"ecusum_fast.kernels.{module}"), function)
 
 
-def load_kernels(name: str) -> Kernels:
+def load_kernels(name: str, product: Product = "auto") -> Kernels:
     """`name` is "triton", "cpu" or "reference". Only that form is imported."""
     on_cpu = name == "cpu"
+    prepare_experts = _find("experts.cpu" if on_cpu else "experts.reference", "prepare_experts")
     return Kernels(
         name=name,
-        prepare_linear=_find("linear.cpu" if on_cpu else "linear.reference", "prepare_linear"),
-        prepare_experts=_find("experts.cpu" if on_cpu else "experts.reference", "prepare_experts"),
+        prepare_linear=partial(_find(f"linear.{name}", "prepare_linear"), product=product),
+        prepare_experts=partial(prepare_experts, product=product),
         allocate_cache=_find("attention.cpu" if on_cpu else "attention.paging", "allocate_cache"),
         embed=_find("embedding.cpu" if on_cpu else "embedding.reference", "embed"),
         **{operation: _find(f"{operation}.{name}", operation) for operation in OPERATIONS},

@@ -2,7 +2,9 @@
 path: ???
 revision: null
 trust_remote_code: false
-dequantize: null  # under nf4, expand the weights once at load; null: on a GPU that has room
+expand: auto      # auto keeps quantized weights packed; true expands them at load
+dequantize: null  # true is expand=true
+product: auto     # own or library, where both can run; auto times them at start-up
 file: null        # the GGUF file in a folder or a repository
 adapter: null     # a LoRA adapter to merge
 implementation: auto  # native or transformers

@@ -18,7 +18,9 @@ from ecusum_fast.engine.runner import on_device
 from ecusum_fast.kernels.convolution.inputs import Taps
 from ecusum_fast.kernels.decode_step.layout import RECORD_WIDTH
 from ecusum_fast.kernels.decode_step.state import DecodeState, RowSettings
+from ecusum_fast.kernels.experts.inputs import E2M1
 from ecusum_fast.kernels.forms import load_kernels
+from ecusum_fast.kernels.linear.packed import Coding, PackedKind
 from ecusum_fast.kernels.recurrence.inputs import Heads
 from ecusum_fast.kernels.support.bnb import import_bitsandbytes
 from ecusum_fast.models import hardware
@@ -36,6 +38,14 @@ _FURTHER: dict[str, Any] = {
     "carries": (Taps(512, 4), Heads(1, 2, 128, 128), Heads(1, 2, 128, 64, delta=False)),
     "expert_products": (ExpertProduct(64, 256), ExpertProduct(64, 288, biased=True, packed=True)),
     "gates": True,
+    # As in Q4_K_M files, GPTQ in activation order, FP8, and a table like NF4's.
+    "packed": (
+        PackedKind(Coding(4, 256, 0, True, 32, 63), torch.float16, 256),
+        PackedKind(Coding(6, 256, 32, False, 16, 128), torch.float16, 256),
+        PackedKind(Coding(4, 128, None), torch.float16, 256, reordered=True),
+        PackedKind(Coding(8, 128, e4m3=True), torch.float32, 256),
+        PackedKind(Coding(4, 32, table=tuple(E2M1)), torch.bfloat16, 256),
+    ),
 }
 _PROMPT = "A farmer has 17 sheep, and all but 9 of them run away. How many are left?"
 # In nats. Quantized activations get the widest, since one code that rounds the other way spreads.
@@ -146,7 +156,8 @@ def check_model(settings: DecoderSettings) -> tuple[dict[str, Any], Check]:
     del model
     facts = {"model": settings.model.path, "model precision": described["precision"]}
     facts |= {"fallbacks": described["fallbacks"]} if described["fallbacks"] else {}
-    facts |= {key: described[key] for key in ("implementation", "quantization", "adapter")} | memory
+    facts |= {key: described[key] for key in ("implementation", "quantization", "adapter")}
+    facts |= {"products": described["products"]} | memory
     if trace.error:
         return facts, Check("transformers", trace.error)
     logits = original_logits(settings, dtype, trace.prompt_ids + trace.token_ids[:-1])

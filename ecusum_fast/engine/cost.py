@@ -26,6 +26,7 @@ class Work:
     cache: int  # keys and values for each token of context
     attention: int  # products of a row with each token of its context
     state: int = 0  # a sequence's recurrent state, in float32
+    narrowing: float = 1.0  # see `Shape`
 
     @classmethod
     def of(cls, network: AnyNetwork) -> "Work":
@@ -37,7 +38,7 @@ class Work:
         mixers = [2 * carry.channels for carry in carries_of(network) if isinstance(carry, Taps)]
         width = attention + cache + sum(mixers) + feed_forward * (len(layers) + len(mixers))
         head, state = shape.hidden * shape.logits, sum(c.state_size for c in carries_of(network))
-        return cls(shape.hidden * width + head, head, cache, attention, state)
+        return cls(shape.hidden * width + head, head, cache, attention, state, shape.narrowing)
 
 
 def free_rows(network: AnyNetwork) -> float:
@@ -56,7 +57,8 @@ def free_rows(network: AnyNetwork) -> float:
     else:
         hopper = torch.cuda.get_device_capability(network.device)[0] in (9, 10)
         operations_per_byte = 200 if hopper else 100
-    return operations_per_byte * size / 2
+    # Unpacking takes time too, which a second row shares.
+    return max(2.0, operations_per_byte * size * network.shape.narrowing / 2)
 
 
 def _overlapped(reading: float, multiplying: Any) -> Any:
@@ -76,10 +78,11 @@ class Step:
 
     def time(self, drafted: Any) -> Any:
         work, busy = self.work, (self.rows + drafted) / self.free_rows
-        attending = busy * work.attention * self.context / self.sequences
+        reading = work.weights * work.narrowing
+        attending = busy * work.narrowing * work.attention * self.context / self.sequences
         attention = _overlapped(float(work.cache * self.context), attending)
         carrying = 4 * work.state * self.sequences  # read and written, at twice a weight's size
-        return FIXED + _overlapped(1.0, busy) + (attention + carrying) / work.weights
+        return FIXED + _overlapped(1.0, busy) + (attention + carrying) / reading
 
     def break_even(self) -> float:
         """The gain at which a first drafted token pays. Later ones need more."""

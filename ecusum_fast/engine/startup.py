@@ -3,6 +3,7 @@
 import logging
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 
@@ -37,6 +38,8 @@ class Engine:
                 logger.info("Compiling the Triton kernels, unless they are cached, and warming up")
             if tuned_gpu and settings.self_check:
                 self.verify_kernels()
+            if tuned_gpu and model.product == "auto":
+                self.choose_routes()
             capacity = plan_capacity(self.model.network, settings)
             self.runner = Runner(self.model.network, model.vocabulary.size, capacity)
             self._graphs = tuned_gpu and settings.cuda_graphs and network.capturable
@@ -58,10 +61,23 @@ class Engine:
                 network, checks["recurrence"] = simpler, again
                 self._record([Check("recurrence_blocks", failure)], "a token at a time")
         reference = load_kernels("reference")
-        failed = {c.name: getattr(reference, c.name) for c in checks.values() if c.problem}
+        names = {check.name for check in checks.values() if check.problem}
+        failed = {name: getattr(reference, name) for name in names - {"linear"}}
+        for product in self._packed if "linear" in names else ():
+            product.trusted = False
         network = with_kernels(network, replace(network.kernels, **failed))
         self.model = replace(self.model, network=network)
         self._record([*checks.values()], "its slow reference form")
+
+    def choose_routes(self, *timer: Any) -> None:
+        """Give each packed product the batches that it is quicker on than the library."""
+        from ecusum_fast.kernels.linear.triton_trial import choose_routes
+
+        if products := [product for product in self._packed if product.trusted]:
+            check = self_check.attempt("linear_trial", lambda: choose_routes(products, *timer))
+            for product in products if check.problem else ():
+                product.most_rows = 0
+            self._record([check], "expanding each layer for the library's product")
 
     def use_graphs(self, capture: Capture) -> None:
         """Capture decode steps, then mixed and drafted ones.
@@ -70,7 +86,7 @@ class Engine:
         step with them would be slower than a replayed one without.
         """
         # Of the reference forms, only these wait for the device, which a graph cannot hold.
-        if {"attention", "convolution", "recurrence", "experts"} & self.fallbacks.keys():
+        if {"attention", "convolution", "recurrence", "experts", "linear"} & self.fallbacks.keys():
             return
         if "decode_step" in self.fallbacks:
             self.runner.sample_outside_graphs()
@@ -100,7 +116,13 @@ class Engine:
         return Generation(self.runner, Controller(recipe, vocabulary, positions))
 
     def _subject(self, network: AnyNetwork) -> self_check.Subject:
-        return self_check.Subject.of(network, self.model.vocabulary.size)
+        kinds = tuple(dict.fromkeys(product.weight.kind for product in self._packed))
+        return replace(self_check.Subject.of(network, self.model.vocabulary.size), packed=kinds)
+
+    @property
+    def _packed(self) -> list[Any]:
+        """Triton's products on packed weights."""
+        return [product for product in self.model.products if hasattr(product, "trusted")]
 
     def _prepare(self) -> None:
         """Compile or load every kernel now, so that no timing includes it."""

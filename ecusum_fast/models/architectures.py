@@ -8,6 +8,7 @@ import torch
 
 from ecusum_fast.errors import UsageError
 from ecusum_fast.kernels.embedding.reference import Tables
+from ecusum_fast.kernels.linear.weights import Linear
 from ecusum_fast.kernels.rotary.inputs import HeadNorm
 from ecusum_fast.models.checkpoint import page_releaser
 from ecusum_fast.models.hybrid.network import HybridNetwork
@@ -15,6 +16,7 @@ from ecusum_fast.models.hybrid.reading import HYBRIDS, centred_norm, hybrid_bloc
 from ecusum_fast.models.network import Layer, Network, Shape
 from ecusum_fast.models.placement import Placement
 from ecusum_fast.models.positions import max_positions
+from ecusum_fast.models.quantized.deferred import Deferred
 from ecusum_fast.models.rounding import rounding_of
 
 SUPPORTED = ("qwen2", "qwen3", "llama", "mistral", "gpt2", *HYBRIDS)
@@ -121,6 +123,33 @@ def _gpt2_layer(block: Any, place: Placement) -> Layer:
     )
 
 
+def _ends(
+    model: Any, place: Placement, release: Callable[[Any], None], consume: bool
+) -> tuple[Any, Linear]:
+    """The embedding and the head. In a quantized model, a tied one is held only once."""
+    table, head = model.get_input_embeddings().weight, model.get_output_embeddings()
+    tied = head.weight is table and head.bias is None and not rounding_of(head)
+    packed = any(isinstance(p, Deferred) or p.itemsize == 1 for p in model.parameters())
+    embeddings: Any
+    if isinstance(table, Deferred):
+        embeddings = product = place.product(place.packed(table), None)
+    else:
+        embeddings = place.dense(table)
+        looks_up = tied and (packed or place.quantize) and place.kernels.name == "cpu"
+        product = place.product(embeddings, None) if looks_up else None
+        if hasattr(product, "look_up"):
+            embeddings = product
+        elif consume and embeddings.data_ptr() == table.data_ptr():
+            embeddings = embeddings.clone()  # It would keep the whole checkpoint file mapped.
+    release([table])
+    logits = (product or place.product(embeddings, None)) if tied else place.linear(head, head=True)
+    release(head.parameters())
+    if consume:  # A copy that loading made in another type would lie beside every layer.
+        for module in model.get_input_embeddings(), head:
+            module.weight = None
+    return embeddings, logits
+
+
 def build_network(model: Any, place: Placement, consume: bool = False) -> Network | HybridNetwork:
     """Read the weights of a causal language model. `consume` frees each block once it is read."""
     check_supported(model.config)
@@ -134,16 +163,7 @@ def build_network(model: Any, place: Placement, consume: bool = False) -> Networ
     release = page_releaser() if consume else lambda tensors: None
 
     # The two largest weights go first, while there is room for their passing copies.
-    source = model.get_input_embeddings().weight
-    embeddings = place.dense(source)
-    if consume and embeddings.data_ptr() == source.data_ptr():
-        embeddings = embeddings.clone()  # It would keep the whole checkpoint file mapped.
-    release([source])
-    if head.weight is source and head.bias is None and not rounding_of(head):
-        logits = place.kernels.prepare_linear(embeddings, None)
-    else:
-        logits = place.linear(head, head=True)
-    release(head.parameters())
+    embeddings, logits = _ends(model, place, release, consume)
 
     blocks, layers = body.h if gpt2 else body.layers, list[Any]()
     for index in range(min(len(blocks), config.num_hidden_layers)):

@@ -63,8 +63,8 @@ def map_tensors(source: str, revision: str | None) -> dict[str, torch.Tensor]:
     return tensors
 
 
-def page_releaser() -> Callable[[Iterable[torch.Tensor]], None]:
-    """Return a function that takes tensors' pages out of this process's resident memory.
+def page_releaser() -> Callable[[Iterable[Any]], None]:
+    """Return a function that takes tensors' or arrays' pages out of this process's resident memory.
 
     It touches only files that are mapped and unchanged now, so a later read finds the same values.
     """
@@ -79,9 +79,10 @@ def page_releaser() -> Callable[[Iterable[torch.Tensor]], None]:
     madvise, trim = library.madvise, getattr(library, "malloc_trim", lambda _: 0)
     madvise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
 
-    def release(tensors: Iterable[torch.Tensor]) -> None:
+    def release(tensors: Iterable[Any]) -> None:
         for tensor in tensors:
-            start, end = tensor.data_ptr(), tensor.data_ptr() + tensor.nbytes
+            start = tensor.data_ptr() if torch.is_tensor(tensor) else tensor.ctypes.data
+            end = start + tensor.nbytes
             if any(low <= start and end <= high for low, high in ranges):
                 start -= start % mmap.PAGESIZE
                 madvise(start, end - start, mmap.MADV_DONTNEED)

@@ -9,6 +9,7 @@ import torch
 from ecusum_fast.kernels.experts.inputs import ExpertWeights, Mxfp4Weight, group_pairs
 from ecusum_fast.models.network import ExpertProduct
 from ecusum_fast.models.placement import Placement
+from ecusum_fast.models.quantized.deferred import Deferred
 
 STACKS = {f"{name}_proj{end}" for name in ("gate_up", "up", "down") for end in ("", "_bias")}
 
@@ -18,6 +19,12 @@ def is_stacked(module: Any) -> bool:
     if not hasattr(module, "is_transposed") or getattr(module, "has_post_expert_norm", False):
         return False
     return module.state_dict().keys() <= STACKS
+
+
+def _product(weights: ExpertWeights) -> ExpertProduct:
+    weight, bias = weights
+    kind = weight.sources[0].kind if isinstance(weight, Deferred) else None
+    return ExpertProduct(*weight.shape[1:], bias is not None, isinstance(weight, Mxfp4Weight), kind)
 
 
 @dataclass(frozen=True)
@@ -40,11 +47,7 @@ class Experts:
             read("gate_up_proj" if getattr(module, "has_gate", True) else "up_proj"),
             read("down_proj"),
         )
-        products = (
-            ExpertProduct(w.shape[1], w.shape[2], b is not None, isinstance(w, Mxfp4Weight))
-            for w, b in both
-        )
-        return cls(*both, both[0].weight.shape[0], tuple(products))
+        return cls(*both, both[0].weight.shape[0], tuple(map(_product, both)))
 
     def placed(self, place: Placement) -> "Experts":
         return replace(self, up=place.experts(self.up), down=place.experts(self.down))

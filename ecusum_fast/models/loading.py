@@ -2,6 +2,8 @@
 
 import copy
 import logging
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,6 +11,7 @@ import torch
 
 from ecusum_fast.errors import UsageError
 from ecusum_fast.kernels.forms import load_kernels
+from ecusum_fast.kernels.linear.weights import Linear, Product
 from ecusum_fast.models import hardware, hub
 from ecusum_fast.models.adapter import merge_adapter
 from ecusum_fast.models.architectures import build_network, check_supported, native_obstacle
@@ -17,6 +20,7 @@ from ecusum_fast.models.network import AnyNetwork
 from ecusum_fast.models.placement import Placement
 from ecusum_fast.models.positions import check_long_rope
 from ecusum_fast.models.quantized.bnb import bnb_kind
+from ecusum_fast.models.quantized.deferred import Stored
 from ecusum_fast.models.source import Source, quantization_config
 from ecusum_fast.models.vocabulary import Vocabulary
 from ecusum_fast.settings import DecoderSettings, ModelSettings
@@ -33,6 +37,8 @@ class LoadedModel:
     implementation: str = "native"
     adapter: str | None = None
     weight_bytes: int | None = None  # an estimate, for a model that was loaded by name
+    products: Sequence[Linear] = ()
+    product: Product = "auto"
 
 
 class _Counts(NamedTuple):
@@ -55,48 +61,50 @@ def _count_weights(config: Any, trusted: bool) -> _Counts:
     return _Counts(skeleton.num_parameters(), sum(weight.numel() for weight in ends), experts)
 
 
-def _expand_if_room(
-    config: Any, weights: int, place: Placement, kv_tokens: int | None
-) -> Placement:
-    """Past a few rows, bitsandbytes expands NF4 weights again at every step. So do it once.
-
-    The 16-bit weights may take half of the memory that is free beside a pool of a set size.
-    """
-    text = config.get_text_config(decoder=True)
-    heads = getattr(text, "num_key_value_heads", None) or text.num_attention_heads
-    size = getattr(text, "head_dim", None) or text.hidden_size // text.num_attention_heads
-    recurrent = (getattr(text, "layer_types", None) or []).count("linear_attention")
-    cached = 2 * (text.num_hidden_layers - recurrent) * heads * size * (kv_tokens or 0)
-    if (2 * weights + cached) * place.dtype.itemsize > hardware.free_memory(place.device):
-        logger.info("Too little memory to expand the NF4 weights: large batches will be slower")
-        return place
-    logger.info("Expanding the NF4 weights, for speed. model.dequantize=false keeps them packed.")
-    return replace(place, dequantize=True)
+def _weight_bytes(counts: _Counts, place: Placement, source: Source, kept: list[Stored]) -> int:
+    """A 4-bit weight takes its share of a scale too."""
+    packed, size = sum(math.prod(s.shape) for s in kept), float(sum(s.nbytes for s in kept))
+    if source.format == "mxfp4":
+        packed = counts.experts
+        size = packed * (4.5 if place.kernels.name == "cpu" else 4.25) / 8
+    elif (place.quantize or source.stays_packed) and not place.dequantize:
+        packed = counts.total - counts.ends - counts.experts
+        size = packed * 4.5 / 8
+    return max(0, counts.total - packed) * place.dtype.itemsize + int(size)
 
 
-def _weight_bytes(counts: _Counts, place: Placement, nf4: bool, mxfp4: bool) -> int:
-    """A packed weight takes 4 bits and its share of a scale."""
-    packed, bits = 0, 0.0
-    if mxfp4:
-        packed, bits = counts.experts, 5 if place.kernels.name == "cpu" else 4.25
-    elif nf4 and not place.dequantize:
-        packed, bits = counts.total - counts.ends - counts.experts, 4.5
-    return (counts.total - packed) * place.dtype.itemsize + int(packed * bits) // 8
+def _check_memory(needed: int, place: Placement, source: Source) -> None:
+    if needed <= (free := hardware.free_memory(place.device)):
+        return
+    hint = "Use a smaller model, a quantized checkpoint or precision=nf4."
+    if place.dequantize and (source.format or place.quantize):
+        hint = "They are to be expanded: model.expand=auto keeps them packed."
+    elif source.format:
+        hint = "An adapter is merged into expanded weights." if source.adapter else ""
+    raise UsageError(
+        f"too little memory: the weights need {needed / 1e9:.1f} GB and {place.device} has "
+        f"{free / 1e9:.1f} GB free. {hint}".strip()
+    )
 
 
-def _check_memory(needed: int, place: Placement) -> None:
-    if needed > (free := hardware.free_memory(place.device)):
-        raise UsageError(
-            f"too little memory: the weights need {needed / 1e9:.1f} GB and {place.device} has "
-            f"{free / 1e9:.1f} GB free. Only NF4 and MXFP4 stay packed: use a smaller model, or "
-            "precision=nf4 on one that is not quantized."
-        )
-
-
-def _read_weights(source: Source, place: Placement) -> Any:
-    """Expanded weights go straight to a GPU, so that the host never holds them all."""
+def _read_weights(source: Source, place: Placement, trusted: bool) -> tuple[Any, int]:
+    """And their size. Expanded ones go straight to a GPU, so that the host never holds them all."""
+    kept = [] if place.dequantize else source.packable()
+    size = _weight_bytes(_count_weights(source.config, trusted), place, source, kept)
+    _check_memory(size, place, source)
     direct = place.device.type == "cuda" and not place.quantize
-    return source.model(place.dtype, place.device if direct else None)
+    return source.model(place.dtype, place.device if direct else None, bool(kept)), size
+
+
+def _say_what_was_expanded(quantization: dict[str, Any], source: Source | None) -> None:
+    if source and source.adapter and quantization["expanded"]:
+        logger.info("The weights were expanded, so that the adapter could be merged into them")
+    elif quantization["expanded"] or "expanded_share" in quantization:
+        logger.warning(
+            "%.3g%% of the %s weights were expanded, since no kernel reads them as they are stored",
+            100 * quantization.get("expanded_share", 1),
+            quantization["format"],
+        )
 
 
 def _implementation(settings: ModelSettings, config: Any, loaded: bool) -> str:
@@ -141,9 +149,8 @@ def _placement(
     if settings.precision == "nf4" and stored not in (None, "nf4"):
         logger.warning("precision=nf4 cannot apply: the weights are used as stored, in %s", stored)
     quantize = settings.precision == "nf4" and stored is None
-    return Placement(
-        load_kernels(backend), device, dtype, quantize, bool(settings.model.dequantize)
-    )
+    kernels = load_kernels(backend, settings.model.product)
+    return Placement(kernels, device, dtype, quantize, settings.model.expands)
 
 
 def load_model(settings: DecoderSettings, model: Any = None, tokenizer: Any = None) -> LoadedModel:
@@ -169,19 +176,11 @@ def load_model(settings: DecoderSettings, model: Any = None, tokenizer: Any = No
         precision,
         f" from {stored}" if stored not in (None, precision) else "",
     )
-    packed = place.quantize or (source.stays_packed if source else stored == "nf4")
-    may_expand = packed and settings.model.dequantize is None and place.device.type == "cuda"
-    if source or may_expand:
-        counts = _count_weights(config, settings.model.trust_remote_code)
-        if may_expand:
-            place = _expand_if_room(config, counts.total, place, settings.engine.kv_tokens)
     adapter = source.adapter if source else settings.model.adapter
     adapter = None if adapter == "none" else adapter
     size = None
     if source:
-        size = _weight_bytes(counts, place, packed, stored == "mxfp4")
-        _check_memory(size, place)
-        model = _read_weights(source, place)
+        model, size = _read_weights(source, place, settings.model.trust_remote_code)
     elif adapter:
         model = merge_adapter(copy.deepcopy(model), adapter)
 
@@ -195,4 +194,9 @@ def load_model(settings: DecoderSettings, model: Any = None, tokenizer: Any = No
         network = build_general(model, place, owned, settings.model.long_rope)
     vocabulary = Vocabulary(tokenizer, network.shape.logits, configs)
     quantization = (source and source.quantization) or place.quantization
-    return LoadedModel(network, vocabulary, precision, quantization, implementation, adapter, size)
+    if quantization and not place.dequantize:
+        _say_what_was_expanded(quantization, source)
+    shape = replace(network.shape, narrowing=place.narrowing)
+    network = replace(network, shape=shape)  # type: ignore[type-var]
+    facts = precision, quantization, implementation, adapter, size
+    return LoadedModel(network, vocabulary, *facts, place.products, settings.model.product)

@@ -11,7 +11,8 @@ from ecusum_fast.kernels.attention.paging import LayerCache, PagedBatch
 from ecusum_fast.kernels.convolution.inputs import Taps
 from ecusum_fast.kernels.embedding.reference import Tables
 from ecusum_fast.kernels.forms import Kernels
-from ecusum_fast.kernels.linear.weights import Linear
+from ecusum_fast.kernels.linear.packed import PackedKind
+from ecusum_fast.kernels.linear.weights import Linear, Table
 from ecusum_fast.kernels.recurrence.inputs import Heads
 from ecusum_fast.kernels.rotary.inputs import HeadNorm
 from ecusum_fast.kernels.support.runs import Memory, Runs
@@ -40,6 +41,7 @@ class Shape:
     logits: int  # the padded vocabulary
     max_positions: int
     experts: bool = False  # whether a token reads only some of the weights
+    narrowing: float = 1.0  # the size of the weights as they are held, over their dense size
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,7 @@ class ExpertProduct:
     inputs: int
     biased: bool = False
     packed: bool = False  # as MXFP4
+    kind: PackedKind | None = None  # in the common packed layout
 
 
 class AnyNetwork(Protocol):
@@ -133,7 +136,7 @@ class Network:
     kernels: Kernels
     shape: Shape
     dtype: torch.dtype  # of the dense weights and the cache
-    embeddings: torch.Tensor
+    embeddings: torch.Tensor | Table
     position_embeddings: torch.Tensor | None
     frequencies: torch.Tensor | None  # float32 [head dim / 2], for rotary positions
     amplitude: float  # of the rotary cosines and sines

@@ -1,5 +1,6 @@
 """A checkpoint as transformers itself runs it, to hold the engine's log-probabilities against."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.models.general.modules import replace_modules
 from ecusum_fast.models.general.network import Expanding
 from ecusum_fast.models.general.reference import own_logits
+from ecusum_fast.models.hardware import free_memory
 from ecusum_fast.models.placement import Placement, is_projection
 from ecusum_fast.models.positions import fix_frequencies
 from ecusum_fast.models.rounding import rounding_of
@@ -19,7 +21,10 @@ from ecusum_fast.settings import DecoderSettings
 def original_logits(settings: DecoderSettings, dtype: torch.dtype, ids: Sequence[int]) -> Any:
     """In float32 on the CPU, from the weights as the engine expands or quantizes them."""
     source = Source(settings.model)
-    model, quantize = source.model(dtype), settings.precision == "nf4" and not source.format
+    # Where they fit, the format's own expansion is used, so that the repacking is checked too.
+    expanded = sum(math.prod(stored.shape) for stored in source.packable()) * dtype.itemsize
+    model = source.model(dtype, packed=2 * expanded > free_memory(torch.device("cpu")))
+    quantize = settings.precision == "nf4" and not source.format
     place = Placement(load_kernels("reference"), torch.device("cpu"), dtype, dequantize=True)
     head = model.get_output_embeddings()
 

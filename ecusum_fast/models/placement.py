@@ -1,18 +1,30 @@
 """Turn transformers' modules into the tensors and products that the kernels take."""
 
-import itertools
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from ecusum_fast.errors import UsageError
-from ecusum_fast.kernels.experts.inputs import ExpertWeights, Mxfp4Weight
+from ecusum_fast.kernels.experts.inputs import ExpertWeights, Mxfp4Weight, PackedExperts
 from ecusum_fast.kernels.forms import Kernels
-from ecusum_fast.kernels.linear.weights import NF4_BLOCK, Linear, Nf4Weight, Weight, merge, select
+from ecusum_fast.kernels.linear.packed import PackedWeight
+from ecusum_fast.kernels.linear.weights import (
+    NF4_BLOCK,
+    Linear,
+    Nf4Weight,
+    Weight,
+    can_merge,
+    merge,
+    repacked,
+    select,
+)
 from ecusum_fast.kernels.support.bnb import import_bitsandbytes
 from ecusum_fast.models.network import Norm
 from ecusum_fast.models.quantized.bnb import expand_int8, warn_of_int8_activations
+from ecusum_fast.models.quantized.deferred import Deferred
 from ecusum_fast.models.rounding import Rounding, rounding_of
 
 
@@ -56,6 +68,16 @@ class Outputs(NamedTuple):
     rows: torch.Tensor | None = None
 
 
+class _Part(NamedTuple):
+    rounding: Rounding | None
+    weight: torch.Tensor | PackedWeight
+    bias: Any
+
+    def is_like(self, other: "_Part") -> bool:
+        same = (self.rounding, self.bias is None) == (other.rounding, other.bias is None)
+        return same and can_merge(self.weight, other.weight)
+
+
 @dataclass(frozen=True)
 class _SideBySide:
     """Projections of one input that cannot be one product, or whose input is rounded first."""
@@ -63,12 +85,14 @@ class _SideBySide:
     parts: list[tuple[Rounding | None, Linear]]
 
     def __call__(self, x: Any) -> Any:
-        rows = torch.as_tensor(x)
-        outputs = [
-            product(rounding(rows) if rounding else rows) for rounding, product in self.parts
-        ]
-        out = outputs[0] if len(outputs) == 1 else torch.cat(outputs, dim=1)
-        return out if torch.is_tensor(x) else out.numpy()
+        """Arrays stay arrays, so that joining them wakes none of PyTorch's threads."""
+        outputs: list[Any] = []
+        for rounding, product in self.parts:
+            rows = rounding(torch.as_tensor(x)) if rounding else x
+            outputs.append(product(rows if torch.is_tensor(x) else np.asarray(rows)))
+        if len(outputs) == 1:
+            return outputs[0]
+        return torch.cat(outputs, dim=1) if torch.is_tensor(x) else np.hstack(outputs)
 
 
 @dataclass(frozen=True)
@@ -82,6 +106,14 @@ class Placement:
     dequantize: bool = False
     # The format, bits and block size of each quantized weight, and whether it was expanded.
     _placed: list[tuple[str, int, int | None, bool]] = field(default_factory=list, compare=False)
+    products: list[Linear] = field(default_factory=list, compare=False)  # all that it has made
+    _sizes: list[tuple[int, int]] = field(default_factory=list, compare=False)  # and when dense
+
+    @property
+    def narrowing(self) -> float:
+        """The bytes of the products' weights, over those that they would have in `dtype`."""
+        held, dense = (sum(sizes) for sizes in zip((1, 1), *self._sizes, strict=True))
+        return held / dense
 
     @property
     def quantization(self) -> dict[str, Any] | None:
@@ -93,6 +125,8 @@ class Placement:
         return {"format": name, "bits": bits, "group_size": size, "expanded": expanded}
 
     def dense(self, tensor: torch.Tensor) -> torch.Tensor:
+        if isinstance(tensor, Deferred):
+            tensor = tensor.expanded()
         return tensor.detach().to(self.device, self.dtype)
 
     def vector(self, tensor: torch.Tensor) -> torch.Tensor:
@@ -104,31 +138,46 @@ class Placement:
             return Norm(self.vector(module.weight), self.vector(module.bias), module.eps)
         return Norm(self.vector(module.weight), None, module.variance_epsilon)
 
+    def product(self, weight: Weight, bias: torch.Tensor | None) -> Linear:
+        weight = repacked(weight)
+        self._sizes.append((weight.nbytes, math.prod(weight.shape) * self.dtype.itemsize))
+        self.products.append(product := self.kernels.prepare_linear(weight, bias))
+        return product
+
     def linear(self, *modules: Any, head: bool = False) -> Linear:
         """One product for projections that share their input, as far as they are of one kind.
 
         Each is a module, or some `Outputs` of one.
         """
-
-        def read(given: Any) -> tuple[Rounding | None, Weight, Any]:
+        runs: list[list[_Part]] = []
+        for given in modules:
             module, outputs = given if isinstance(given, Outputs) else (given, None)
-            weight = select(self.weight(module, self.quantize and not head), outputs)
+            weight = repacked(select(self.weight(module, self.quantize and not head), outputs))
             bias = None if module.bias is None else select(self.dense(module.bias), outputs)
-            return rounding_of(module), weight, bias
-
+            part = _Part(rounding_of(module), weight, bias)
+            if not (runs and runs[-1][0].is_like(part)):
+                runs.append([])
+            runs[-1].append(part)
         parts = []
-        alike = itertools.groupby(map(read, modules), lambda p: (p[0], type(p[1]), p[2] is None))
-        for (rounding, _, unbiased), run in alike:
-            _, weights, biases = zip(*run, strict=True)
-            bias = None if unbiased else torch.cat(biases)
-            parts.append((rounding, self.kernels.prepare_linear(merge(weights), bias)))
+        for run in runs:
+            (rounding, *_), weights, biases = zip(*run, strict=True)
+            bias = None if biases[0] is None else torch.cat(biases)
+            parts.append((rounding, self.product(merge(weights), bias)))
         plain = len(parts) == 1 and parts[0][0] is None
         return parts[0][1] if plain else _SideBySide(parts)
 
+    def packed(self, tensor: Deferred) -> PackedWeight:
+        return replace(tensor.packed().to(self.device), dtype=self.dtype)
+
     def experts(self, weights: ExpertWeights) -> Any:
-        """MXFP4 stays packed. Other experts are dense, as they are in transformers under NF4."""
+        """NF4 leaves experts dense, as it does in transformers."""
         weight, bias = weights
-        weight = weight.to(self.device) if isinstance(weight, Mxfp4Weight) else self.dense(weight)
+        if isinstance(weight, Deferred):
+            weight = PackedExperts(self.packed(weight), len(weight))
+        elif isinstance(weight, Mxfp4Weight):
+            weight = weight.to(self.device)
+        elif isinstance(weight, torch.Tensor):
+            weight = self.dense(weight)
         placed = ExpertWeights(weight, None if bias is None else self.dense(bias).contiguous())
         return self.kernels.prepare_experts(placed)
 
@@ -136,6 +185,8 @@ class Placement:
         kind = type(module).__name__
         if kind == "Linear4bit":
             return self._from_4bit(module.weight.data, _state_of_4bit(module))
+        if kind == "Linear" and isinstance(module.weight, Deferred):
+            return self.packed(module.weight)
         if kind == "Linear8bitLt":
             if not self._placed:
                 warn_of_int8_activations()

@@ -3,7 +3,9 @@
 import copy
 import json
 import logging
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,10 @@ from ecusum_fast.models import hub
 from ecusum_fast.models.adapter import ADAPTER_CONFIG, merge_adapter
 from ecusum_fast.models.checkpoint import map_tensors, stored_dtype
 from ecusum_fast.models.quantized import expansion, mxfp4
+from ecusum_fast.models.quantized.deferred import Stored
 from ecusum_fast.models.quantized.gguf import GgufFile
+from ecusum_fast.models.quantized.gguf_tensors import Matrices
+from ecusum_fast.models.quantized.packed import Packed
 from ecusum_fast.settings import ModelSettings
 
 logger = logging.getLogger(__name__)
@@ -50,7 +55,8 @@ class Source:
             self.config.text_config.tie_word_embeddings |= self.config.tie_word_embeddings
         values = None if self.gguf else quantization_config(self.config) or self._side_config()
         self.form = expansion.choose_format(values) if values else None
-        self.quantization: dict[str, Any] | None = None  # known once the weights are read
+        self._facts: dict[str, Any] | None = None
+        self._tally = expansion.Tally()
 
     def _take_adapter(self, settings: ModelSettings) -> None:
         if hub.find_file(settings, "config.json"):
@@ -113,35 +119,67 @@ class Source:
         with self._shared():
             return hub.load_tokenizer(self._tokenizer_home, self._file)
 
-    def model(self, dtype: torch.dtype, device: torch.device | None = None) -> Any:
-        """Plain weights are mapped as they are stored. Expanded ones take `dtype` and `device`."""
-        from transformers import AutoModelForCausalLM
+    def packable(self) -> list[Stored]:
+        """The matrices that kernels can read as they are, other than NF4's and MXFP4's."""
+        if self.adapter or self.stays_packed or self.format == "mxfp4":
+            return []
+        if self.gguf:
+            return self.gguf.packable()
+        return expansion.packable(self._state(False)[2]) if self.form else []
 
-        if (self.form and not self.stays_packed) or self._holds_adapter:
-            model, report = self._expanded(dtype, device)
+    @property
+    def quantization(self) -> dict[str, Any] | None:
+        """Known once the weights are read, and final once they are placed."""
+        return self._facts and self._facts | (self._tally.facts if self._tally.read else {})
+
+    def model(
+        self, dtype: torch.dtype, device: torch.device | None = None, packed: bool = False
+    ) -> Any:
+        """Plain weights are mapped as they are stored. Expanded ones take `dtype` and `device`.
+
+        With `packed`, those that are `packable` are `Deferred`, and the model stays on the host.
+        """
+        self._tally, device = expansion.Tally(), None if packed else device
+        if self.gguf:
+            model, report = self._from_gguf(self.gguf, dtype, packed)
+        elif (self.form and not self.stays_packed) or self._holds_adapter:
+            model, report = self._from_parts(dtype, device, packed)
         else:
+            own = {"config": self._unwrapped_config()} if self.config.model_type in _WRAPPED else {}
             if self.stays_packed:
                 import_bitsandbytes()
-            with self._shared(), hub.reading(self.settings, "weights", self._file) as arguments:
-                as_stored = not (self.format or self.adapter)
-                stored = as_stored and stored_dtype(
-                    hub.locate(self.settings), self.settings.revision
-                )
-                own = {"config": self.config, **self.gguf.options()} if self.gguf else {}
-                if self.config.model_type in _WRAPPED:
-                    own = {"config": self._unwrapped_config()}
-                model, report = AutoModelForCausalLM.from_pretrained(
-                    **arguments, **own, dtype=stored or dtype, output_loading_info=True
-                )
+            elif not self.adapter:
+                with hub.reading(self.settings, "weights"):
+                    dtype = stored_dtype(hub.locate(self.settings), self.settings.revision) or dtype
+            model, report = self._pretrained(dtype, own)
         if missing := sorted(report["missing_keys"]):
             raise UsageError(
                 f"'{self.settings.path}' lacks {len(missing)} weights, such as {missing[0]}"
             )
-        if self.gguf:
-            vars(model.config).pop("quantization_config", None)
-            self.gguf.scale_frequencies(model)
-            self.quantization = self.gguf.describe()
         return merge_adapter(model, str(Path(self.adapter).expanduser())) if self.adapter else model
+
+    def _pretrained(self, dtype: torch.dtype, own: dict[str, Any]) -> tuple[Any, Any]:
+        from transformers import AutoModelForCausalLM
+
+        with hub.reading(self.settings, "weights", self._file) as arguments:
+            return AutoModelForCausalLM.from_pretrained(
+                **arguments, **own, dtype=dtype, output_loading_info=True
+            )
+
+    def _from_gguf(self, file: GgufFile, dtype: torch.dtype, packed: bool) -> tuple[Any, Any]:
+        matrices = Matrices(packed, self._tally)
+        if file.moves_only_rows:
+            model, report = self._from_state(
+                partial(file.state, matrices, dtype=dtype), dtype, None
+            )
+        else:
+            config = self._unwrapped_config() if self.config.model_type in _WRAPPED else self.config
+            with file.reading(matrices, dtype):
+                model, report = self._pretrained(dtype, {"config": config, **file.options()})
+        vars(model.config).pop("quantization_config", None)
+        file.scale_frequencies(model)
+        self._facts = file.describe()
+        return model, report
 
     def _unwrapped_config(self) -> Any:
         """transformers renames the text model's weights, but not the modules that NF4 skips."""
@@ -153,39 +191,52 @@ class Source:
             config.quantization_config = values
         return config
 
-    def _expanded(self, dtype: torch.dtype, device: torch.device | None) -> tuple[Any, Any]:
+    def _from_state(
+        self, state_for: Callable[[Any], Any], dtype: torch.dtype, device: torch.device | None
+    ) -> tuple[Any, Any]:
         """From tensors, not the folder, so that transformers adds no quantizer and no adapter."""
-        from transformers import AutoModelForCausalLM, GenerationConfig
+        from transformers import AutoModelForCausalLM
 
-        with hub.reading(self.settings, "weights"):
-            tensors = map_tensors(hub.locate(self.settings), self.settings.revision)
-        experts = mxfp4.take_experts(tensors) if self.format == "mxfp4" else {}
-        state, found = expansion.lazy_state(tensors, self.form)
-        state |= mxfp4.placeholders(experts, dtype, device)
-        with hub.reading(self.settings, "weights"):
+        with hub.reading(self.settings, "weights", self._file):
             with torch.device("meta"):
                 skeleton = AutoModelForCausalLM.from_config(
                     self.plain_config(), trust_remote_code=self.settings.trust_remote_code
                 )
-            model, report = type(skeleton).from_pretrained(
+            return type(skeleton).from_pretrained(
                 None,
                 config=skeleton.config,
-                state_dict=state,
+                state_dict=state_for(skeleton),
                 dtype=dtype,
                 device_map=device and {"": device},
                 output_loading_info=True,
             )
-            if hub.find_file(self.settings, "generation_config.json"):
-                stated = hub.load_generation_config(self.settings)
-                model.generation_config = GenerationConfig(eos_token_id=stated.get("eos_token_id"))
+
+    def _state(self, packed: bool) -> tuple[dict[str, Any], dict[str, Any], dict[str, Packed]]:
+        """MXFP4's experts, and `lazy_state` of the other tensors."""
+        with hub.reading(self.settings, "weights"):
+            tensors = map_tensors(hub.locate(self.settings), self.settings.revision)
+        experts = mxfp4.take_experts(tensors) if self.format == "mxfp4" else {}
+        return experts, *expansion.lazy_state(tensors, self.form, packed, self._tally)
+
+    def _from_parts(
+        self, dtype: torch.dtype, device: torch.device | None, packed: bool
+    ) -> tuple[Any, Any]:
+        from transformers import GenerationConfig
+
+        experts, state, found = self._state(packed)
+        state |= mxfp4.placeholders(experts, dtype, device)
+        model, report = self._from_state(lambda _: dict(state), dtype, device)
+        if hub.find_file(self.settings, "generation_config.json"):
+            stated = hub.load_generation_config(self.settings)
+            model.generation_config = GenerationConfig(eos_token_id=stated.get("eos_token_id"))
         # GPTQ writes a bias of zeros for a projection that has none.
-        for key in set(report["unexpected_keys"]) & tensors.keys():
-            if key.removesuffix(".bias") in found and tensors[key].any():
+        for key in set(report["unexpected_keys"]) & state.keys():
+            if key.removesuffix(".bias") in found and state[key].any():
                 raise UsageError(
                     f"'{self.settings.path}' has {key}, which its model has no use for"
                 )
         expansion.attach_roundings(model, found)
         mxfp4.attach_experts(model, experts)
-        self.quantization = expansion.describe(self.form, found) if self.form else None
-        self.quantization = dict(mxfp4.FACTS) if experts else self.quantization
+        self._facts = expansion.describe(self.form, found) if self.form else None
+        self._facts = dict(mxfp4.FACTS) if experts else self._facts
         return model, report

@@ -101,11 +101,23 @@ class ModelSettings(Settings):
     path: str = Field(default=DEFAULT_MODEL, min_length=1)
     revision: str | None = None
     trust_remote_code: bool = False
-    dequantize: bool | None = None  # expand NF4 weights at load; None: on a GPU that has room
+    dequantize: bool | None = None  # another name for `expand`: None and False are "auto"
     file: str | None = None  # the GGUF file in a folder or a repository
     adapter: str | None = None  # a LoRA adapter to merge; "none" passes over one beside the weights
     implementation: Literal["auto", "native", "transformers"] = "auto"
     long_rope: bool = False  # LongRoPE's long factors at every position, and its whole context
+    expand: Literal["auto"] | bool = "auto"  # auto keeps quantized weights packed where it can
+    product: Literal["auto", "own", "library"] = "auto"  # where both can run; auto times them
+
+    @model_validator(mode="after")
+    def _one_wish(self) -> Self:
+        if {self.dequantize, self.expand} == {True, False}:
+            raise ValueError("expand and dequantize contradict each other: set only expand")
+        return self
+
+    @property
+    def expands(self) -> bool:
+        return self.expand is True or bool(self.dequantize)
 
 
 class DecoderSettings(Settings):

@@ -5,7 +5,8 @@ from typing import Any
 ADDED: dict[str, dict[str, Any]] = {
     "sampling": {"top_k": 0, "top_p": 1.0, "presence_penalty": 0.0, "stop": []},
     "prompting": {"template_args": {}, "date": "2024-07-26"},
-    "model": {"file": None, "adapter": None, "implementation": "auto", "long_rope": False},
+    "model": {"file": None, "adapter": None, "implementation": "auto", "long_rope": False}
+    | {"expand": "auto", "product": "auto"},
     "policy": {"rewind": "fixed", "ending": "auto"},
     "data": {"extraction": "paper", "choices_column": None, "answer_format": "auto"},
 }

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from ecusum_fast.kernels.embedding.reference import Tables
+from ecusum_fast.kernels.linear.weights import Table
 from ecusum_fast.kernels.rotary.inputs import Angles
 from ecusum_fast.kernels.support.host import as_array
 
@@ -21,7 +22,9 @@ def _angle_tables(frequencies: bytes, amplitude: float, positions: int) -> list[
     return [(function(turn) * amplitude).numpy() for function in (torch.cos, torch.sin)]
 
 
-def _look_up(table: torch.Tensor, ids: torch.Tensor) -> np.ndarray:
+def _look_up(table: torch.Tensor | Table, ids: torch.Tensor) -> np.ndarray:
+    if not isinstance(table, torch.Tensor):
+        return table.look_up(ids).numpy()
     rows = as_array(table)[ids.numpy()]
     if table.dtype == torch.bfloat16:
         return (rows.astype(np.int32) << 16).view(np.float32)

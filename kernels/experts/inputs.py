@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch.nn.functional import embedding
 
+from ecusum_fast.kernels.linear.packed import PackedWeight
+
 MX_BLOCK = 32
 E2M1 = [sign * size for sign in (1, -1) for size in (0.0, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0, 6.0)]
 
@@ -36,8 +38,25 @@ class Mxfp4Weight:
         return values.mul_(self.scales(expert)[..., None]).flatten(1)
 
 
+@dataclass(frozen=True)
+class PackedExperts:
+    weight: PackedWeight  # one expert's outputs after another's
+    count: int
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.count, self.weight.shape[0] // self.count, self.weight.shape[1]
+
+    def packed(self, expert: int) -> PackedWeight:
+        return self.weight[expert * self.shape[1] : (expert + 1) * self.shape[1]]
+
+    def __getitem__(self, expert: int) -> torch.Tensor:
+        """One expert's weights, in float32."""
+        return self.packed(expert).expand()
+
+
 class ExpertWeights(NamedTuple):
-    weight: torch.Tensor | Mxfp4Weight  # [experts, outputs, inputs]
+    weight: torch.Tensor | Mxfp4Weight | PackedExperts  # [experts, outputs, inputs]
     bias: torch.Tensor | None = None  # [experts, outputs]
 
 

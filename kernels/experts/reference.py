@@ -6,10 +6,11 @@ import torch
 from torch.nn.functional import linear
 
 from ecusum_fast.kernels.experts.inputs import ExpertWeights, Groups
+from ecusum_fast.kernels.linear.weights import Product
 
 
-def prepare_experts(weights: ExpertWeights) -> ExpertWeights:
-    """GPUs use this form."""
+def prepare_experts(weights: ExpertWeights, product: Product = "auto") -> ExpertWeights:
+    """GPUs use this form. No library has a product for them to choose."""
     weight = weights.weight
     return weights._replace(weight=weight.contiguous()) if torch.is_tensor(weight) else weights
 

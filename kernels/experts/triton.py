@@ -5,8 +5,10 @@ import triton
 import triton.language as tl
 
 from ecusum_fast.kernels.experts import inputs
-from ecusum_fast.kernels.experts.inputs import ExpertWeights, Groups, Mxfp4Weight
-from ecusum_fast.kernels.support.triton_launch import has_mma, launch
+from ecusum_fast.kernels.experts.inputs import ExpertWeights, Groups, Mxfp4Weight, PackedExperts
+from ecusum_fast.kernels.linear.triton import in_stored_order, tiling
+from ecusum_fast.kernels.linear.triton_unpack import operands, unpack
+from ecusum_fast.kernels.support.triton_launch import launch
 
 MX_BLOCK = tl.constexpr(inputs.MX_BLOCK)
 
@@ -51,6 +53,19 @@ def experts_kernel(
     order_ptr: tl.tensor,
     starts_ptr: tl.tensor,
     out_ptr: tl.tensor,
+    scales_ptr: tl.tensor,
+    offsets_ptr: tl.tensor,
+    zeros_ptr: tl.tensor,
+    factors_ptr: tl.tensor,
+    minima_ptr: tl.tensor,
+    low_ptr: tl.tensor,
+    high_ptr: tl.tensor,
+    table_ptr: tl.tensor,
+    LOW: tl.constexpr,
+    HIGH: tl.constexpr,
+    BLOCK: tl.constexpr,
+    SPAN: tl.constexpr,
+    ZERO: tl.constexpr,
     EXPERTS: tl.constexpr,
     OUTPUTS: tl.constexpr,
     INPUTS: tl.constexpr,
@@ -64,7 +79,8 @@ def experts_kernel(
     """A tile is up to BLOCK_M pairs of one expert. Pair p reads row p // SPREAD of x.
 
     The grid has room for the most tiles that any routing gives, so a CUDA graph may hold it, and
-    each program finds its own. With exponents, the weights are MXFP4 codes.
+    each program finds its own. With exponents, the weights are MXFP4 codes. With scales, they are
+    in the common packed layout.
     """
     tile, each = tl.program_id(0), tl.arange(0, BLOCK_E)
     starts = tl.load(starts_ptr + each, mask=each < EXPERTS, other=0).to(tl.int32)
@@ -92,6 +108,12 @@ def experts_kernel(
             weight = _unpacked(
                 weight_ptr, exponents_ptr, rows, has_column, start, INPUTS, BLOCK_N, BLOCK_K
             )
+        elif scales_ptr is not None:
+            weight = unpack(
+                scales_ptr, offsets_ptr, zeros_ptr, factors_ptr, minima_ptr, low_ptr, high_ptr,
+                table_ptr, tl.where(has_column, rows, 0), start // BLOCK_K,
+                INPUTS, LOW, HIGH, BLOCK, SPAN, ZERO, BLOCK_K,
+            )  # fmt: skip
         else:
             real = has_column[:, None] & (depth < INPUTS)
             weight = tl.load(weight_ptr + rows[:, None] * INPUTS + depth, mask=real, other=0.0)
@@ -108,29 +130,28 @@ def experts(x: torch.Tensor, weights: ExpertWeights, groups: Groups) -> torch.Te
     (weight, bias), pairs = weights, len(groups.order)
     count, outputs, depth = weight.shape
     out = x.new_empty((pairs, outputs))
-    stored = (weight.codes, weight.exponents) if isinstance(weight, Mxfp4Weight) else (weight, None)
-    # Scalar products, before sm_80 or in float32, hold their operands in registers.
-    matrix_units = has_mma(x.device) and x.element_size() == 2
-    block_m = 64 if matrix_units and pairs > 16 * count else 16
+    stored: tuple = (weight, None)
+    packed = weight.weight if isinstance(weight, PackedExperts) else None
+    if isinstance(weight, Mxfp4Weight):
+        stored = weight.codes, weight.exponents
+    elif packed is not None:
+        stored, x = (None, None), in_stored_order(x, packed)
+    options, most = tiling(x, many=pairs > 16 * count)
+    tensors, sizes = operands(packed, most)
     launch(
         experts_kernel,
-        (min(pairs, count) + pairs // block_m, triton.cdiv(outputs, 64)),
+        (min(pairs, count) + pairs // options["BLOCK_M"], triton.cdiv(outputs, options["BLOCK_N"])),
         x.contiguous(),
         *stored,
         bias,
         *groups,
         out,
+        *tensors,
         EXPERTS=count,
         OUTPUTS=outputs,
-        INPUTS=depth,
         SPREAD=pairs // max(1, len(x)),
-        # The interpreter holds BF16 as integers, and would multiply them as such.
-        WIDEN=x.device.type == "cpu" and x.dtype == torch.bfloat16,
         BLOCK_E=triton.next_power_of_2(count),
-        BLOCK_M=block_m,
-        BLOCK_N=64,
-        BLOCK_K=64 if matrix_units else inputs.MX_BLOCK,
-        num_warps=4,
-        num_stages=3 if matrix_units else 2,
+        **sizes | {"INPUTS": depth},
+        **options,
     )
     return out

@@ -1,48 +1,63 @@
 """Weights rearranged in the order that the CPU's tiles read them."""
 
-from typing import NamedTuple
-
 import numpy as np
 import torch
 
-from ecusum_fast.kernels.linear.weights import Nf4Weight, Weight
-from ecusum_fast.kernels.support.host import allocate, as_array
-from ecusum_fast.kernels.support.microkernel import PANEL
+from ecusum_fast.kernels.linear.packed import PackedWeight
+from ecusum_fast.kernels.linear.plan import PADDING, Plan
+from ecusum_fast.kernels.support.host import allocate
+
+_AT_A_TIME = 1 << 22  # weights, so that no passing copy of a large matrix is ever whole
 
 
-class Panels(NamedTuple):
-    """A panel is PANEL outputs. It holds their weights for one input after another."""
-
-    weights: np.ndarray  # [panels, inputs rounded up to even * PANEL]; half that for NF4's bytes
-    scales: np.ndarray  # NF4 only: [panels, blocks * PANEL]
-    table: np.ndarray  # NF4 only
-    bias: np.ndarray  # float32 [panels * PANEL]
+def padded_inputs(inputs: int) -> int:
+    return inputs + -inputs % PADDING
 
 
-def _rearrange(matrix: torch.Tensor) -> np.ndarray:
-    """[outputs, columns] to [panels, columns * PANEL], padded with zeros."""
-    (outputs, columns), whole = matrix.shape, len(matrix) // PANEL
-    panels = allocate((-(-outputs // PANEL), columns, PANEL), matrix.dtype)
-    by_output = panels.transpose(1, 2)
-    by_output[:whole] = matrix[: whole * PANEL].unflatten(0, (whole, PANEL))
-    if rest := outputs % PANEL:
-        by_output[whole, :rest], by_output[whole, rest:] = matrix[-rest:], 0
-    return as_array(panels.flatten(1))
+def _interleave(part: torch.Tensor, target: torch.Tensor, panel: int) -> None:
+    """[outputs, blocks, items] to the bytes of [panels, blocks, items, panel], padded with 0."""
+    if rest := -len(part) % panel:
+        part = torch.cat([part, part.new_zeros((rest, *part.shape[1:]))])
+    by_output = target.view(part.dtype).unflatten(2, (-1, panel)).permute(0, 3, 1, 2)
+    by_output.copy_(part.unflatten(0, (-1, panel)))
 
 
-def to_panels(weight: Weight, bias: torch.Tensor | None) -> Panels:
-    if isinstance(weight, Nf4Weight):
-        parts = _rearrange(weight.codes), _rearrange(weight.scales), weight.table.numpy()
-    else:
-        if weight.shape[1] % 2:  # The tiles take two inputs at a time.
-            weight = torch.nn.functional.pad(weight, (0, 1))
-        if weight.dtype == torch.bfloat16:  # The two share a word, and widen by a shift or a mask.
-            words = as_array(weight.contiguous()).view(np.int32)
-            weights = _rearrange(torch.from_numpy(words)).view(np.int16)
+def _write_dense(weight: torch.Tensor, target: torch.Tensor, plan: Plan) -> None:
+    weight = torch.nn.functional.pad(weight, (0, -weight.shape[1] % PADDING)).contiguous()
+    # Two BF16 inputs share a word, which is multiplied whole, or widened by a shift or a mask.
+    items = weight.view(torch.int32) if weight.dtype == torch.bfloat16 else weight
+    _interleave(items[:, None], target[:, None], plan.panel)
+
+
+def _write_packed(weight: PackedWeight, target: torch.Tensor, plan: Plan) -> None:
+    weight, record = weight.in_blocks_of(plan.depth), plan.record
+    blocks, ends = target.unflatten(1, (-1, record["end"])), list(record.values())[1:]
+    for (name, part), end in zip(weight.parts.items(), ends, strict=True):
+        if name == "low" and weight.coding.e4m3:  # These are widened a byte at a time.
+            part = part.view(torch.uint8)
+        items = part.unflatten(1, (blocks.shape[1], -1))
+        _interleave(items, blocks[..., record[name] : end], plan.panel)
+
+
+def allocate_panels(count: int, outputs: int, inputs: int, plan: Plan) -> torch.Tensor:
+    """uint8 [count, panels, bytes], for that many matrices."""
+    shape = count, -(-outputs // plan.panel), plan.weight_bytes(padded_inputs(inputs))
+    return allocate(shape, torch.uint8)
+
+
+def write_panels(weight: torch.Tensor | PackedWeight, target: torch.Tensor, plan: Plan) -> None:
+    step = max(1, _AT_A_TIME // (weight.shape[1] * plan.panel))
+    for first in range(0, len(target), step):
+        rows, panels = weight[first * plan.panel : (first + step) * plan.panel], target[first:]
+        if isinstance(rows, PackedWeight):
+            _write_packed(rows, panels[:step], plan)
         else:
-            weights = _rearrange(weight)
-        parts = weights, np.empty((0, 0), np.float32), np.empty(0, np.float32)
-    padded = np.zeros(len(parts[0]) * PANEL, np.float32)
+            _write_dense(rows, panels[:step], plan)
+
+
+def padded_bias(bias: torch.Tensor | None, panels: torch.Tensor, plan: Plan) -> np.ndarray:
+    """float32 [count, outputs padded to whole panels]."""
+    padded = np.zeros((len(panels), panels.shape[1] * plan.panel), np.float32)
     if bias is not None:
-        padded[: len(bias)] = bias.float().numpy()
-    return Panels(*parts, padded)
+        padded[:, : bias.shape[-1]] = bias.float().numpy()
+    return padded

@@ -4,8 +4,9 @@ A tile is a few rows by a few vectors of sums, which stay in registers while it 
 sum runs in the order of k whatever the tile's shape, so a row's result is the same in any batch.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
+from itertools import chain
 from typing import Any, NamedTuple
 
 from llvmlite import ir
@@ -14,7 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ecusum_fast.kernels.support import vector_ir as vir
-from ecusum_fast.kernels.support.vector_ir import I64, LANES, LINE
+from ecusum_fast.kernels.support.vector_ir import I64, LANES
 
 
 class Geometry(NamedTuple):
@@ -24,49 +25,62 @@ class Geometry(NamedTuple):
     panel_vectors: int  # the width of a product's tile
     attention_vectors: int
     depth: int  # inputs in a slice of a panel, which stays in the first-level cache as floats
-    chunk: int  # floats of activations that stay in the second-level cache
+    chunk: int  # bytes of activations that stay in the second-level cache
+
+
+WIDE = Geometry(24, 3, 4, 128, 393_216)  # 8 x 48 and 6 x 64 floats, in 24 of 32 zmm
+NARROW = Geometry(6, 1, 1, 256, 196_608)  # 6 x 16, in 12 of 16 ymm or 24 of NEON's 32
 
 
 def _geometry() -> Geometry:
     if vir.has_feature("avx512f"):
-        return Geometry(24, 3, 4, 128, 98_304)  # 8 x 48 and 6 x 64 floats, in 24 of 32 zmm
+        return WIDE
     if vir.has_feature("avx") or not vir.has_feature("sse2"):
-        return Geometry(6, 1, 1, 256, 49_152)  # 6 x 16, in 12 of 16 ymm or 24 of NEON's 32
-    return Geometry(2, 1, 1, 256, 49_152)  # 2 x 16, in 8 of 16 xmm
+        return NARROW
+    return NARROW._replace(sums=2)  # 2 x 16, in 8 of 16 xmm
 
 
-_SUMS, PANEL_VECTORS, ATTENTION_VECTORS, DEPTH, CHUNK = _geometry()
-PANEL = PANEL_VECTORS * LANES  # outputs in a panel of weights
-PANEL_ROWS, TILE_ROWS = _SUMS // PANEL_VECTORS, _SUMS // ATTENTION_VECTORS
+GEOMETRY, WIDEST_PANEL = _geometry(), WIDE.panel_vectors * LANES
+ATTENTION_VECTORS = GEOMETRY.attention_vectors
+TILE_ROWS = GEOMETRY.sums // ATTENTION_VECTORS
 
 
-class _Sums:
-    """The sums of one tile, as they are being emitted."""
+class Sums:
+    """The sums of one tile, as they are being emitted. They start from 0."""
 
-    def __init__(self, builder: Any, c: Any, stride: Any, shape: tuple, accumulate: Any) -> None:
-        rows, vectors = shape
-        self._builder = builder
+    def __init__(self, builder: Any, shape: tuple[int, int], kind: Any = vir.FLOATS) -> None:
+        self._builder, self._targets = builder, list[Any]()
+        self.rows = [[vir.slot(builder, kind) for _ in range(shape[1])] for _ in range(shape[0])]
+        for total in chain(*self.rows):
+            builder.store(ir.Constant(kind, None), total)
+
+    def read(self, c: Any, stride: Any, accumulate: Any = None) -> None:
+        """They belong at `c`, and start from what stands there unless `accumulate` is false."""
+        builder = self._builder
         self._targets = [
             builder.gep(row, [I64(vector * LANES)])
-            for row in _rows(builder, c, stride, rows)
-            for vector in range(vectors)
+            for row in _rows(builder, c, stride, len(self.rows))
+            for vector in range(len(self.rows[0]))
         ]
-        self._sums = [vir.slot(builder, vir.FLOATS) for _ in self._targets]
-        for total in self._sums:
-            builder.store(vir.constant(0.0), total)
-        with builder.if_then(accumulate):
-            for total, target in zip(self._sums, self._targets, strict=True):
+        with nullcontext() if accumulate is None else builder.if_then(accumulate):
+            for total, target in zip(chain(*self.rows), self._targets, strict=True):
                 builder.store(vir.load(builder, target, types.float32), total)
 
-    def add(self, a_rows: list, k: Any, columns: list) -> None:
-        builder, sums = self._builder, iter(self._sums)
-        for row in a_rows:
-            factor = vir.splat(builder, builder.load(builder.gep(row, [k]), align=1))
-            for column, total in zip(columns, sums, strict=False):
-                builder.store(vir.fma(builder, factor, column, builder.load(total)), total)
+    def values(self) -> Iterator[list]:
+        return (list(map(self._builder.load, row)) for row in self.rows)
+
+    def add(self, factors: Iterable, columns: list, dot: Callable[..., Any] = vir.fma) -> None:
+        """Each row's factor, times the columns."""
+        self.add_each(([factor] * len(columns) for factor in factors), columns, dot)
+
+    def add_each(self, rows: Iterable[list], columns: list, dot: Callable[..., Any]) -> None:
+        builder = self._builder
+        for sums, row in zip(self.rows, rows, strict=True):
+            for total, left, right in zip(sums, row, columns, strict=True):
+                builder.store(dot(builder, left, right, builder.load(total)), total)
 
     def write(self) -> None:
-        for total, target in zip(self._sums, self._targets, strict=True):
+        for total, target in zip(chain(*self.rows), self._targets, strict=True):
             vir.store(self._builder, target, self._builder.load(total))
 
 
@@ -74,27 +88,7 @@ def _rows(builder: Any, start: Any, stride: Any, count: int) -> list:
     return [builder.gep(start, [builder.mul(stride, I64(row))]) for row in range(count)]
 
 
-@contextmanager
-def _loop(builder: Any, count: Any) -> Iterator[Any]:
-    """At least one turn. A tile's body fills the registers, so unrolling it only spills."""
-    before, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
-    builder.branch(body)
-    builder.position_at_end(body)
-    index = builder.phi(I64)
-    yield index
-    following = builder.add(index, I64(1))
-    index.add_incoming(I64(0), before)
-    index.add_incoming(following, builder.block)
-    branch = builder.cbranch(builder.icmp_signed("<", following, count), body, after)
-    module = builder.module
-    name = module.add_metadata([module.get_unique_name("tile")])
-    hints = module.add_metadata([name, module.add_metadata(["llvm.loop.unroll.disable"])])
-    hints.operands = (hints, *hints.operands[1:])  # A loop's hints start with themselves.
-    branch.set_metadata("llvm.loop", hints)
-    builder.position_at_end(after)
-
-
-def _for_each_height(builder: Any, rows: Any, most: int, emit: Callable[[int], None]) -> None:
+def for_each_height(builder: Any, rows: Any, most: int, emit: Callable[[int], None]) -> None:
     blocks, done = [builder.append_basic_block() for _ in range(most)], builder.append_basic_block()
     switch = builder.switch(rows, blocks[-1])
     for height, block in enumerate(blocks, start=1):
@@ -138,83 +132,19 @@ def multiply_tile(
         )
 
         def emit(height: int) -> None:
-            sums = _Sums(builder, c, c_stride, (height, len(b)), accumulate)
+            sums = Sums(builder, (height, len(b)))
+            sums.read(c, c_stride, accumulate)
             a_rows = _rows(builder, a, a_stride, height)
-            with _loop(builder, depth) as k:
+            with vir.loop(builder, depth) as k:
                 for pointer in ahead:
                     vir.prefetch(builder, builder.gep(pointer, [builder.mul(k, ahead_stride)]))
                 sources = (builder.gep(pointer, [builder.mul(k, b_stride)]) for pointer in b)
-                sums.add(a_rows, k, [vir.load(builder, source, element) for source in sources])
+                columns = [vir.load(builder, source, element) for source in sources]
+                factors = (builder.load(builder.gep(row, [k]), align=1) for row in a_rows)
+                sums.add((vir.splat(builder, factor) for factor in factors), columns)
             sums.write()
 
-        _for_each_height(builder, rows, TILE_ROWS, emit)
+        for_each_height(builder, rows, TILE_ROWS, emit)
 
     size = types.intp
     return types.void(size, size, a, size, b, size, c, size, types.boolean, ahead, size), generate
-
-
-def _panel_row(builder: Any, pair: Any, second: int, element: Any) -> list:
-    """One of a pair of rows, as floats. BF16 rows are interleaved, so widening takes one step."""
-    columns = []
-    for column in range(0, PANEL, LANES):
-        if element == types.int16:
-            bits = vir.read(builder, builder.gep(pair, [I64(2 * column)]), vir.INTS)
-            operation, operand = (builder.and_, -65536) if second else (builder.shl, 16)
-            bits = operation(bits, vir.constant(operand, vir.INTS))
-            columns.append(builder.bitcast(bits, vir.FLOATS))
-        else:
-            source = builder.gep(pair, [I64(second * PANEL + column)])
-            columns.append(vir.load(builder, source, element))
-    return columns
-
-
-@intrinsic(prefer_literal=True)
-def multiply_panel(
-    _: Any,
-    rows: Any,
-    pairs: Any,
-    a: Any,
-    b: Any,
-    wide: Any,
-    c: Any,
-    accumulate: Any,
-    ahead: Any,
-    pace: Any,
-    lines: Any,
-) -> Any:
-    """c[i, :PANEL] (+)= sum over k < 2 pairs of a[i, k] * b[k, :PANEL], for i < rows <= PANEL_ROWS.
-
-    The rows of `a` are DEPTH apart, and the next tile's follow them. If `b` is in 16 bits, it is
-    also written to `wide` as floats. Each pair of steps prefetches a constant number of `lines`
-    from `ahead`, which then moves on by `pace` bytes.
-    """
-    element, line_count = b.dtype, lines.literal_value
-
-    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> None:
-        rows, pairs, a, b, wide, c, accumulate, ahead, pace, _ = args
-        ahead = builder.bitcast(ahead, cgutils.voidptr_t)
-
-        def emit(height: int) -> None:
-            sums = _Sums(builder, c, I64(PANEL), (height, PANEL_VECTORS), accumulate)
-            a_rows = _rows(builder, a, I64(DEPTH), height)
-            with _loop(builder, pairs) as pair:
-                upcoming = builder.gep(ahead, [builder.mul(pair, pace)])
-                for line in range(line_count):
-                    vir.prefetch(builder, builder.gep(upcoming, [I64(line * LINE)]))
-                below = builder.add(builder.mul(pair, I64(LANES)), I64(height * DEPTH))
-                vir.prefetch(builder, builder.gep(a, [below]), level=1)
-                source = builder.gep(b, [builder.mul(pair, I64(2 * PANEL))])
-                for second in range(2):
-                    k = builder.add(builder.mul(pair, I64(2)), I64(second))
-                    columns = _panel_row(builder, source, second, element)
-                    if element != types.float32:
-                        target = builder.gep(wide, [builder.mul(k, I64(PANEL))])
-                        for index, column in enumerate(columns):
-                            vir.store(builder, builder.gep(target, [I64(index * LANES)]), column)
-                    sums.add(a_rows, k, columns)
-            sums.write()
-
-        _for_each_height(builder, rows, PANEL_ROWS, emit)
-
-    size, flag = types.intp, types.boolean
-    return types.void(size, size, a, b, wide, c, flag, ahead, size, lines), generate

@@ -72,6 +72,17 @@ def aligned(_: Any, array: Any) -> Any:
 
 
 @intrinsic
+def address(_: Any, pointer: Any) -> Any:
+    return _emit(types.int64, (pointer,), lambda builder, value: builder.ptrtoint(value, I64))
+
+
+@intrinsic
+def keep_alive(_: Any, array: Any) -> Any:
+    """Numba frees an array after its last use by name, whoever still holds its `address`."""
+    return _emit(types.void, (array,), lambda _builder, _array: None)
+
+
+@intrinsic
 def distance(_: Any, first: Any, second: Any) -> Any:
     """How many elements the start of one array lies past that of another."""
 
@@ -213,19 +224,6 @@ def load_flags(_: Any, pointer: Any, offset: Any) -> Any:
         return builder.sitofp(flags, vir.FLOATS)
 
     return _emit(VECTOR, (pointer, types.intp), body)
-
-
-@intrinsic
-def load_codes(_: Any, pointer: Any, offset: Any, shift: Any, table: Any) -> Any:
-    """table[(byte >> shift) & 15] for 16 bytes."""
-
-    def body(builder: Any, base: Any, index: Any, bits: Any, entries: Any) -> Any:
-        kind = ir.VectorType(ir.IntType(8), LANES)
-        codes = builder.zext(vir.read(builder, builder.gep(base, [index]), kind), vir.INTS)
-        codes = builder.lshr(codes, vir.splat(builder, bits))
-        return vir.look_up(builder, entries, builder.and_(codes, vir.constant(15, vir.INTS)))
-
-    return _emit(VECTOR, (pointer, types.intp, types.int32, VECTOR), body)
 
 
 @intrinsic(prefer_literal=True)

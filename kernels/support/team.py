@@ -7,6 +7,8 @@ import os
 import threading
 import time
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 
 import numba
@@ -135,3 +137,13 @@ def join_openmp() -> None:
                 "import ecusum_fast before torch, or start Python with %s=%s.",
                 *openmp.SHORT_SPIN,
             )
+
+
+@contextmanager
+def visiting_openmp() -> Iterator[None]:
+    """oneDNN may run in it without moving later kernels to its threads."""
+    before, _caller.on_openmp = _caller.on_openmp, True
+    try:
+        yield
+    finally:
+        _caller.on_openmp = before

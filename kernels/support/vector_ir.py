@@ -4,6 +4,8 @@ Two rules keep the emitted code from faulting. No access to an array claims any 
 stack slot comes from `slot`.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
@@ -34,6 +36,26 @@ def slot(builder: Any, kind: Any, count: int | None = None) -> Any:
     memory = cgutils.alloca_once(builder, kind, size=count)
     memory.align = LINE
     return memory
+
+
+@contextmanager
+def loop(builder: Any, count: Any) -> Iterator[Any]:
+    """At least one turn. A tile's body fills the registers, so unrolling it only spills."""
+    before, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
+    builder.branch(body)
+    builder.position_at_end(body)
+    index = builder.phi(I64)
+    yield index
+    following = builder.add(index, I64(1))
+    index.add_incoming(I64(0), before)
+    index.add_incoming(following, builder.block)
+    branch = builder.cbranch(builder.icmp_signed("<", following, count), body, after)
+    module = builder.module
+    name = module.add_metadata([module.get_unique_name("tile")])
+    hints = module.add_metadata([name, module.add_metadata(["llvm.loop.unroll.disable"])])
+    hints.operands = (hints, *hints.operands[1:])  # A loop's hints start with themselves.
+    branch.set_metadata("llvm.loop", hints)
+    builder.position_at_end(after)
 
 
 def constant(value: float, kind: Any = FLOATS) -> Any:
@@ -73,7 +95,7 @@ def _stored(element: Any) -> Any:
     return FLOATS if element == types.float32 else _SHORTS
 
 
-def _widen(builder: Any, raw: Any, element: Any) -> Any:
+def widen(builder: Any, raw: Any, element: Any) -> Any:
     if element == types.int16:
         return builder.bitcast(builder.shl(builder.zext(raw, INTS), constant(16, INTS)), FLOATS)
     if element == types.uint16:
@@ -85,7 +107,7 @@ def _widen(builder: Any, raw: Any, element: Any) -> Any:
 
 def load(builder: Any, pointer: Any, element: Any) -> Any:
     """Read 16 values and widen them: int16 holds BF16 bits and uint16 holds FP16 bits."""
-    return _widen(builder, read(builder, pointer, _stored(element)), element)
+    return widen(builder, read(builder, pointer, _stored(element)), element)
 
 
 def first_lanes(builder: Any, count: Any) -> Any:
@@ -99,7 +121,7 @@ def load_masked(builder: Any, pointer: Any, element: Any, mask: Any) -> Any:
     kind = _stored(element)
     name = f"llvm.masked.load.v{LANES}{'f32' if kind == FLOATS else 'i16'}.p0"
     args = builder.bitcast(pointer, kind.as_pointer()), I32(1), mask, ir.Constant(kind, None)
-    return _widen(builder, call(builder, name, *args, result=kind), element)
+    return widen(builder, call(builder, name, *args, result=kind), element)
 
 
 def narrow(builder: Any, value: Any, element: Any) -> Any:

@@ -5,9 +5,16 @@ from collections.abc import Callable, Iterator
 
 import torch
 
+from ecusum_fast.engine.checks.packed_probes import random_weight
 from ecusum_fast.engine.checks.subject import Subject
 from ecusum_fast.kernels.convolution.inputs import Filter, Taps
-from ecusum_fast.kernels.experts.inputs import MX_BLOCK, ExpertWeights, Mxfp4Weight, group_pairs
+from ecusum_fast.kernels.experts.inputs import (
+    MX_BLOCK,
+    ExpertWeights,
+    Mxfp4Weight,
+    PackedExperts,
+    group_pairs,
+)
 from ecusum_fast.kernels.recurrence.inputs import Heads, Rule, Tokens
 from ecusum_fast.kernels.support.runs import Memory, Runs, allocate_memory
 from ecusum_fast.models.network import Carry
@@ -79,8 +86,11 @@ def experts(s: Subject) -> Iterator[torch.Tensor]:
     """Four experts, cut to 80 outputs. One gets no token, and one gets more than a tile."""
     for product in s.expert_products:
         shape = 4, min(product.outputs, 80), product.inputs
-        weight: torch.Tensor | Mxfp4Weight
-        if product.packed:
+        weight: torch.Tensor | Mxfp4Weight | PackedExperts
+        if product.kind:
+            rows = random_weight(product.kind, 4 * shape[1], s.dtype)
+            weight = PackedExperts(rows.to(s.device), 4)
+        elif product.packed:
             noise = torch.Generator().manual_seed(0)
             codes = torch.randint(256, (*shape[:2], shape[2] // 2), generator=noise)
             exponents = torch.randint(118, 122, (*shape[:2], shape[2] // MX_BLOCK), generator=noise)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import torch
 
-from ecusum_fast.engine.checks import hybrid_probes
+from ecusum_fast.engine.checks import hybrid_probes, packed_probes
 from ecusum_fast.engine.checks.subject import Subject
 from ecusum_fast.kernels.attention.paging import PAGE, PagedBatch, tile_tokens
 from ecusum_fast.kernels.convolution.inputs import Taps
@@ -124,6 +124,7 @@ PROBES: dict[str, Callable[[Subject], Iterator[torch.Tensor]]] = {
     "recurrence": hybrid_probes.recurrence,
     "gate": hybrid_probes.gate,
     "experts": hybrid_probes.experts,
+    "linear": packed_probes.linear,
 }
 
 
@@ -131,5 +132,5 @@ def probes_for(s: Subject) -> list[str]:
     """The operations that its model calls."""
     kinds = set(map(type, s.carries))
     uses = {"convolution": Taps in kinds, "recurrence": Heads in kinds, "gate": s.gates}
-    uses["experts"] = bool(s.expert_products)
+    uses |= {"experts": bool(s.expert_products), "linear": bool(s.packed)}
     return [name for name in PROBES if uses.get(name, True)]

@@ -8,6 +8,7 @@ import torch
 
 from ecusum_fast.kernels.attention.paging import LayerCache
 from ecusum_fast.kernels.forms import Kernels
+from ecusum_fast.kernels.linear.packed import PackedKind
 from ecusum_fast.models.hybrid.network import HybridNetwork
 from ecusum_fast.models.network import (
     AnyNetwork,
@@ -36,6 +37,7 @@ class Subject:
     expert_products: tuple[ExpertProduct, ...] = ()
     rotated: int = 0  # the pairs of a head that rotate, if not all do
     gates: bool = False  # on the outputs of attention and of delta nets
+    packed: tuple[PackedKind, ...] = ()  # of its projections
 
     @classmethod
     def of(cls, network: AnyNetwork, vocab: int) -> "Subject":

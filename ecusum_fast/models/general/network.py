@@ -10,6 +10,7 @@ import torch
 from ecusum_fast.errors import UsageError
 from ecusum_fast.kernels.attention.paging import LayerCache
 from ecusum_fast.kernels.forms import Kernels
+from ecusum_fast.kernels.linear.weights import Table
 from ecusum_fast.models.checkpoint import page_releaser
 from ecusum_fast.models.general import attention
 from ecusum_fast.models.general.attention import Step, refusal
@@ -21,6 +22,7 @@ from ecusum_fast.models.general.trial import Findings, try_model
 from ecusum_fast.models.network import Attention, Carry, ExpertProduct, PackedTokens, Shape
 from ecusum_fast.models.placement import Placement, dense_weight, is_projection
 from ecusum_fast.models.positions import fix_frequencies, max_positions
+from ecusum_fast.models.quantized.deferred import Deferred
 
 _OTHER_SENSES = re.compile(r"vision|visual|audio|multi_modal|image")
 _ATTENTION_ONLY = {"full_attention", "sliding_attention", "attention"}
@@ -80,6 +82,26 @@ class _Product(torch.nn.Module):
         return self.product(rows).view(*x.shape[:-1], len(self.weight))
 
 
+@dataclass(frozen=True)
+class _Table:
+    """Stands in for the packed weight of an embedding, whose module may do more than look up."""
+
+    table: Table
+    shape: torch.Size
+    dtype: torch.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.table.device
+
+    @classmethod
+    def __torch_function__(cls, func: Any, _types: Any, args: Any = (), _kwargs: Any = None) -> Any:
+        if func is not torch.nn.functional.embedding:
+            return NotImplemented
+        ids, weight, *_ = args
+        return weight.table.look_up(ids.flatten()).unflatten(0, ids.shape)
+
+
 class Expanding(torch.nn.Module):
     """A projection in float32, from whatever `weight` makes of its module at each call."""
 
@@ -105,9 +127,11 @@ def _drop_other_senses(model: Any, found: Findings) -> None:
 def _place(model: Any, found: Findings, place: Placement, consume: bool) -> None:
     release = page_releaser() if consume else lambda tensors: None
     head, dtype = model.get_output_embeddings(), place.kernels.activation_dtype(place.dtype)
+    tokens = model.get_input_embeddings().weight
     nothing = torch.full((), torch.nan, dtype=dtype, device=place.device)
 
     on_cpu = place.kernels.name == "cpu"
+    tied: list[Any] = []  # the head's product, if the embedding can look its rows up there
 
     def source(module: Any) -> Any:
         if isinstance(module, Expanding):
@@ -136,6 +160,8 @@ def _place(model: Any, found: Findings, place: Placement, consume: bool) -> None
             product, weight = place.linear(stored, head=module is head), nothing.expand(shape)
             new = (OnArrays if on_cpu and module is not head else _Product)(product, weight)
             new._forward_pre_hooks = module._forward_pre_hooks
+            if stored.weight is tokens and hasattr(product, "look_up"):
+                tied.append(product)
         if new is not None:
             release((stored or module).parameters())
         return new
@@ -145,10 +171,17 @@ def _place(model: Any, found: Findings, place: Placement, consume: bool) -> None
     for module in model.modules():
         table = isinstance(module, torch.nn.Embedding)
         for name, weight in list(module.named_parameters(recurse=False)):
+            # A CPU keeps its tables narrow, and widens the rows that it looks up.
+            narrow = table and id(weight) not in found.read_directly
+            if narrow and isinstance(weight, Deferred):
+                shared = tied and weight is tokens
+                product: Any = tied[0] if shared else place.product(place.packed(weight), None)
+                delattr(module, name)
+                setattr(module, name, _Table(product, weight.shape, place.dtype))
+                continue
             if id(weight) not in moved:
-                # A CPU keeps its tables narrow, and widens the rows that it looks up.
-                narrow = table and id(weight) not in found.read_directly
-                copy = weight.detach().to(place.device, place.dtype, copy=consume)
+                copy = weight.expanded() if isinstance(weight, Deferred) else weight.detach()
+                copy = copy.to(place.device, place.dtype, copy=consume)
                 value = copy if narrow else copy.to(dtype)
                 moved[id(weight)] = weight, torch.nn.Parameter(value, requires_grad=False)
                 release([weight])
@@ -174,6 +207,9 @@ def build_general(
     if model.get_output_embeddings() is None:
         raise refusal("no language-model head")
     model.get_output_embeddings().register_forward_pre_hook(attention.sampled_rows)
+    for weight in model.parameters():
+        if isinstance(weight, Deferred):
+            weight.hold()
     found = try_model(model)
     _drop_other_senses(model, found)
     grouped = [module for module in model.modules() if isinstance(module, GroupedExperts)]

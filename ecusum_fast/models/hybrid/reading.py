@@ -52,7 +52,7 @@ def _feed_forward(module: Any, place: Placement) -> FeedForward:
 
 def _mixture(module: Any, place: Placement) -> Mixture:
     return Mixture(
-        router=place.kernels.prepare_linear(place.dense(module.gate.weight).clone(), None),
+        router=place.product(place.dense(module.gate.weight).clone(), None),
         top_k=module.gate.top_k,
         normalised=getattr(module.gate, "norm_topk_prob", True),
         experts=Experts.of(module.experts).placed(place),

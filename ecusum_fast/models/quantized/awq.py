@@ -6,7 +6,15 @@ from typing import Any
 
 import torch
 
-from ecusum_fast.models.quantized.packed import Format, Packed, Parts, affine, unpack, unsupported
+from ecusum_fast.models.quantized.packed import (
+    Format,
+    Packed,
+    Parts,
+    affine,
+    in_groups,
+    unpack,
+    unsupported,
+)
 
 _PLACES = [0, 4, 1, 5, 2, 6, 3, 7]  # of a word's outputs among its nibbles
 
@@ -20,11 +28,14 @@ def _read(grouped: bool, _name: str, parts: Parts) -> Packed | None:
         return None
     words, zeros, scales = parts["qweight"], parts["qzeros"], parts["scales"]
     size = len(words) // len(scales)
+    groups = torch.arange(len(words)) // size
 
-    def expand() -> torch.Tensor:
-        return affine(_codes(words), _codes(zeros), scales.T, torch.arange(len(words)) // size)
+    def codes() -> tuple[torch.Tensor, torch.Tensor]:
+        return _codes(words), _codes(zeros)
 
-    return Packed(expand, ("qweight", "qzeros", "scales"), 4, size if grouped else None)
+    used, stored = ("qweight", "qzeros", "scales"), in_groups(4, scales.T, groups, codes)
+    group = size if grouped else None
+    return Packed(lambda: affine(*codes(), scales.T, groups), used, 4, group, None, stored)
 
 
 def awq(config: Mapping[str, Any]) -> Format:

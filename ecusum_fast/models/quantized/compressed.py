@@ -7,7 +7,17 @@ from typing import Any
 import torch
 
 from ecusum_fast.errors import first_line
-from ecusum_fast.models.quantized.packed import Format, Packed, Parts, affine, unsupported
+from ecusum_fast.models.quantized.deferred import Stored
+from ecusum_fast.models.quantized.fp8 import stored_e4m3
+from ecusum_fast.models.quantized.packed import (
+    Format,
+    Packed,
+    Parts,
+    affine,
+    in_groups,
+    in_tiles,
+    unsupported,
+)
 from ecusum_fast.models.rounding import Rounding
 
 
@@ -61,6 +71,42 @@ def _in_activation_order(parts: Parts, bits: int) -> torch.Tensor:
     return affine(codes, zeros, scales, parts["weight_g_idx"])
 
 
+def _is_reordered(parts: Parts) -> bool:
+    return "weight_g_idx" in parts and int(parts["weight_g_idx"].min()) >= 0
+
+
+def _stored(parts: Parts, layout: str, weights: Any) -> Stored | None:
+    """Of integers in words or in bytes, and of FP8. The library expands the other layouts."""
+    from compressed_tensors.compressors.pack_quantized.helpers import unpack_from_int32
+
+    in_words, scales, bits = layout == "pack-quantized", parts["weight_scale"], weights.num_bits
+    plain = layout in ("int-quantized", "float-quantized", "naive-quantized")
+    if not (in_words or plain) or "weight_global_scale" in parts or scales.ndim > 2:
+        return None
+    height, width = weights.block_structure or (1, max(0, weights.group_size or 0))
+    zeros = None if weights.symmetric else parts["weight_zero_point"]
+    if weights.type == "float":
+        simple = plain and zeros is None and not _is_reordered(parts)
+        return stored_e4m3(parts["weight"], scales, height, width) if simple else None
+    shape = torch.Size(parts["weight_shape"].tolist()) if in_words else parts["weight"].shape
+    if len(shape) != 2:
+        return None
+    (outputs, inputs), half, own_shape = shape, 2 ** (bits - 1), scales.shape
+    scales, groups = in_tiles(scales, outputs, height), torch.arange(inputs) // (width or inputs)
+
+    def codes() -> tuple[torch.Tensor, torch.Tensor]:
+        points = torch.zeros(own_shape, dtype=torch.int8) if zeros is None else zeros
+        if points.dtype == torch.int32:
+            points = unpack_from_int32(points, bits, own_shape, packed_dim=0)
+        signed = parts["weight_packed" if in_words else "weight"]
+        signed = unpack_from_int32(signed, bits, shape) if in_words else signed
+        both = signed, in_tiles(points, outputs, height)
+        unsigned, points = (part.to(torch.int8).view(torch.uint8) + half for part in both)
+        return unsigned, points
+
+    return in_groups(bits, scales, parts["weight_g_idx"] if _is_reordered(parts) else groups, codes)
+
+
 def compressed_tensors(config: Mapping[str, Any]) -> Format:
     from compressed_tensors.compressors import BaseCompressor
 
@@ -84,7 +130,7 @@ def compressed_tensors(config: Mapping[str, Any]) -> Format:
         stored = {key: part for key, part in parts.items() if key.startswith("weight")}
 
         def expand() -> torch.Tensor:
-            if "weight_g_idx" in parts and int(parts["weight_g_idx"].min()) >= 0:
+            if _is_reordered(parts):
                 return _in_activation_order(parts, weights.num_bits)
             # The library would round the weights to a 16-bit scale's type.
             scales = parts["weight_scale"]
@@ -96,6 +142,7 @@ def compressed_tensors(config: Mapping[str, Any]) -> Format:
         used = [*stored, *(("input_scale", "input_zero_point") if inputs else ())]
         size = weights.block_structure[1] if weights.block_structure else weights.group_size
         rounding = inputs and _rounding(inputs, parts)
-        return Packed(expand, used, weights.num_bits, size if size != -1 else None, rounding)
+        size, kept = size if size != -1 else None, _stored(parts, layout, weights)
+        return Packed(expand, used, weights.num_bits, size, rounding, kept)
 
     return Format("compressed-tensors", read)

@@ -1,9 +1,10 @@
-"""Hand transformers a checkpoint's tensors, each packed one expanded only as it is read."""
+"""Hand transformers a checkpoint's tensors, each packed one deferred, or expanded as it is read."""
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,10 +14,11 @@ from ecusum_fast.models.checkpoint import page_releaser
 from ecusum_fast.models.quantized.awq import awq
 from ecusum_fast.models.quantized.bnb import bitsandbytes, bnb_kind
 from ecusum_fast.models.quantized.compressed import compressed_tensors
+from ecusum_fast.models.quantized.deferred import Deferred, Stored
 from ecusum_fast.models.quantized.fp8 import fp8
 from ecusum_fast.models.quantized.gptq import gptq
 from ecusum_fast.models.quantized.mxfp4 import mxfp4
-from ecusum_fast.models.quantized.packed import Format, Packed, Parts, unsupported
+from ecusum_fast.models.quantized.packed import Format, Packed, unsupported
 
 
 def _auto_round(config: Mapping[str, Any]) -> Format:
@@ -60,37 +62,73 @@ def choose_format(config: Mapping[str, Any]) -> Format:
     return _FORMATS[method](config)
 
 
+@dataclass
+class Tally:
+    """What became of a file's quantized matrices, by name, as far as the model has read them."""
+
+    read: dict[str, int] = field(default_factory=dict)  # the weights of each
+    expanded: set[str] = field(default_factory=set)
+
+    def deferred(self, name: str, stored: Stored) -> Stored:
+        self.read[name] = stored.shape[0] * stored.shape[1]
+        return replace(stored, on_expansion=partial(self.expanded.add, name))
+
+    def dense(self, name: str, weight: torch.Tensor) -> torch.Tensor:
+        self.read[name] = weight.numel()
+        self.expanded.add(name)
+        return weight
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        if self.expanded == self.read.keys() or not self.expanded:
+            return {"expanded": self.expanded == self.read.keys()}
+        share = sum(self.read[name] for name in self.expanded) / sum(self.read.values())
+        return {"expanded": False, "expanded_share": float(f"{share:.3g}")}
+
+
 @dataclass(frozen=True)
 class _Lazy:
     """transformers reads each tensor once, as `tensor[...]`."""
 
+    name: str
     packed: Packed
-    parts: Parts
-    release: Callable[[Iterable[torch.Tensor]], None]
+    release: Callable[[], None]
+    keep: bool
+    tally: Tally
+
+    def _read(self, read: Callable[[], Any]) -> Any:
+        weight = read()
+        self.release()
+        return weight
 
     def __getitem__(self, _everything: Any) -> torch.Tensor:
-        weight = self.packed.expand()
-        self.release(self.parts.values())
-        return weight
+        if not self.keep or (stored := self.packed.stored) is None:
+            return self.tally.dense(self.name, self._read(self.packed.expand))
+        stored = replace(stored, read=partial(self._read, stored.read))
+        return Deferred.whole(self.tally.deferred(self.name, stored))
 
 
 def lazy_state(
-    tensors: Mapping[str, torch.Tensor], form: Format | None
+    tensors: Mapping[str, torch.Tensor],
+    form: Format | None,
+    keep: bool = False,
+    tally: Tally | None = None,
 ) -> tuple[dict[str, Any], dict[str, Packed]]:
-    """A plain model's state, and what was packed, by module."""
+    """A plain model's state, and what was packed, by module. `keep` defers what kernels read."""
     modules: dict[str, dict[str, torch.Tensor]] = defaultdict(dict)
     for key, tensor in tensors.items():
         name, part = _PART.fullmatch(key).groups()  # type: ignore[union-attr]
         modules[name][part] = tensor
     state: dict[str, Any] = {}
-    found, release = {}, page_releaser()
+    found, release, tally = {}, page_releaser(), tally or Tally()
     for name, parts in modules.items():
         try:
             packed = form.read(name, parts) if form else None
         except KeyError as error:
             raise UsageError(f"the checkpoint lacks {name}.{error.args[0]}") from None
         if packed:
-            found[name], state[f"{name}.weight"] = packed, _Lazy(packed, parts, release)
+            lazy = _Lazy(name, packed, partial(release, list(parts.values())), keep, tally)
+            found[name], state[f"{name}.weight"] = packed, lazy
         for part in parts.keys() - set(packed.used if packed else ()):
             stray = part != "bias" if packed else _OF_QUANTIZATION.fullmatch(part)
             if stray or (part == "weight" and parts[part].itemsize == 1):
@@ -115,6 +153,10 @@ def attach_roundings(model: Any, found: Mapping[str, Packed]) -> None:
             if type(module) is not torch.nn.Linear:
                 raise unsupported(f"quantized activations in {name}, a fused or unusual layer")
             module.input_rounding = packed.rounding  # type: ignore[assignment]
+
+
+def packable(found: Mapping[str, Packed]) -> list[Stored]:
+    return [p.stored for name, p in found.items() if p.stored and not _NEVER_BUILT.match(name)]
 
 
 def describe(form: Format, found: Mapping[str, Packed]) -> dict[str, Any] | None:

@@ -5,8 +5,29 @@ from typing import Any
 
 import torch
 
-from ecusum_fast.models.quantized.packed import Format, Packed, Parts, unsupported
+from ecusum_fast.models.quantized.deferred import Stored
+from ecusum_fast.models.quantized.packed import (
+    Format,
+    Packed,
+    Parts,
+    in_groups,
+    in_tiles,
+    unsupported,
+)
 from ecusum_fast.models.rounding import Rounding
+
+
+def stored_e4m3(
+    weight: torch.Tensor, scales: torch.Tensor, height: int, width: int | None
+) -> Stored | None:
+    """A scale serves `height` rows and `width` inputs, or whole rows."""
+    if weight.dtype != torch.float8_e4m3fn or weight.ndim != 2:
+        return None
+    (outputs, inputs), codes = weight.shape, weight.view(torch.uint8)
+    groups, scales = torch.arange(inputs) // (width or inputs), in_tiles(scales, outputs, height)
+    if scales.shape != (outputs, int(groups[-1]) + 1):
+        return None
+    return in_groups(8, scales, groups, lambda: (codes, None), e4m3=True)
 
 
 def fp8(config: Mapping[str, Any]) -> Format:
@@ -31,12 +52,13 @@ def fp8(config: Mapping[str, Any]) -> Format:
             scales = scales.repeat_interleave(height, 0).repeat_interleave(width, 1)
             return weight.float().mul_(scales[: weight.shape[0], : weight.shape[1]])
 
+        stored = stored_e4m3(weight, parts[key], height, width)
         if scheme == "dynamic":
             if width and weight.shape[1] % width:
                 raise unsupported("FP8 activations in groups that do not divide a row")
-            return Packed(expand, ("weight", key), 8, width, Rounding(8, True, group=width))
+            return Packed(expand, ("weight", key), 8, width, Rounding(8, True, group=width), stored)
         static = "input_scale" if "input_scale" in parts else "activation_scale"
         rounding = Rounding(8, True, scale=float(parts[static]))
-        return Packed(expand, ("weight", key, static), 8, width, rounding)
+        return Packed(expand, ("weight", key, static), 8, width, rounding, stored)
 
     return Format("fp8", read)

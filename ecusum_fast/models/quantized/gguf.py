@@ -2,16 +2,20 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import numpy as np
 import torch
 
 from ecusum_fast.errors import UsageError, first_line
+from ecusum_fast.models.quantized.deferred import Stored
+from ecusum_fast.models.quantized.expansion import Tally
 from ecusum_fast.models.quantized.gguf_parts import part_names
+from ecusum_fast.models.quantized.gguf_tensors import Matrices, is_quantized, moves_only_rows
 from ecusum_fast.models.quantized.packed import unsupported
 
 logger = logging.getLogger(__name__)
@@ -25,11 +29,18 @@ _FACTORS = "rope_freqs.weight"  # Llama 3's scaling, as a divisor of each freque
 def _open(path: Path) -> Any:
     import gguf
 
+    class Reader(gguf.GGUFReader):
+        def _get(self, offset: int, dtype: Any, count: int = 1, override_order: Any = None) -> Any:
+            """Plain arrays: as memory maps, a vocabulary takes seconds and hundreds of MB."""
+            if self.byte_order != "I" or override_order:
+                return super()._get(offset, dtype, count, override_order)
+            return np.ndarray((int(count),), dtype, self.data, int(offset))
+
     if not path.is_file():
         raise UsageError(f"a part of this GGUF model is missing: {path}")
     try:
-        return gguf.GGUFReader(path)
-    except (ValueError, IndexError, OSError) as error:
+        return Reader(path)
+    except (ValueError, IndexError, OSError, TypeError, OverflowError) as error:
         raise UsageError(f"{path} is not a whole GGUF file: {first_line(error)}") from error
 
 
@@ -51,7 +62,7 @@ class GgufFile:
                     f"{part} says that it is part {stated[0] + 1} of {stated[1]}. "
                     "The parts must keep their names, such as NAME-00001-of-00002.gguf."
                 )
-        self._reader = readers[path]
+        self._reader, self._shortened = readers[path], False
         self._parts = {part: reader.tensors for part, reader in readers.items()}
         self._reader.tensors = [tensor for tensors in self._parts.values() for tensor in tensors]
         self._tensors = {tensor.name: tensor for tensor in self._reader.tensors}
@@ -69,32 +80,58 @@ class GgufFile:
     @contextmanager
     def shared(self) -> Iterator[None]:
         """transformers would parse the file thrice more, and would know only its first part."""
-        with ExitStack() as stack:
-            stack.enter_context(mock.patch("gguf.GGUFReader", lambda *_: self._reader))
-            if len(self._parts) > 1 and self._architecture in _READ_APART:
-                header = f"{_QUANTIZER}.GgufHeader.from_file"
-                stack.enter_context(mock.patch(header, lambda _: self._header(self._parts)))
-                stack.enter_context(mock.patch(f"{_QUANTIZER}.load_gguf_state_dict", self._state))
+        if self._shortened:
+            self._reader.fields, self._shortened = _open(self.path).fields, False
+        with mock.patch("gguf.GGUFReader", lambda *_: self._reader):
             yield
 
-    def _header(self, paths: Iterable[Path]) -> Any:
-        """As transformers' own reader has it. The offsets hold for one part at a time."""
+    def _forget_vocabulary(self) -> None:
+        """It would lie beside the weights as they load."""
+        for name, field in self._reader.fields.items():
+            if name.startswith("tokenizer.") and len(field.data) > 2:
+                first = field._replace(parts=field.parts[: field.data[1] + 1], data=field.data[:2])
+                self._reader.fields[name], self._shortened = first, True
+
+    @property
+    def read_apart(self) -> bool:
+        """Whether transformers has a reader of its own for it, which takes a tensor at a time."""
+        return self._architecture in _READ_APART
+
+    @property
+    def moves_only_rows(self) -> bool:
+        return not self.read_apart and moves_only_rows(self._architecture)
+
+    def packable(self) -> list[Stored]:
+        matrices = Matrices(self.read_apart or self.moves_only_rows, Tally())
+        return list(filter(None, map(matrices.stored, self._reader.tensors)))
+
+    def state(self, matrices: Matrices, skeleton: Any, dtype: torch.dtype) -> dict[str, Any]:
+        """For a file that `moves_only_rows`."""
+        self._forget_vocabulary()
+        return matrices.converted(self._reader, skeleton, dtype)
+
+    @contextmanager
+    def reading(self, matrices: Matrices, dtype: torch.dtype) -> Iterator[None]:
+        """For any other. The reader of one that is `read_apart` is told of floats alone."""
         from transformers.integrations.gguf.reader import GgufHeader, TensorInfo
 
-        tensors = [t for path in paths for t in self._parts[path]]
-        infos = tuple(
-            TensorInfo(
-                t.name, tuple(t.shape.tolist()[::-1]), int(t.tensor_type), t.data_offset, t.n_bytes
-            )
-            for t in tensors
-        )
-        return GgufHeader(str(next(iter(paths))), self._architecture, infos, 0)
-
-    def _state(self, _header: Any) -> dict[str, Any]:
-        from transformers.integrations.gguf.reader import load_gguf_state_dict
-
-        parts = (load_gguf_state_dict(self._header([path])) for path in self._parts)
-        return {name: tensor for part in parts for name, tensor in part.items()}
+        tensors, floats = self._reader.tensors, 0
+        with self.shared(), ExitStack() as stack:
+            if self.read_apart:
+                self._forget_vocabulary()
+                infos = (TensorInfo(t.name, tuple(t.shape[::-1]), floats, 0, 0) for t in tensors)
+                header = GgufHeader(str(self.path), self._architecture, tuple(infos), 0)
+                # Norms are shifted and rates take a logarithm before they are rounded.
+                state = {
+                    t.name: matrices.whole(t, dtype if is_quantized(t) else torch.float32)
+                    for t in tensors
+                }
+                for name, value in (
+                    ("GgufHeader.from_file", header),
+                    ("load_gguf_state_dict", state),
+                ):
+                    stack.enter_context(mock.patch(f"{_QUANTIZER}.{name}", lambda _, v=value: v))
+            yield
 
     def options(self) -> dict[str, Any]:
         """For `from_pretrained`, which might otherwise fetch kernels and not expand the file."""

@@ -5,7 +5,15 @@ from typing import Any
 
 import torch
 
-from ecusum_fast.models.quantized.packed import Format, Packed, Parts, affine, unpack, unsupported
+from ecusum_fast.models.quantized.packed import (
+    Format,
+    Packed,
+    Parts,
+    affine,
+    in_groups,
+    unpack,
+    unsupported,
+)
 
 
 def gptq(config: Mapping[str, Any]) -> Format:
@@ -30,15 +38,17 @@ def gptq(config: Mapping[str, Any]) -> Format:
         if "g_idx" not in parts and config.get("desc_act") and len(scales) > 1:
             raise unsupported("activation order without a g_idx")
 
-        def expand() -> torch.Tensor:
+        def codes() -> tuple[torch.Tensor, torch.Tensor]:
             points = unpack(zeros, bits)
             if layout == "gptq":  # The first version stores each zero point less one.
                 points = (points + 1) & (2**bits - 1)
-            groups = parts.get("g_idx", torch.arange(inputs) // size)
-            return affine(unpack(words.T, bits), points.T, scales.T, groups)
+            return unpack(words.T, bits), points.T
 
+        groups = parts.get("g_idx", torch.arange(inputs) // size)
+        stored = in_groups(bits, scales.T, groups, codes)
         used = "qweight", "qzeros", "scales", "g_idx"
         grouped = len(scales) > 1 or size == config.get("group_size")
-        return Packed(expand, used, bits, size if grouped else None)
+        group = size if grouped else None
+        return Packed(lambda: affine(*codes(), scales.T, groups), used, bits, group, None, stored)
 
     return Format("gptq", read)

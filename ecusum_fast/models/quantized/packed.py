@@ -1,12 +1,21 @@
 """What a format says about one projection, and the unpacking that several formats share."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 
 from ecusum_fast.errors import UsageError
+from ecusum_fast.kernels.linear.packed import (
+    MAX_BLOCK,
+    UNIT,
+    Coding,
+    PackedKind,
+    PackedWeight,
+    can_hold,
+)
+from ecusum_fast.models.quantized.deferred import Stored
 from ecusum_fast.models.rounding import Rounding
 
 Parts = Mapping[str, torch.Tensor]
@@ -20,6 +29,7 @@ class Packed:
     bits: int
     group_size: int | None  # None where one scale serves a whole row, or more
     rounding: Rounding | None = None
+    stored: Stored | None = None  # where the kernels can read it without expanding it
 
 
 class Format(NamedTuple):
@@ -50,3 +60,47 @@ def affine(
     """
     groups = groups.long()
     return codes.float().sub_(zeros[:, groups]).mul_(scales[:, groups]).contiguous()
+
+
+def in_groups(
+    bits: int,
+    scales: torch.Tensor,
+    groups: torch.Tensor,
+    read: Callable[[], tuple[torch.Tensor, torch.Tensor | None]],
+    e4m3: bool = False,
+) -> Stored | None:
+    """`affine`'s weights for the kernels, if each group fills whole blocks once they are sorted.
+
+    `read` gives the codes and the zeros as uint8. FP8 codes have no zeros.
+    """
+    ranked, order = groups.long().sort(stable=True)
+    (outputs, count), inputs, block = scales.shape, len(groups), MAX_BLOCK
+    if not 0 <= ranked[0] <= ranked[-1] < count:
+        raise UsageError(f"the checkpoint's g_idx names groups outside its {count} scales")
+    while inputs % block or not torch.equal(ranked[::block], ranked[block - 1 :: block]):
+        block //= 2
+    floats = torch.float16, torch.bfloat16, torch.float32
+    if block < UNIT or not can_hold(bits) or scales.dtype not in floats:
+        return None
+    coding, picks = Coding(bits, block, 0 if e4m3 else None, e4m3=e4m3), ranked[::block]
+    shuffled = not torch.equal(ranked, groups.long())
+
+    def repack() -> PackedWeight:
+        codes, zeros = read()
+        if e4m3 and int((codes & 127).max()) == 127:
+            raise UsageError("the checkpoint's FP8 weights hold NaN")
+        parts = {"scales": scales[:, picks], "zeros": None if zeros is None else zeros[:, picks]}
+        weight = PackedWeight.of(coding, codes[:, order] if shuffled else codes.clone(), **parts)
+        return replace(weight, order=order if shuffled else None)
+
+    kind = PackedKind(coding, scales.dtype, inputs, shuffled)
+    size = outputs * (inputs * bits // 8 + len(picks) * (scales.itemsize + 1))
+    return Stored(repack, (outputs, inputs), kind, size, order.numpy().tobytes() * shuffled)
+
+
+def in_tiles(scales: torch.Tensor, outputs: int, height: int = 1) -> torch.Tensor:
+    """[outputs, groups], of scales or zeros that `height` rows share, or that all of them do."""
+    scales = scales if scales.ndim == 2 else scales.reshape(-1, 1)
+    if len(scales) == 1:
+        return scales.expand(outputs, -1)
+    return scales.repeat_interleave(height, 0)[:outputs] if height > 1 else scales

@@ -1,0 +1,48 @@
+"""Seeded packed weights of a model's kinds, and calls of the products on them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from ecusum_fast.engine.checks.subject import Subject
+from ecusum_fast.kernels.linear.packed import PackedKind, PackedWeight
+
+
+def random_weight(kind: PackedKind, outputs: int, dtype: torch.dtype) -> PackedWeight:
+    """Its product with unit inputs is about 1."""
+    coding, noise = kind.coding, torch.Generator().manual_seed(outputs)
+    blocks, top = kind.inputs // coding.block, 2**coding.bits
+
+    def integers(low: int, high: int, columns: int) -> torch.Tensor:
+        return torch.randint(low, high, (outputs, columns), generator=noise, dtype=torch.int16)
+
+    def floats(size: float) -> torch.Tensor:
+        scale = size / coding.largest_factor / kind.inputs**0.5
+        return ((1 + torch.rand(outputs, blocks, generator=noise)) * scale).to(kind.scales)
+
+    codes = integers(0, top, kind.inputs).byte()
+    if coding.e4m3:
+        codes[codes & 127 == 127] = 0  # Those are NaN.
+    parts = {"scales": floats(1 / max(map(abs, coding.table or [top])))}
+    if coding.zero is None:
+        parts["zeros"] = integers(0, top, blocks).byte()
+    if coding.offsets:
+        parts["offsets"] = floats(0.5)
+    for name in ("factors", "minima")[: 1 + coding.offsets] if coding.group else ():
+        least = 0 if coding.offsets else -coding.largest_factor
+        parts[name] = integers(least, coding.largest_factor, kind.inputs // coding.group).char()
+    order = torch.randperm(kind.inputs, generator=noise) if kind.reordered else None
+    return replace(PackedWeight.of(coding, codes, **parts), order=order, dtype=dtype)
+
+
+def linear(s: Subject) -> Iterator[torch.Tensor]:
+    """Few rows and many, each with and without a bias, and whole and split; then expansions."""
+    for kind in s.packed:
+        weight = random_weight(kind, 80, s.dtype).to(s.device)
+        for bias in None, s.random(80).to(s.dtype):
+            product: Any = s.kernels.prepare_linear(weight, bias)
+            for product.most_rows, product.programs in (99, 1), (99, 4), (0, 1):
+                yield from (product(s.random(rows, kind.inputs)) for rows in (3, 21))
+        yield product.look_up(s.ints([79, 0, 5])).float() * kind.inputs**0.5

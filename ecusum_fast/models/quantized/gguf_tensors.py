@@ -1,0 +1,132 @@
+"""A GGUF file's matrices, one at a time: deferred where kernels read them, or else expanded."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import torch
+
+from ecusum_fast.kernels.linear.packed import PackedKind, PackedWeight
+from ecusum_fast.models.checkpoint import page_releaser
+from ecusum_fast.models.quantized.deferred import Deferred, Stored
+from ecusum_fast.models.quantized.expansion import Tally
+
+_AT_A_TIME = 1 << 23  # weights
+# transformers' converters that do nothing to a matrix but move and stack whole rows.
+_MOVE_ROWS = {f"{name}TensorProcessor" for name in ("Llama", "Qwen2Moe", "Gemma2", "Nemotron")}
+
+
+@dataclass(frozen=True)
+class Lazy:
+    """transformers reads each tensor once, as `tensor[...]`."""
+
+    make: Callable[[], torch.Tensor]
+
+    def __getitem__(self, _everything: Any) -> torch.Tensor:
+        return self.make()
+
+
+def _shape(tensor: Any) -> tuple[int, ...]:
+    return tuple(tensor.shape.tolist()[::-1])
+
+
+def is_quantized(tensor: Any) -> bool:
+    return tensor.tensor_type.name not in ("F32", "F16", "BF16")
+
+
+def moves_only_rows(architecture: str) -> bool:
+    from transformers.modeling_gguf_pytorch_utils import TENSOR_PROCESSORS
+
+    converter = TENSOR_PROCESSORS.get(architecture)
+    return converter is None or converter.__name__ in _MOVE_ROWS
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """Its methods take a `gguf.ReaderTensor`. Leading dimensions count as further rows."""
+
+    keep: bool
+    tally: Tally
+    release: Callable[[Any], None] = field(default_factory=page_releaser)
+
+    def _in_slabs(self, tensor: Any, convert: Callable[[np.ndarray], Any]) -> list[Any]:
+        rows, parts = tensor.data.reshape(-1, tensor.data.shape[-1]), []
+        step = 1 + _AT_A_TIME // _shape(tensor)[-1]
+        for first in range(0, len(rows), step):
+            parts.append(convert(np.array(rows[first : first + step])))
+            self.release([rows[first : first + step]])
+        return parts
+
+    def stored(self, tensor: Any) -> Stored | None:
+        from ecusum_fast.models.quantized.gguf_blocks import BLOCK_TYPES
+
+        kind, (*rows, inputs) = BLOCK_TYPES.get(tensor.tensor_type.name), _shape(tensor)
+        if kind is None or not self.keep or not rows:
+            return None
+
+        def read() -> PackedWeight:
+            parts = self._in_slabs(tensor, lambda raw: kind.repack(torch.from_numpy(raw)))
+            return parts[0] if len(parts) == 1 else PackedWeight.stack(parts)
+
+        packed = PackedKind(kind.coding, torch.float16, inputs)
+        return Stored(read, (math.prod(rows), inputs), packed, tensor.n_bytes)
+
+    def _expanded(self, tensor: Any, dtype: torch.dtype) -> torch.Tensor:
+        import gguf
+
+        def convert(raw: np.ndarray) -> torch.Tensor:
+            return torch.from_numpy(gguf.dequantize(raw, tensor.tensor_type)).to(dtype)
+
+        weight = torch.cat(self._in_slabs(tensor, convert))
+        return self.tally.dense(tensor.name, weight) if is_quantized(tensor) else weight
+
+    def gather(self, tensors: Sequence[Any], places: torch.Tensor, dtype: torch.dtype) -> Any:
+        """Row `places[index][1]` of `tensors[places[index][0]]`, at each index."""
+        numbers, renumbered = places[..., 0].unique(return_inverse=True)
+        used = [tensors[number] for number in numbers.tolist()]
+        stored: list[Any] = [self.stored(tensor) for tensor in used]
+        if all(stored) and len({source.kind for source in stored}) == 1:
+            sources = tuple(map(self.tally.deferred, (tensor.name for tensor in used), stored))
+            return Deferred.of(sources, torch.stack([renumbered, places[..., 1]], dim=-1), dtype)
+        parts = [self._expanded(tensor, dtype) for tensor in used]
+        starts = torch.tensor([0, *map(len, parts)]).cumsum(0)
+        rows = starts[renumbered] + places[..., 1]
+        whole = parts.pop() if len(parts) == 1 else torch.cat(parts)
+        in_order = torch.equal(rows.flatten(), torch.arange(len(whole)))
+        return whole.view(*rows.shape, -1) if in_order else whole[rows]
+
+    def whole(self, tensor: Any, dtype: torch.dtype) -> Lazy:
+        rows = torch.arange(math.prod(leading := _shape(tensor)[:-1])).view(leading)
+        places = torch.stack([torch.zeros_like(rows), rows], dim=-1)
+        return Lazy(partial(self.gather, [tensor], places, dtype))
+
+    def converted(self, reader: Any, skeleton: Any, dtype: torch.dtype) -> dict[str, Any]:
+        """The model's state, for an architecture that `moves_only_rows`.
+
+        transformers converts stand-ins, each of whose rows says which row of which tensor it is.
+        """
+        import gguf
+        from transformers.modeling_gguf_pytorch_utils import load_gguf_checkpoint
+
+        def stand_in(number: int, tensor: Any) -> Any:
+            if not (leading := _shape(tensor)[:-1]):
+                return tensor
+            rows = np.arange(math.prod(leading)).reshape(leading)
+            data = np.stack(np.broadcast_arrays(number, rows, np.nan), -1).astype(np.float32)
+            return tensor._replace(tensor_type=gguf.GGMLQuantizationType.F32, data=data)
+
+        def read(tensor: torch.Tensor) -> Any:
+            if tensor.ndim < 2 or tensor.shape[-1] != 3 or not tensor[..., 2].isnan().all():
+                return tensor
+            return Lazy(partial(self.gather, reader.tensors, tensor[..., :2].long(), dtype))
+
+        standing = copy.copy(reader)
+        standing.tensors = [stand_in(*each) for each in enumerate(reader.tensors)]
+        with mock.patch("gguf.GGUFReader", lambda *_: standing):
+            state = load_gguf_checkpoint("", True, skeleton)["tensors"]
+        return {name: read(tensor) for name, tensor in state.items()}

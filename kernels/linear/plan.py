@@ -1,0 +1,90 @@
+"""What a CPU product is compiled for, and so where each byte of its operands stands."""
+
+from typing import Literal, NamedTuple
+
+import torch
+
+from ecusum_fast.kernels.linear.packed import MAX_BLOCK, UNIT, Coding, PackedWeight
+from ecusum_fast.kernels.support.microkernel import GEOMETRY, Geometry
+from ecusum_fast.kernels.support.vector_ir import LANES, LINE, has_feature
+
+Arithmetic = Literal["floats", "integers", "bf16", "bf16 emulated"]
+"""What a tile multiplies. All but "floats" take two 16-bit inputs in each lane."""
+
+PADDING = 8  # Dense weights have a multiple of this many inputs.
+# After a row's 16-bit integers: each block's step, and each group's sum as an integer and a float.
+STEPS, SUMS, FLOAT_SUMS = (2 * MAX_BLOCK + index * LINE for index in range(3))
+
+
+class Plan(NamedTuple):
+    """A panel is `panel` outputs. Its weights are cut into slices of `depth` inputs."""
+
+    arithmetic: Arithmetic
+    stored: torch.dtype  # of the dense weights, or of the scales
+    coding: Coding | None = None
+    geometry: Geometry = GEOMETRY
+
+    @property
+    def vectors(self) -> int:
+        return self.geometry.panel_vectors
+
+    @property
+    def panel(self) -> int:
+        return self.vectors * LANES
+
+    @property
+    def rows(self) -> int:
+        """The height of a full tile."""
+        return self.geometry.sums // self.vectors
+
+    @property
+    def few_rows(self) -> int:
+        """Up to this many, packed weights are unpacked in registers and never stored."""
+        return 0 if self.coding is None else min(4, self.rows)
+
+    @property
+    def depth(self) -> int:
+        return self.geometry.depth if self.arithmetic == "floats" else MAX_BLOCK
+
+    @property
+    def turn(self) -> int:
+        """The inputs of one turn of a tile's loop."""
+        return {"floats": 2, "integers": 8}.get(self.arithmetic, 4)
+
+    @property
+    def row_bytes(self) -> int:
+        """Of one row of activations, in one slice."""
+        if self.arithmetic == "integers":
+            return FLOAT_SUMS + LINE
+        return self.depth * (4 if self.arithmetic == "floats" else 2)
+
+    @property
+    def record(self) -> dict[str, int]:
+        """Where each part of a packed block starts, in bytes, and where the block ends."""
+        if (c := self.coding) is None:
+            raise ValueError("dense weights have no blocks")
+        size, groups = self.stored.itemsize, c.block // c.group if c.group else 0
+        low, high = (bits * c.block // 8 for bits in c.planes)
+        sizes = {"scales": size, "offsets": size * c.offsets, "zeros": int(c.zero is None)}
+        sizes |= {"factors": groups, "minima": groups * c.offsets, "low": low, "high": high}
+        starts, end = {}, 0
+        for name, count in sizes.items():
+            if count:
+                starts[name], end = end, end + count * self.panel
+        return starts | {"end": end}
+
+    def weight_bytes(self, inputs: int) -> int:
+        """Of one panel."""
+        if self.coding is None:
+            return inputs * self.panel * self.stored.itemsize
+        return inputs * self.record["end"] // self.coding.block
+
+
+def plan_for(weight: torch.Tensor | PackedWeight, geometry: Geometry = GEOMETRY) -> Plan:
+    """A float32 model's activations stay as they are. Others meet integer codes in 16 bits."""
+    if isinstance(weight, torch.Tensor):
+        return Plan("floats", weight.dtype, None, geometry)
+    whole = weight.coding.integers and weight.dtype.itemsize == 2 and has_feature("avx2")
+    plan = Plan("integers" if whole else "floats", weight.scales.dtype, weight.coding, geometry)
+    block = max(UNIT, min(weight.coding.block, plan.depth))
+    return plan._replace(coding=weight.coding._replace(block=block))

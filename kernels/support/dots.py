@@ -1,0 +1,51 @@
+"""LLVM IR for the steps of a dot product: total + left . right, in each 32-bit lane."""
+
+from typing import Any
+
+from llvmlite import ir
+
+from ecusum_fast.kernels.support import vector_ir as vir
+from ecusum_fast.kernels.support.emitting import PAIRS, by_register, pinned
+from ecusum_fast.kernels.support.vector_ir import FLOATS, INTS, LANES, constant
+
+
+class _Bf16(ir.Type):
+    def _to_string(self) -> str:
+        return "bfloat"
+
+
+_BF16_PAIRS = ir.VectorType(_Bf16(), 2 * LANES)
+
+
+def twice(builder: Any, values: Any) -> Any:
+    """Each lane's low 16 bits, in both of its halves."""
+    pairs = builder.bitcast(values, PAIRS)
+    return vir.shuffle(builder, pairs, pairs, [lane & ~1 for lane in range(PAIRS.count)])
+
+
+def integers(builder: Any, left: Any, right: Any, total: Any) -> Any:
+    return builder.add(total, builder.mul(left, right))
+
+
+def integer_pairs(builder: Any, left: Any, right: Any, total: Any) -> Any:
+    """Of two 16-bit integers. It needs AVX2, and is one instruction with VNNI."""
+    name, count = "llvm.x86.avx2.pmadd.wd", 2
+    if vir.has_feature("avx512bw"):
+        name, count = "llvm.x86.avx512.pmaddw.d.512", 1
+    pairs = (builder.bitcast(operand, PAIRS) for operand in (left, right))
+    return pinned(builder, builder.add(total, by_register(builder, name, count, INTS, *pairs)))
+
+
+def bf16_pairs(builder: Any, left: Any, right: Any, total: Any) -> Any:
+    """AVX-512's `vdpbf16ps`."""
+    pairs = (builder.bitcast(operand, _BF16_PAIRS) for operand in (left, right))
+    return vir.call(builder, "llvm.x86.avx512bf16.dpbf16ps.512", total, *pairs)
+
+
+def emulated_bf16_pairs(builder: Any, left: Any, right: Any, total: Any) -> Any:
+    """The same on any CPU: the upper halves first. Only the instruction flushes denormals."""
+    for operation, operand in (builder.and_, -65536), (builder.shl, 16):
+        halves = (operation(pair, constant(operand, INTS)) for pair in (left, right))
+        first, second = (builder.bitcast(half, FLOATS) for half in halves)
+        total = vir.fma(builder, first, second, total)
+    return total
