@@ -22,8 +22,8 @@ from ecusum_fast.engine.generation import Generation
 from ecusum_fast.models import hub
 from ecusum_fast.models.network import Shape
 from ecusum_fast.models.vocabulary import Vocabulary
-from ecusum_fast.monitor.detectors import named_detector
-from ecusum_fast.policies import Vanilla
+from ecusum_fast.monitor.detectors import Redundancy
+from ecusum_fast.policies import Guard, Vanilla
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.pages import pages_for
 from ecusum_fast.scheduling.sequence import Request
@@ -47,14 +47,17 @@ class Replayer:
         ]
 
     def start(
-        self, scripts: list[Script], gpu: Any, drafts: bool, detector: str = "ecusum"
+        self, scripts: list[Script], gpu: Any, drafts: bool, guarded: bool = False
     ) -> tuple[Generation, ScriptedRunner]:
         sizes = (*self._drafts, gpu.free_rows) if drafts else ()
         capacity = Capacity(self._max_batch, 2048, pages_for(gpu.kv_tokens), *sizes)
         whole = [[*prompt, *tokens, self._eos] for prompt, tokens in scripts]
         runner = ScriptedRunner(self.network, capacity, whole)
         sampling = Sampling(max_new_tokens=max(len(tokens) for _, tokens in scripts) + 1)
-        recipe = Recipe(sampling=sampling, policy=Vanilla(), detector=named_detector(detector))
+        recipe = Recipe(sampling=sampling, policy=Vanilla())
+        if guarded:  # With a threshold that it never reaches, since the scripts cannot be cut.
+            detector = Redundancy(tau=1e9)
+            recipe = Recipe(sampling=sampling, policy=Guard(), detector=detector)
         controller = Controller(recipe, self._vocabulary, self.network.shape.max_positions)
         generation = Generation(runner, controller)
         for index, (prompt, _) in enumerate(scripts):
@@ -103,8 +106,9 @@ def _full_batch(replayer: Replayer, suite: DictConfig) -> Iterator[Measurement]:
     gpu = suite.gpus[suite.host_gpu]
     engines = {
         "no drafts": replayer.start(scripts, gpu, False),
+        "no drafts, guard": replayer.start(scripts, gpu, False, guarded=True),
         "drafts": replayer.start(scripts, gpu, True),
-        "drafts and redundancy": replayer.start(scripts, gpu, True, "redundancy"),
+        "drafts, guard": replayer.start(scripts, gpu, True, guarded=True),
     }
     for generation, _ in engines.values():
         while generation.activity().tokens < suite.host_after * len(scripts):
@@ -130,6 +134,6 @@ def _full_batch(replayer: Replayer, suite: DictConfig) -> Iterator[Measurement]:
 def run(config: DictConfig) -> Iterator[Measurement]:
     replayer = Replayer(config)
     yield from _full_batch(replayer, config.suite)
-    for name, gpu in config.suite.gpus.items():
+    for name, gpu in config.suite.gpus.items() if config.suite.whole_runs else ():
         for drafts in False, True:
             yield whole_run(replayer, name, gpu, drafts)

@@ -92,10 +92,9 @@ def plan_capacity(network: AnyNetwork, settings: EngineSettings) -> Capacity:
     # Beside its own snapshots, a sequence has its state, its prompt's and its probe's.
     states = max(max_batch, min(affordable, max_batch * (settings.snapshots + 3))) if state else 0
     capacity = Capacity(max_batch, prefill_tokens, 0, *drafting, states, settings.snapshots)
-    # Logits, twice over for the graphs' own pool, their two flags, and one layer's activations.
-    working = (
-        10 * max_batch + 2 * network.dtype.itemsize * (draft_rows or _PROBE_ROWS)
-    ) * shape.logits
+    # Logits and their flags, twice over for the graphs' own pool, and one layer's activations.
+    guessed = 2 * (network.dtype.itemsize + (not on_cpu)) * (draft_rows or _PROBE_ROWS)
+    working = (10 * max_batch + guessed) * shape.logits
     tokens = max_batch + max(prefill_tokens, draft_rows)
     working += 16 * tokens * (shape.intermediate + 2 * shape.hidden)
     free, recurrent = max(0, available - working), state_pool_bytes(network, capacity)

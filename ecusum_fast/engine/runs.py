@@ -7,6 +7,7 @@ import numpy as np
 from ecusum_fast.control.state import Controlled
 from ecusum_fast.kernels.decode_step.layout import PROBED
 from ecusum_fast.kernels.support.jit import kernel
+from ecusum_fast.monitor.watch import steadiness
 from ecusum_fast.scheduling.batch import DRAFTED, SLOT, Batch
 from ecusum_fast.scheduling.sequence import WIDTH
 
@@ -50,18 +51,26 @@ def accept_plain(
     table[:, -1] = 0  # In place of the alarm bits: no drawn token is forced.
     scores, row, others = table.tobytes(), 4 * WIDTH, []
     drawing = cast("tuple[Controlled, ...]", batch.drawing)
-    for sequence, first, end, some, every in zip(drawing, *runs.T.tolist(), strict=True):
+    watches = [sequence.watch for sequence in drawing]
+    steady = steadiness(watches, record, runs) if any(watches) else watches
+    for sequence, watch, alarming, first, end, some, every in zip(
+        drawing, watches, steady, *runs.T.tolist(), strict=True
+    ):
         tokens, count, rules = drawn[first:end], end - first, sequence.controller
         if (
             sequence.cached + count < sequence.plain_until
             and rules.ending_ids.isdisjoint(tokens)
             and not (sequence.wary and any(map(sequence.wary, tokens)))
             and (
-                sequence.watch.extend_if_steady(tokens, table[first:end, :-1], sequence.alarming)
-                if sequence.watch
-                else not (~every if sequence.alarming else some) & rules.alarm_bit
+                not (~every if sequence.alarming else some) & rules.alarm_bit
+                if watch is None
+                else alarming == sequence.alarming
+                if watch.address
+                else watch.extend_if_steady(tokens, table[first:end, :-1], sequence.alarming)
             )
         ):
+            if watch and watch.address:
+                watch.length = watch.known = watch.length + count
             sequence.tokens += tokens
             sequence.scores.frombytes(scores[first * row : end * row])
             sequence.cached += count - 1

@@ -38,7 +38,8 @@ __all__ = [
 
 CALIBRATION = "calibration"  # a folder, under calibration=auto
 # These decide where and how fast a run goes. The items' digest stands in for their path.
-_FREE = ("engine.", "executor.", "device", "data.path", "format_version")
+_FREE: tuple[str, ...] = ("engine.", "executor.", "device", "data.path", "format_version")
+_FREE += ("model.expand", "model.product")  # Like the engine's, they change only the rounding.
 
 
 @contextmanager

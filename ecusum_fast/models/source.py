@@ -117,7 +117,8 @@ class Source:
 
     def tokenizer(self) -> Any:
         with self._shared():
-            return hub.load_tokenizer(self._tokenizer_home, self._file)
+            tokenizer = hub.load_tokenizer(self._tokenizer_home, self._file)
+        return self.gguf.mend(tokenizer) if self.gguf else tokenizer
 
     def packable(self) -> list[Stored]:
         """The matrices that kernels can read as they are, other than NF4's and MXFP4's."""

@@ -2,13 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
 from ecusum_fast.errors import UsageError
 from ecusum_fast.kernels.decode_step.layout import SCORES
-from ecusum_fast.monitor.detectors import Detector, ECusum, EProcess, Incremental
+from ecusum_fast.monitor.detectors import Detector, ECusum, EProcess, Incremental, Redundancy
 from ecusum_fast.monitor.scores import Scores
+from ecusum_fast.monitor.together import advance_together, make_handle
+
+_NO_WATCH: Any = SimpleNamespace(address=0, known=0, length=0, threshold=0.0)
+_ANSWERS = np.array([None, True, False])
 
 
 def kernel_bit(detector: Detector) -> int:
@@ -24,8 +30,8 @@ class Watch:
     """
 
     def __init__(self, detector: Detector, capacity: int) -> None:
-        self.detector, self.length, self._known = detector, 0, 0
-        self._threshold = float(detector.threshold)
+        self.detector, self.length, self.known = detector, 0, 0
+        self.threshold = float(detector.threshold)
         self._table = np.empty((len(SCORES), capacity), np.float32)
         self._rows = self._table.T
         self._tokens, self._forced = np.empty(capacity, np.int64), np.zeros(capacity, bool)
@@ -40,7 +46,15 @@ class Watch:
             self._advance, self._memory = detector.advance, detector.memory(capacity)
             self.values = np.empty(capacity, detector.value_type)
             # As NumPy rounds it when it meets a value of that type.
-            self._threshold = float(np.result_type(self.values, 0.0).type(self._threshold))
+            self.threshold = float(np.result_type(self.values, 0.0).type(self.threshold))
+        self.address = 0  # of its handle, if `steadiness` can advance it
+        self._describe()
+
+    def _describe(self) -> None:
+        if self._advance and type(self.detector) is Redundancy:
+            arrays = self._table, self._tokens, self._forced, self._scores.resets, self.values
+            self._handle = make_handle(arrays, self._memory)
+            self.address = self._handle.ctypes.data
 
     def append(self, token: int, scores: Sequence[float], forced: bool = False) -> None:
         place = self.length
@@ -53,28 +67,45 @@ class Watch:
             return False
         start, end = self.length, self.length + len(tokens)
         self._rows[start:end], self._tokens[start:end] = table, tokens
-        self._advance(self._scores, self._known, end, self.values, self._memory)
+        self._advance(self._scores, self.known, end, self.values, self._memory)
         for value in self.values[start:end].tolist():
-            if not (value >= self._threshold if alarming else value < self._threshold):
-                self._known = start
+            if not (value >= self.threshold if alarming else value < self.threshold):
+                self.known = start
                 return False
-        self.length = self._known = end
+        self.length = self.known = end
         return True
 
     def rewind(self, kept: int, resets: Sequence[int]) -> None:
         self._forced[kept : self.length] = False
-        self.length, self._known = kept, min(self._known, kept)
+        self.length, self.known = kept, min(self.known, kept)
         self._scores = replace(self._scores, resets=np.array(resets, np.int64))
+        self._describe()
 
     def alarming(self) -> bool:
         """Whether the last token's statistic reaches the threshold, in the statistic's own type."""
         end = self.length
         if self._advance:
-            self._advance(self._scores, self._known, end, self.values, self._memory)
-            self._known = end
+            self._advance(self._scores, self.known, end, self.values, self._memory)
+            self.known = end
         else:
             statistic = self.detector.statistic(self._scores.first(end))
             self.values = self.detector.checked(statistic, end)
         if (value := self.values[end - 1]) != value:
             raise UsageError(f"detector={self.detector.name} gave NaN at token {end - 1}")
-        return bool(value >= self._threshold)
+        return bool(value >= self.threshold)
+
+
+def steadiness(
+    watches: Sequence[Watch | None], record: np.ndarray, runs: np.ndarray
+) -> list[bool | None]:
+    """For each run: True if all of its tokens alarm, False if none does, and else None.
+
+    It is None too for a watch without an `address`. After either answer, the watch takes the
+    run by moving its `length` and `known` on. `runs` is as `find_runs` gives it.
+    """
+    low, high = np.empty((2, len(runs)))
+    given = [watch or _NO_WATCH for watch in watches]
+    columns = [w.address for w in given], [w.known for w in given], [w.length for w in given]
+    advance_together(np.array(columns, np.int64), record, runs, low, high)
+    limits = np.array([w.threshold for w in given])
+    return _ANSWERS[(low >= limits) + 2 * (high < limits)].tolist()

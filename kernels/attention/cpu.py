@@ -132,10 +132,15 @@ def _attend(arguments: Any, task: int, thread: int) -> None:
     whole = padded // (WIDE * LANES) * (WIDE * LANES)
     for index in range(used):
         page = simd.at(cache, reads[used + index])
-        upcoming = simd.at(cache, reads[used + index + AHEAD])
-        written, more = min(PAGE, context - index * PAGE), index > 0
-        for row in range(0, rows, TILE_ROWS):
-            a, left = simd.at(scores, row * width + index * PAGE), rows - row
+        upcoming, row = simd.at(cache, reads[used + index + AHEAD]), 0
+        while row < rows:
+            # No row may meet a later token's value, even at a weight of 0: it may have overflowed.
+            written = min(PAGE, position + row // group + 1 - index * PAGE)
+            left = min(TILE_ROWS, rows - row if written == PAGE else group - row % group)
+            a, more = simd.at(scores, row * width + index * PAGE), index > 0
+            if written < 1:
+                row += left
+                continue
             for column in range(0, whole, WIDE * LANES):
                 b = simd.spread(simd.at(page, column), LANES, WIDE)
                 ahead = simd.spread(simd.at(upcoming, column * PAGE), LANES, WIDE)
@@ -145,6 +150,7 @@ def _attend(arguments: Any, task: int, thread: int) -> None:
                 one, c = simd.at(page, column), simd.at(sums, row * padded + column)
                 line = simd.at(upcoming, column * PAGE)
                 multiply_tile(left, written, a, width, one, padded, c, padded, more, line, LANES)
+            row += left
 
     for row in range(rows):
         target = simd.at(out, ((first + row // group) * heads + head * group + row % group) * dim)

@@ -19,7 +19,8 @@ def attention(
 
     Scores are float32 in every form, since Qwen2's overflow FP16. With a `window`, a token sees
     only that many, itself included. With a `softcap` c, a score s becomes c tanh(s / c).
-    `sinks` [heads] are the scores of one more key, whose value is 0.
+    `sinks` [heads] are the scores of one more key, whose value is 0. No row depends on a later
+    token, even on one whose key or value is infinite or NaN.
     """
     out = torch.zeros_like(query)
     kv_heads = cache.keys.shape[1]
@@ -35,7 +36,9 @@ def attention(
             scores = softcap * torch.tanh(scores / softcap)
         age = position + torch.arange(count, device=query.device)[:, None] - context
         hidden = (age < 0) | (age >= window) if window else age < 0
-        scores = scores.masked_fill(hidden, -torch.inf)
+        broken = ~values.isfinite().all(dim=2).T[:, None, None]
+        scores = scores.masked_fill(broken, torch.nan).masked_fill(hidden, -torch.inf)
+        values = values.nan_to_num(0.0, 0.0, 0.0)
         if sinks is not None:
             sunk = sinks.float().view(kv_heads, -1, 1, 1).expand(-1, -1, count, 1)
             scores = torch.cat([scores, sunk], dim=-1)

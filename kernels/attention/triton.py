@@ -85,6 +85,12 @@ def attention_kernel(
         scores = tl.dot(query, tl.trans(keys), input_precision="ieee") * scale
         if SOFTCAP > 0:  # tanh x = 1 - 2 / (e^2x + 1)
             scores = SOFTCAP - 2 * SOFTCAP / (tl.exp(scores * (2 / SOFTCAP)) + 1)
+        if TOKENS > 1:  # noqa: SIM102 - the first is settled when it compiles
+            if start + BLOCK_N > position + 1:
+                # A token that overflowed must spoil only the rows that see it: 0 * inf is NaN.
+                sound = tl.abs(values.to(tl.float32)) < INF
+                scores += tl.where(tl.min(sound.to(tl.int32), axis=1) > 0, 0.0, INF)[None, :]
+                values = tl.where(sound, values, tl.zeros_like(values))
         visible = (columns < stop)[None, :] & (columns[None, :] <= position + token[:, None])
         if WINDOW > 0:
             visible &= columns[None, :] > position + token[:, None] - WINDOW

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -135,9 +134,3 @@ class DecodeState:
             seen = np.zeros(self.seen.shape[1], np.int8)
             seen[np.asarray(tokens, np.int64)] = 1
             self.seen[slot].copy_(torch.from_numpy(seen), non_blocking=True)
-
-    @cached_property
-    def workspace(self) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        """The Triton form's scratch for each slot: tile values, tile numbers and banned ids."""
-        shape = len(self.ints), _power_of_two(max(self.tiles, 32))
-        return self.floats.new_zeros(shape), self.ints.new_zeros(shape), torch.zeros_like(self.seen)

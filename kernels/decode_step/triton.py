@@ -1,4 +1,7 @@
-"""The decode step in Triton: one launch for the batch, one program for each sequence."""
+"""The decode step in Triton: scan all rows in pieces, draw from each, and commit what holds.
+
+Only the last launch is serial in a sequence's rows, so a few long drafts still fill the device.
+"""
 
 import torch
 import triton
@@ -6,10 +9,13 @@ import triton.language as tl
 
 from ecusum_fast.kernels.decode_step import layout
 from ecusum_fast.kernels.decode_step.state import DecodeState
+from ecusum_fast.kernels.decode_step.triton_commit import commit_kernel
 from ecusum_fast.kernels.decode_step.triton_cut import raise_cut
-from ecusum_fast.kernels.decode_step.triton_monitor import entropy_spike, flag_repeats, repetition
-from ecusum_fast.kernels.decode_step.triton_sampler import INF, draw, scan
+from ecusum_fast.kernels.decode_step.triton_monitor import flag_repeats, repetition
+from ecusum_fast.kernels.decode_step.triton_sampler import INF, TILE, draw, highest, scan
 from ecusum_fast.kernels.support.triton_launch import launch
+
+_SCANNED = 16  # tiles for each program: 38 programs for a row of the target model
 
 # A kernel may read a global only if it is a constexpr.
 KEY_LOW = tl.constexpr(layout.KEY_LOW)
@@ -19,8 +25,6 @@ LENGTH = tl.constexpr(layout.LENGTH)
 MONITORED = tl.constexpr(layout.MONITORED)
 NGRAM = tl.constexpr(layout.NGRAM)
 WINDOW = tl.constexpr(layout.WINDOW)
-SPIKE_WINDOW = tl.constexpr(layout.SPIKE_WINDOW)
-SPIKE_WARMUP = tl.constexpr(layout.SPIKE_WARMUP)
 BLOCK_UNTIL = tl.constexpr(layout.BLOCK_UNTIL)
 BLOCK_NGRAM = tl.constexpr(layout.BLOCK_NGRAM)
 TOP_K = tl.constexpr(layout.TOP_K)
@@ -28,131 +32,43 @@ TOKENS = tl.constexpr(layout.TOKENS)
 INVERSE_TEMPERATURE = tl.constexpr(layout.INVERSE_TEMPERATURE)
 CUT = tl.constexpr(layout.CUT)
 PENALTY = tl.constexpr(layout.PENALTY)
-REPETITION_WEIGHT = tl.constexpr(layout.REPETITION_WEIGHT)
-SPIKE_WEIGHT = tl.constexpr(layout.SPIKE_WEIGHT)
-SPIKE_SIGMAS = tl.constexpr(layout.SPIKE_SIGMAS)
-SPIKE_FLOOR = tl.constexpr(layout.SPIKE_FLOOR)
-MU0 = tl.constexpr(layout.MU0)
-LAMBDA = tl.constexpr(layout.LAMBDA)
-TAU = tl.constexpr(layout.TAU)
-LOG_E_LIMIT = tl.constexpr(layout.LOG_E_LIMIT)
-CUSUM = tl.constexpr(layout.CUSUM)
-LOG_E = tl.constexpr(layout.LOG_E)
 TOP_P = tl.constexpr(layout.TOP_P)
 PRESENCE_PENALTY = tl.constexpr(layout.PRESENCE_PENALTY)
 ENTROPIES = tl.constexpr(layout.ENTROPIES)
-RECORD_WIDTH = tl.constexpr(layout.RECORD_WIDTH)
 FAILED = tl.constexpr(layout.FAILED)
-CUSUM_ALARM = tl.constexpr(layout.CUSUM_ALARM)
-E_PROCESS_ALARM = tl.constexpr(layout.E_PROCESS_ALARM)
 
 
 @triton.jit
-def _monitor(
+def _find_slot(slots_ptr: tl.tensor, guesses_ptr: tl.tensor, index: tl.tensor) -> tl.tuple:
+    """A drafted row's is that of the first row of its run. Return it, and that row."""
+    first, slot = index, tl.load(slots_ptr + index)
+    follows = (slot < 0) & (tl.load(guesses_ptr + index - 1, mask=index > 0, other=-1) >= 0)
+    while follows:
+        first -= 1
+        slot = tl.load(slots_ptr + first)
+        follows = (slot < 0) & (tl.load(guesses_ptr + first - 1, mask=first > 0, other=-1) >= 0)
+    return slot.to(tl.int64), first
+
+
+@triton.jit
+def _describe(
+    logits: tl.tuple,
+    flags: tl.tuple,
     ints: tl.tensor,
     floats: tl.tensor,
-    token: tl.tensor,
-    entropy: tl.tensor,
-    out: tl.tensor,
-    RING: tl.constexpr,
-) -> None:
-    """a = min(1, w_rep r + w_ent u); x = ln(1 + lambda (a - mu0)); S = max(0, S + x)."""
-    length = tl.load(ints + LENGTH)
-    u = entropy_spike(
-        floats + ENTROPIES,
-        length,
-        entropy,
-        tl.load(ints + SPIKE_WINDOW),
-        tl.load(ints + SPIKE_WARMUP),
-        tl.load(floats + SPIKE_SIGMAS),
-        tl.load(floats + SPIKE_FLOOR),
-        RING,
-    )
-    r = repetition(
-        ints + TOKENS, length, token, tl.load(ints + NGRAM), tl.load(ints + WINDOW), RING
-    )
-    a = tl.load(floats + REPETITION_WEIGHT) * r + tl.load(floats + SPIKE_WEIGHT) * u
-    a = tl.minimum(a, 1.0)
-    x = tl.log(1.0 + tl.load(floats + LAMBDA) * (a - tl.load(floats + MU0)))
-    cusum = tl.maximum(tl.load(floats + CUSUM) + x, 0.0)
-    log_e = tl.load(floats + LOG_E) + x
-    alarms = tl.where(cusum >= tl.load(floats + TAU), CUSUM_ALARM, 0)
-    alarms += tl.where(log_e >= tl.load(floats + LOG_E_LIMIT), E_PROCESS_ALARM, 0)
-    tl.debug_barrier()  # Every thread reads the old statistics before one overwrites them.
-    tl.store(floats + CUSUM, cusum)
-    tl.store(floats + LOG_E, log_e)
-    tl.store(out + 3, u)
-    tl.store(out + 4, r)
-    tl.store(out + 5, a)
-    tl.store(out + 6, cusum)
-    tl.store(out + 7, log_e)
-    tl.store(out + 8, alarms.to(tl.float32))
+    guesses: tl.tensor,
+    guessed: tl.tensor,
+) -> tl.tuple:
+    """A row, as `load_tiles` takes it."""
+    start, width, vocab = logits
+    marked, seen, banned = flags
+    history = (ints + TOKENS, tl.load(ints + LENGTH), guesses, guessed)
+    penalty, presence = tl.load(floats + PENALTY), tl.load(floats + PRESENCE_PENALTY)
+    return start, width, vocab, marked, penalty, seen, presence, banned, history
 
 
 @triton.jit
-def _step_row(
-    row: tl.tuple,
-    tables: tl.tuple,
-    out: tl.tensor,
-    RING: tl.constexpr,
-    SPAN: tl.constexpr,
-    TILES: tl.constexpr,
-) -> tl.tensor:
-    """Draw from one row of logits, advance the slot, and return the token."""
-    ints, floats, values, live = tables
-    seen, banned = row[5], row[7]
-    length, draws = tl.load(ints + LENGTH), tl.load(ints + DRAWS)
-    block_ngram, window = tl.load(ints + BLOCK_NGRAM), tl.load(ints + WINDOW)
-    monitored = tl.load(ints + MONITORED) != 0
-    columns = tl.arange(0, 16)
-    tl.store(
-        out + columns, tl.where(columns == 0, FAILED, 0).to(tl.float32), columns < RECORD_WIDTH
-    )
-
-    flagged = length < tl.load(ints + BLOCK_UNTIL)
-    if flagged:
-        flag_repeats(ints + TOKENS, length, block_ngram, window, banned, 1, RING)
-    top = scan(row, flagged, values, SPAN)
-    blocking = flagged & (top > -INF)
-    if flagged & (top == -INF):
-        top = scan(row, blocking, values, SPAN)
-
-    token = tl.full([], FAILED, tl.int32)
-    entropy = tl.zeros([], tl.float32)
-    logprob = tl.zeros([], tl.float32)
-    if (top > -INF) & (top < INF):
-        scale, cut = tl.load(floats + INVERSE_TEMPERATURE), tl.load(floats + CUT)
-        top_k, top_p = tl.load(ints + TOP_K), tl.load(floats + TOP_P)
-        if (top_k > 0) | (top_p < 1):
-            cut = raise_cut((row, blocking, top, values, live), scale, cut, top_k, top_p, TILES)
-        key_low = tl.load(ints + KEY_LOW).to(tl.uint32, bitcast=True).to(tl.uint64)
-        key_high = tl.load(ints + KEY_HIGH).to(tl.uint32, bitcast=True).to(tl.uint64)
-        zero = tl.zeros([], tl.int32)
-        word, _, _, _ = tl.philox((key_high << 32) | key_low, draws, zero, zero, zero)
-        uniform = word.to(tl.float64) * 2.3283064365386963e-10  # 2^-32
-        token, entropy, logprob = draw(
-            row, blocking, top, scale, cut, uniform, values, live, SPAN, TILES
-        )
-    tl.debug_barrier()
-    if flagged:
-        flag_repeats(ints + TOKENS, length, block_ngram, window, banned, 0, RING)
-
-    if token != FAILED:
-        if monitored:
-            _monitor(ints, floats, token, entropy, out, RING)
-        tl.store(ints + TOKENS + (length & (RING - 1)), token)
-        tl.store(floats + ENTROPIES + (length & (RING - 1)), entropy)
-        tl.store(seen + token, 1)
-        tl.store(ints + LENGTH, length + 1)
-        tl.store(ints + DRAWS, draws + 1)
-        tl.store(out, token.to(tl.float32))
-        tl.store(out + 1, entropy)
-        tl.store(out + 2, logprob)
-    return token
-
-
-@triton.jit
-def decode_step_kernel(
+def scan_kernel(
     logits_ptr: tl.tensor,
     width: tl.tensor,
     vocab: tl.tensor,
@@ -161,38 +77,116 @@ def decode_step_kernel(
     ints_ptr: tl.tensor,
     floats_ptr: tl.tensor,
     marked_ptr: tl.tensor,
+    seen_ptr: tl.tensor,
+    flags_stride: tl.tensor,
+    values_ptr: tl.tensor,
+    RING: tl.constexpr,
+    SPAN: tl.constexpr,
+    TILES: tl.constexpr,
+) -> None:
+    """The maxima of SPAN tiles of one row, after the penalties."""
+    index = tl.program_id(0)
+    slot, first = _find_slot(slots_ptr, guesses_ptr, index)
+    if slot < 0:
+        return
+    place = index.to(tl.int64)  # 14,135 rows of logits pass 2^31 elements.
+    ints, floats = ints_ptr + slot * (TOKENS + RING), floats_ptr + slot * (ENTROPIES + RING)
+    logits = (logits_ptr + place * width, width, vocab)
+    flags = (marked_ptr, seen_ptr + slot * flags_stride, marked_ptr)
+    row = _describe(logits, flags, ints, floats, guesses_ptr + first, index - first)
+    scan(row, tl.program_id(1) * SPAN, False, values_ptr + place * TILES, SPAN)
+
+
+@triton.jit
+def _block(
+    row: tl.tuple,
+    ints: tl.tensor,
+    values: tl.tensor,
+    RING: tl.constexpr,
+    SPAN: tl.constexpr,
+    TILES: tl.constexpr,
+) -> tl.tensor:
+    """Ban what would repeat an n-gram, and scan the row again. False if that leaves no token."""
+    banned, tiles = row[7], tl.cdiv(row[2], TILE)
+    for first in range(0, tiles * TILE, 4096):
+        ids = first + tl.arange(0, 4096)
+        tl.store(banned + ids, tl.zeros([4096], tl.int8), mask=ids < tiles * TILE)
+    tl.debug_barrier()
+    flag_repeats(row[8], tl.load(ints + BLOCK_NGRAM), tl.load(ints + WINDOW), banned, RING)
+    blocking, scanning = tiles > 0, tiles > 0
+    while scanning:  # Once, or again without the block.
+        for first in range(0, tiles, SPAN):
+            scan(row, first, blocking, values, SPAN)
+        tl.debug_barrier()
+        scanning = blocking & (highest(row, values, TILES) == -INF)
+        blocking = blocking ^ scanning
+        tl.debug_barrier()
+    return blocking
+
+
+@triton.jit
+def draw_kernel(
+    logits_ptr: tl.tensor,
+    width: tl.tensor,
+    vocab: tl.tensor,
+    slots_ptr: tl.tensor,
+    guesses_ptr: tl.tensor,
+    ints_ptr: tl.tensor,
+    floats_ptr: tl.tensor,
+    marked_ptr: tl.tensor,
+    seen_ptr: tl.tensor,
+    flags_stride: tl.tensor,
     values_ptr: tl.tensor,
     live_ptr: tl.tensor,
     banned_ptr: tl.tensor,
-    seen_ptr: tl.tensor,
-    flags_stride: tl.tensor,
-    record_ptr: tl.tensor,
+    drawn_ptr: tl.tensor,
     RING: tl.constexpr,
     SPAN: tl.constexpr,
     TILES: tl.constexpr,
 ) -> None:
     """w ~ p, where p is softmax(logits / T) over the tokens that top-k, top-p and min-p keep.
 
-    A program walks on through the rows after its own for as long as it draws their guesses.
+    A drafted row draws as if every guess before it had held. No slot changes here.
     """
-    index = tl.program_id(0).to(tl.int64)  # 14,135 rows of logits pass 2^31 elements.
-    slot = tl.load(slots_ptr + index).to(tl.int64)
+    index = tl.program_id(0)
+    slot, first = _find_slot(slots_ptr, guesses_ptr, index)
     if slot < 0:
         return
-    ints = ints_ptr + slot * (TOKENS + RING)
-    floats = floats_ptr + slot * (ENTROPIES + RING)
-    tables = (ints, floats, values_ptr + slot * TILES, live_ptr + slot * TILES)
-    banned, seen = banned_ptr + slot * flags_stride, seen_ptr + slot * flags_stride
-    penalty, presence = tl.load(floats + PENALTY), tl.load(floats + PRESENCE_PENALTY)
-    going = slot >= 0
-    while going:
-        logits = logits_ptr + index * width
-        row = (logits, width, vocab, marked_ptr, penalty, seen, presence, banned)
-        token = _step_row(row, tables, record_ptr + index * RECORD_WIDTH, RING, SPAN, TILES)
-        guess = tl.load(guesses_ptr + index)
-        going = (guess >= 0) & (token == guess)
-        index += 1
-        tl.debug_barrier()  # One thread advanced the slot, and all of them read it next.
+    place, guessed = index.to(tl.int64), index - first
+    ints, floats = ints_ptr + slot * (TOKENS + RING), floats_ptr + slot * (ENTROPIES + RING)
+    logits = (logits_ptr + place * width, width, vocab)
+    flags = (marked_ptr, seen_ptr + slot * flags_stride, banned_ptr + place * flags_stride)
+    row = _describe(logits, flags, ints, floats, guesses_ptr + first, guessed)
+    values, live = values_ptr + place * TILES, live_ptr + place * TILES
+    blocking = tl.load(ints + LENGTH) + guessed < tl.load(ints + BLOCK_UNTIL)
+    if blocking:
+        blocking = _block(row, ints, values, RING, SPAN, TILES)
+    top = highest(row, values, TILES)
+
+    token = tl.full([], FAILED, tl.int32)
+    entropy = tl.zeros([], tl.float32)
+    logprob = tl.zeros([], tl.float32)
+    r = tl.zeros([], tl.float32)
+    if (top > -INF) & (top < INF):
+        scale, cut = tl.load(floats + INVERSE_TEMPERATURE), tl.load(floats + CUT)
+        top_k, top_p = tl.load(ints + TOP_K), tl.load(floats + TOP_P)
+        if (top_k > 0) | (top_p < 1):
+            cut = raise_cut((row, blocking, top, values, live), scale, cut, top_k, top_p, TILES)
+        key_low = tl.load(ints + KEY_LOW).to(tl.uint32, bitcast=True).to(tl.uint64)
+        key_high = tl.load(ints + KEY_HIGH).to(tl.uint32, bitcast=True).to(tl.uint64)
+        draws, zero = tl.load(ints + DRAWS) + guessed, tl.zeros([], tl.int32)
+        word, _, _, _ = tl.philox((key_high << 32) | key_low, draws, zero, zero, zero)
+        uniform = word.to(tl.float64) * 2.3283064365386963e-10  # 2^-32
+        token, entropy, logprob = draw(
+            row, blocking, top, scale, cut, uniform, values, live, SPAN, TILES
+        )
+        if tl.load(ints + MONITORED) != 0:
+            r = repetition(row[8], token, tl.load(ints + NGRAM), tl.load(ints + WINDOW), RING)
+    drawn = drawn_ptr + place * 4
+    tl.store(drawn, token.to(tl.float32))
+    tl.store(drawn + 1, entropy)
+    tl.store(drawn + 2, logprob)
+    tl.store(drawn + 3, r)
 
 
 def decode_step(
@@ -204,30 +198,21 @@ def decode_step(
 ) -> None:
     """See `reference.decode_step`."""
     state.check(logits)
-    values, live, banned = state.workspace
-    launch(
-        decode_step_kernel,
-        (len(logits),),
-        logits.contiguous(),
-        logits.shape[1],
-        state.vocab,
-        slots,
-        torch.full_like(slots, -1) if guesses is None else guesses,
-        state.ints,
-        state.floats,
-        state.marked,
-        values,
-        live,
-        banned,
-        state.seen,
-        banned.stride(0),
-        record,
-        RING=state.ring,
-        SPAN=32,
-        TILES=values.shape[1],
-        num_warps=8,
-        # Pipelining would move loads across the barriers that order the scratch.
-        num_stages=1,
-        # Left alone, ptxas stops at 128 registers and spills. AMD's compiler has no such option.
-        **({} if torch.version.hip else {"maxnreg": 255}),
-    )
+    rows, stride = len(logits), state.seen.stride(0)
+    guesses = torch.full_like(slots, -1) if guesses is None else guesses
+    tiles = triton.next_power_of_2(max(state.tiles, 32))
+    values, live = state.floats.new_empty((rows, tiles)), state.ints.new_empty((rows, tiles))
+    banned, drawn = state.seen.new_empty((rows, stride)), state.floats.new_empty((rows, 4))
+    tables = slots, guesses, state.ints, state.floats
+    given = logits.contiguous(), logits.shape[1], state.vocab, *tables
+    given += (state.marked, state.seen, stride, values)
+    # Pipelining would move loads across the barriers that order the scratch.
+    options = {"RING": state.ring, "num_stages": 1}
+    grid = rows, triton.cdiv(state.tiles, _SCANNED)
+    launch(scan_kernel, grid, *given, SPAN=_SCANNED, TILES=tiles, num_warps=4, **options)
+    # Left alone, ptxas stops at 128 registers and spills. AMD's compiler has no such option.
+    roomy = options | ({} if torch.version.hip else {"maxnreg": 255})
+    scratch = live, banned, drawn
+    launch(draw_kernel, (rows,), *given, *scratch, SPAN=32, TILES=tiles, num_warps=8, **roomy)
+    ends = state.seen, stride, record
+    launch(commit_kernel, (rows,), drawn, *tables, *ends, num_warps=2, **options)

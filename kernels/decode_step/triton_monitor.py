@@ -1,4 +1,8 @@
-"""The parts of the alarm score, and the n-gram block, in Triton. Positions index a ring."""
+"""The parts of the alarm score, and the n-gram block, in Triton. Positions index a ring.
+
+A row's `history` is its slot's ring of tokens and their count, and then the guesses that the row
+assumes and their count.
+"""
 
 import triton
 import triton.language as tl
@@ -7,23 +11,19 @@ CHUNK = tl.constexpr(16)
 
 
 @triton.jit
-def _token_at(
-    ring_ptr: tl.tensor, position: tl.tensor, length: tl.tensor, new: tl.tensor, RING: tl.constexpr
-) -> tl.tensor:
-    """The token just drawn is at `length`, and not yet in the ring."""
-    return tl.where(position == length, new, tl.load(ring_ptr + (position & (RING - 1))))
+def _token_at(history: tl.tuple, position: tl.tensor, RING: tl.constexpr) -> tl.tensor:
+    ring_ptr, held, guesses_ptr, guessed = history
+    assumed = (position >= held) & (position < held + guessed)
+    guess = tl.load(guesses_ptr + (position - held), mask=assumed, other=0)
+    return tl.where(assumed, guess, tl.load(ring_ptr + (position & (RING - 1))))
 
 
 @triton.jit
 def repetition(
-    ring_ptr: tl.tensor,
-    length: tl.tensor,
-    new: tl.tensor,
-    n: tl.tensor,
-    window: tl.tensor,
-    RING: tl.constexpr,
+    history: tl.tuple, new: tl.tensor, n: tl.tensor, window: tl.tensor, RING: tl.constexpr
 ) -> tl.tensor:
-    """r = (tokens of the window that lie in an n-gram it holds twice) / window."""
+    """r = (tokens of the window that lie in an n-gram it holds twice) / window, with `new`."""
+    length = history[1] + history[3]
     oldest = tl.maximum(length + 1 - window, 0)
     last_start = length + 1 - n
     positions = oldest + tl.arange(0, RING)
@@ -33,8 +33,9 @@ def repetition(
         equal = (starts[:, None] <= last_start) & (positions[None, :] <= last_start)
         equal &= starts[:, None] != positions[None, :]
         for offset in range(0, n):
-            left = _token_at(ring_ptr, starts + offset, length, new, RING)
-            right = _token_at(ring_ptr, positions + offset, length, new, RING)
+            here, there = starts + offset, positions + offset
+            left = tl.where(here == length, new, _token_at(history, here, RING))
+            right = tl.where(there == length, new, _token_at(history, there, RING))
             equal &= left[:, None] == right[None, :]
         repeated = tl.max(equal.to(tl.int32), axis=1)
         distance = positions[None, :] - starts[:, None]
@@ -68,20 +69,15 @@ def entropy_spike(
 
 @triton.jit
 def flag_repeats(
-    ring_ptr: tl.tensor,
-    length: tl.tensor,
-    n: tl.tensor,
-    window: tl.tensor,
-    banned_ptr: tl.tensor,
-    FLAG: tl.constexpr,
-    RING: tl.constexpr,
+    history: tl.tuple, n: tl.tensor, window: tl.tensor, banned_ptr: tl.tensor, RING: tl.constexpr
 ) -> None:
-    """Write FLAG for every token that would complete an n-gram of the window."""
+    """Write 1 for every token that would complete an n-gram of the window."""
+    length = history[1] + history[3]
     starts = tl.maximum(length - window, 0) + tl.arange(0, RING)
     continued = starts + n <= length
     for offset in range(0, n - 1):
-        suffix = tl.load(ring_ptr + ((length - n + 1 + offset) & (RING - 1)))
-        continued &= tl.load(ring_ptr + ((starts + offset) & (RING - 1))) == suffix
-    tokens = tl.load(ring_ptr + ((starts + n - 1) & (RING - 1)))
-    tl.store(banned_ptr + tokens, tl.full([RING], FLAG, tl.int8), mask=continued)
+        suffix = _token_at(history, tl.zeros([RING], tl.int32) + (length - n + 1 + offset), RING)
+        continued &= _token_at(history, starts + offset, RING) == suffix
+    tokens = _token_at(history, starts + n - 1, RING)
+    tl.store(banned_ptr + tokens, tl.full([RING], 1, tl.int8), mask=continued)
     tl.debug_barrier()

@@ -1,7 +1,7 @@
 """Min-p sampling in Triton: read the row once, then revisit only the tiles that reach the cut.
 
-One program owns a row. It passes per-tile values between its own threads through global scratch,
-so a barrier stands between each write and the reads of it.
+Several programs scan a row, and then one draws from it. That one passes per-tile values between
+its own threads through global scratch, so a barrier stands between each write and the reads of it.
 """
 
 import triton
@@ -16,7 +16,7 @@ INF = tl.constexpr(float("inf"))
 @triton.jit
 def load_tiles(row: tl.tuple, tiles: tl.tensor, live: tl.tensor, blocking: tl.tensor) -> tl.tensor:
     """Float32 logits [len(tiles), TILE] after the penalties and the block, with NaN as +inf."""
-    logits_ptr, width, vocab, marked_ptr, penalty, seen_ptr, presence, banned_ptr = row
+    logits_ptr, width, vocab, marked_ptr, penalty, seen_ptr, presence, banned_ptr, history = row
     ids = tiles[:, None] * TILE + tl.arange(0, TILE)[None, :]
     # The load is masked by the padded width, which is aligned and so keeps it vectorised.
     x = tl.load(logits_ptr + ids, mask=live[:, None] & (ids < width), other=0.0).to(tl.float32)
@@ -25,7 +25,10 @@ def load_tiles(row: tl.tuple, tiles: tl.tensor, live: tl.tensor, blocking: tl.te
     if penalty != 0:
         x -= penalty * tl.load(marked_ptr + ids, mask=live[:, None], other=0).to(tl.float32)
     if presence != 0:
-        x -= presence * tl.load(seen_ptr + ids, mask=live[:, None], other=0).to(tl.float32)
+        seen = tl.load(seen_ptr + ids, mask=live[:, None], other=0) != 0
+        for guess in range(0, history[3]):
+            seen |= ids == tl.load(history[2] + guess)
+        x -= presence * seen.to(tl.float32)
     if blocking:
         banned = tl.load(banned_ptr + ids, mask=live[:, None], other=0) != 0
         x = tl.where(banned & (x < INF), -INF, x)
@@ -34,18 +37,19 @@ def load_tiles(row: tl.tuple, tiles: tl.tensor, live: tl.tensor, blocking: tl.te
 
 @triton.jit
 def scan(
-    row: tl.tuple, blocking: tl.tensor, maxima_ptr: tl.tensor, SPAN: tl.constexpr
-) -> tl.tensor:
-    """Store each tile's maximum and return the row's."""
-    count = tl.cdiv(row[2], TILE)
-    top = tl.full([SPAN], -INF, tl.float32)
-    for first in range(0, count, SPAN):
-        tiles = first + tl.arange(0, SPAN)
-        maxima = tl.max(load_tiles(row, tiles, tiles < count, blocking), axis=1)
-        tl.store(maxima_ptr + tiles, maxima, mask=tiles < count)
-        top = tl.maximum(top, maxima)
-    tl.debug_barrier()
-    return tl.max(top, axis=0)
+    row: tl.tuple, first: tl.tensor, blocking: tl.tensor, maxima_ptr: tl.tensor, SPAN: tl.constexpr
+) -> None:
+    """Store the maximum of each of SPAN tiles."""
+    tiles = first + tl.arange(0, SPAN)
+    real = tiles < tl.cdiv(row[2], TILE)
+    tl.store(maxima_ptr + tiles, tl.max(load_tiles(row, tiles, real, blocking), axis=1), mask=real)
+
+
+@triton.jit
+def highest(row: tl.tuple, maxima_ptr: tl.tensor, TILES: tl.constexpr) -> tl.tensor:
+    every = tl.arange(0, TILES)
+    maxima = tl.load(maxima_ptr + every, mask=every < tl.cdiv(row[2], TILE), other=-INF)
+    return tl.max(maxima, axis=0)
 
 
 @triton.jit

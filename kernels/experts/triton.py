@@ -112,7 +112,7 @@ def experts_kernel(
             weight = unpack(
                 scales_ptr, offsets_ptr, zeros_ptr, factors_ptr, minima_ptr, low_ptr, high_ptr,
                 table_ptr, tl.where(has_column, rows, 0), start // BLOCK_K,
-                INPUTS, LOW, HIGH, BLOCK, SPAN, ZERO, BLOCK_K,
+                INPUTS, LOW, HIGH, BLOCK, SPAN, ZERO, BLOCK_K, x.dtype,
             )  # fmt: skip
         else:
             real = has_column[:, None] & (depth < INPUTS)
@@ -136,7 +136,7 @@ def experts(x: torch.Tensor, weights: ExpertWeights, groups: Groups) -> torch.Te
         stored = weight.codes, weight.exponents
     elif packed is not None:
         stored, x = (None, None), in_stored_order(x, packed)
-    options, most = tiling(x, many=pairs > 16 * count)
+    options, most = tiling(x, packed, many=pairs > 16 * count)
     tensors, sizes = operands(packed, most)
     launch(
         experts_kernel,

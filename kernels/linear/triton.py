@@ -61,9 +61,9 @@ def packed_kernel(
             x = x.to(tl.float32)
         weight = unpack(
             scales_ptr, offsets_ptr, zeros_ptr, factors_ptr, minima_ptr, low_ptr, high_ptr,
-            table_ptr, stored, step, INPUTS, LOW, HIGH, BLOCK, SPAN, ZERO, BLOCK_K,
+            table_ptr, stored, step, INPUTS, LOW, HIGH, BLOCK, SPAN, ZERO, BLOCK_K, x.dtype,
         )  # fmt: skip
-        total = tl.dot(x, tl.trans(weight.to(x.dtype)), total, input_precision="ieee")
+        total = tl.dot(x, tl.trans(weight), total, input_precision="ieee")
     if bias_ptr is not None:
         bias = tl.load(bias_ptr + columns, mask=has_column, other=0.0).to(tl.float32)
         total += tl.where(split == 0, bias, 0.0)[None, :]
@@ -83,7 +83,7 @@ def add_splits_kernel(
     tl.store(out_ptr + places, total.to(out_ptr.dtype.element_ty), mask=places < size)
 
 
-def tiling(x: torch.Tensor, many: bool) -> tuple[dict[str, Any], int]:
+def tiling(x: torch.Tensor, weight: PackedWeight | None, many: bool) -> tuple[dict[str, Any], int]:
     """The options of a product's launch, and the most inputs that it takes in a step."""
     # Scalar products, before sm_80 or in float32, hold their operands in registers.
     matrix_units = has_mma(x.device) and x.element_size() == 2
@@ -91,6 +91,8 @@ def tiling(x: torch.Tensor, many: bool) -> tuple[dict[str, Any], int]:
     # The interpreter holds BF16 as integers, and would multiply them as such.
     options["WIDEN"] = x.device.type == "cpu" and x.dtype == torch.bfloat16
     options |= {"num_warps": 4, "num_stages": 3 if matrix_units else 2}
+    if weight is not None and weight.coding.table:
+        options["num_stages"] = 1  # Pipelining would send each look-up through shared memory.
     return options, 64 if matrix_units else 32
 
 
@@ -101,7 +103,7 @@ def in_stored_order(x: torch.Tensor, weight: PackedWeight) -> torch.Tensor:
 @cache
 def _programs(device: torch.device) -> int:
     cuda = device.type == "cuda"
-    return 2 * torch.cuda.get_device_properties(device).multi_processor_count if cuda else 1
+    return 4 * torch.cuda.get_device_properties(device).multi_processor_count if cuda else 1
 
 
 class PackedLinear(reference.ExpandingLinear):
@@ -139,7 +141,7 @@ class PackedLinear(reference.ExpandingLinear):
 
     def _packed(self, x: torch.Tensor) -> torch.Tensor:
         """Where the tiles are too few to fill the device, several programs share each one."""
-        (outputs, inputs), (options, most) = self.weight.shape, tiling(x, len(x) > 16)
+        (outputs, inputs), (options, most) = self.weight.shape, tiling(x, self.weight, len(x) > 16)
         tensors, sizes = operands(self.weight, most)
         tiles = triton.cdiv(len(x), options["BLOCK_M"]), triton.cdiv(outputs, OUTPUT_TILE)
         wanted = max(1, min(MAX_SPLITS, self.programs // (tiles[0] * tiles[1])))

@@ -16,20 +16,56 @@ from ecusum_fast.kernels.support.triton_launch import launch
 
 
 @triton.jit
-def _plane(
-    words_ptr: tl.tensor,
-    rows: tl.tensor,
-    start: tl.tensor,
-    BITS: tl.constexpr,
-    INPUTS: tl.constexpr,
-    BLOCK_K: tl.constexpr,
+def _weight(
+    given: tl.tuple,
+    table_ptr: tl.tensor,
+    QUAD: tl.constexpr,
+    BYTE: tl.constexpr,
+    LOW: tl.constexpr,
+    HIGH: tl.constexpr,
+    ZERO: tl.constexpr,
+    TYPE: tl.constexpr,
 ) -> tl.tensor:
-    """int32 [rows, BLOCK_K]. `start` counts in BLOCK_K, so the compiler sees its alignment."""
-    places = tl.arange(0, BLOCK_K * BITS // 32) + start * (BLOCK_K * BITS // 32)
-    words = tl.load(words_ptr + rows[:, None] * (INPUTS * BITS // 32) + places[None, :])
-    index = tl.arange(0, 32 // BITS)
-    codes = words[:, :, None] >> (index % 4 * 8 + index // 4 * BITS)[None, None, :]
-    return tl.reshape(codes & ((1 << BITS) - 1), (rows.shape[0], BLOCK_K))
+    """That of input 4 * QUAD + BYTE of each word."""
+    words, tops, zeros, scales, addends = given
+    MASK: tl.constexpr = (1 << (LOW + HIGH)) - 1
+    SHIFT: tl.constexpr = BYTE % 2 * 8 + (0 if HIGH > 0 else QUAD * LOW)
+    if HIGH > 0:  # The planes are joined for four codes at once.
+        words = (words >> (QUAD * LOW)) & (((1 << LOW) - 1) * 0x01010101)
+        words |= ((tops >> (QUAD * HIGH)) & (((1 << HIGH) - 1) * 0x01010101)) << LOW
+    half = words >> (BYTE // 2 * 16)
+    if table_ptr is not None:
+        value = tl.load(table_ptr + ((half >> SHIFT) & MASK))
+    elif ZERO < 0:  # Read as an FP16's sign, lowest exponent bits and digits, it is 2^-8 as large.
+        code = half << (8 - SHIFT)
+        bits = (code & 0x8000) | ((code >> 1) & 0x3F80)
+        value = bits.to(tl.uint16).to(tl.float16, bitcast=True).to(tl.float32)
+    else:  # These bits are the float 2^(23 - SHIFT) + code. A conversion is four times as slow.
+        bits = (half & (MASK << SHIFT)) | ((150 - SHIFT) << 23)
+        value = bits.to(tl.float32, bitcast=True) - (zeros + (1 << (23 - SHIFT)))
+    return (value * scales + addends).to(TYPE)
+
+
+@triton.jit
+def _of_byte(
+    given: tl.tuple,
+    table_ptr: tl.tensor,
+    BYTE: tl.constexpr,
+    LOW: tl.constexpr,
+    HIGH: tl.constexpr,
+    ZERO: tl.constexpr,
+    TYPE: tl.constexpr,
+) -> tl.tensor:
+    """The 8 / LOW weights in that byte of each word, along further axes."""
+    weights = _weight(given, table_ptr, 0, BYTE, LOW, HIGH, ZERO, TYPE)
+    if LOW == 4:
+        weights = tl.join(weights, _weight(given, table_ptr, 1, BYTE, LOW, HIGH, ZERO, TYPE))
+    elif LOW == 2:
+        even = tl.join(weights, _weight(given, table_ptr, 2, BYTE, LOW, HIGH, ZERO, TYPE))
+        second = _weight(given, table_ptr, 1, BYTE, LOW, HIGH, ZERO, TYPE)
+        odd = tl.join(second, _weight(given, table_ptr, 3, BYTE, LOW, HIGH, ZERO, TYPE))
+        weights = tl.join(even, odd)
+    return weights
 
 
 @triton.jit
@@ -51,41 +87,41 @@ def unpack(
     SPAN: tl.constexpr,
     ZERO: tl.constexpr,
     BLOCK_K: tl.constexpr,
+    TYPE: tl.constexpr,
 ) -> tl.tensor:
-    """float32 [rows, BLOCK_K], from input start * BLOCK_K on. SPAN inputs share all their numbers.
+    """[rows, BLOCK_K] in TYPE, from input start * BLOCK_K on. SPAN inputs share a factor.
 
     Nothing is masked: `rows` (int64) must exist, and BLOCK_K divide INPUTS. A ZERO of -1 is FP8.
+    Every step has the shape of the words. Spread over the inputs first, Triton would convert each
+    scale once for each weight, and pass float32 weights through shared memory.
     """
-    codes = _plane(low_ptr, rows, start, LOW, INPUTS, BLOCK_K)
+    places = (tl.arange(0, BLOCK_K * LOW // 32) + start * (BLOCK_K * LOW // 32))[None, :]
+    words = tl.load(low_ptr + rows[:, None] * (INPUTS * LOW // 32) + places)
+    tops = words
     if high_ptr is not None:
-        codes |= _plane(high_ptr, rows, start, HIGH, INPUTS, BLOCK_K) << LOW
-    codes = tl.reshape(codes, (rows.shape[0], BLOCK_K // SPAN, SPAN))
-    spans = (tl.arange(0, BLOCK_K // SPAN) + start * (BLOCK_K // SPAN))[None, :]
-    blocks = rows[:, None] * (INPUTS // BLOCK) + spans // (BLOCK // SPAN)
-    groups = rows[:, None] * (INPUTS // SPAN) + spans
+        tops = tl.load(high_ptr + rows[:, None] * (INPUTS * HIGH // 32) + places // (LOW // HIGH))
+        tops >>= places % (LOW // HIGH) * (8 * HIGH // LOW)
+    blocks = rows[:, None] * (INPUTS // BLOCK) + places // (BLOCK * LOW // 32)
+    groups = rows[:, None] * (INPUTS // SPAN) + places // (SPAN * LOW // 32)
     scales = tl.load(scales_ptr + blocks).to(tl.float32)
     if factors_ptr is not None:
         scales *= tl.load(factors_ptr + groups).to(tl.float32)
-
-    if table_ptr is not None:
-        values = tl.load(table_ptr + codes)
-    elif ZERO < 0:  # Read as an FP16's sign, lowest exponent bits and digits, it is 2^-8 as large.
-        bits = ((codes & 128) << 8) | ((codes & 127) << 7)
-        values = bits.to(tl.uint16).to(tl.float16, bitcast=True).to(tl.float32)
+    if ZERO < 0:
         scales *= 256.0
-    else:  # These bits are the float 2^23 + code. A conversion would take four times as long.
-        values = (codes | 0x4B000000).to(tl.float32, bitcast=True)
-        if zeros_ptr is not None:
-            values -= (tl.load(zeros_ptr + blocks).to(tl.float32) + 8388608.0)[:, :, None]
-        else:
-            values -= 8388608.0 + ZERO
-    values *= scales[:, :, None]
+    zeros, addends = tl.full([], ZERO, tl.float32), tl.zeros([], tl.float32)
+    if zeros_ptr is not None:
+        zeros = tl.load(zeros_ptr + blocks).to(tl.float32)
     if offsets_ptr is not None:
-        offsets = tl.load(offsets_ptr + blocks).to(tl.float32)
+        addends = -tl.load(offsets_ptr + blocks).to(tl.float32)
         if minima_ptr is not None:
-            offsets *= tl.load(minima_ptr + groups).to(tl.float32)
-        values -= offsets[:, :, None]
-    return tl.reshape(values, (rows.shape[0], BLOCK_K))
+            addends *= tl.load(minima_ptr + groups).to(tl.float32)
+
+    given = (words, tops, zeros, scales, addends)
+    first = _of_byte(given, table_ptr, 0, LOW, HIGH, ZERO, TYPE)
+    second = _of_byte(given, table_ptr, 1, LOW, HIGH, ZERO, TYPE)
+    even = tl.join(first, _of_byte(given, table_ptr, 2, LOW, HIGH, ZERO, TYPE))
+    odd = tl.join(second, _of_byte(given, table_ptr, 3, LOW, HIGH, ZERO, TYPE))
+    return tl.reshape(tl.join(even, odd), (rows.shape[0], BLOCK_K))
 
 
 @cache
@@ -103,7 +139,7 @@ def operands(weight: PackedWeight | None, most: int) -> tuple[list[Any], dict[st
     tensors = [*(getattr(weight, name) for name in PARTS), _table(coding.table, weight.low.device)]
     block_k, (low, high) = math.gcd(inputs, most), coding.planes
     sizes = {"INPUTS": inputs, "LOW": low, "HIGH": high, "BLOCK": coding.block, "BLOCK_K": block_k}
-    sizes["SPAN"] = min(coding.group or coding.block, block_k)
+    sizes["SPAN"] = coding.group or coding.block
     return tensors, sizes | {"ZERO": -1 if coding.e4m3 else coding.zero or 0}
 
 
@@ -138,11 +174,11 @@ def expand_kernel(
     rows = tl.minimum(tl.maximum(rows, 0), outputs - 1).to(tl.int64)
     weights = unpack(
         scales_ptr, offsets_ptr, zeros_ptr, factors_ptr, minima_ptr, low_ptr, high_ptr, table_ptr,
-        rows, start, INPUTS, LOW, HIGH, BLOCK, SPAN, ZERO, BLOCK_K,
+        rows, start, INPUTS, LOW, HIGH, BLOCK, SPAN, ZERO, BLOCK_K, out_ptr.dtype.element_ty,
     )  # fmt: skip
     columns = start * BLOCK_K + tl.arange(0, BLOCK_K)
     targets = out_ptr + places.to(tl.int64)[:, None] * INPUTS + columns[None, :]
-    tl.store(targets, weights.to(out_ptr.dtype.element_ty), mask=real[:, None])
+    tl.store(targets, weights, mask=real[:, None])
 
 
 def expand(

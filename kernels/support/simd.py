@@ -77,6 +77,17 @@ def address(_: Any, pointer: Any) -> Any:
 
 
 @intrinsic
+def pointer(_: Any, place: Any, element: Any) -> Any:
+    """The inverse of `address`, given a NumPy type."""
+    result = types.CPointer(element.instance_type)
+
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(result))
+
+    return result(types.int64, element), generate
+
+
+@intrinsic
 def keep_alive(_: Any, array: Any) -> Any:
     """Numba frees an array after its last use by name, whoever still holds its `address`."""
     return _emit(types.void, (array,), lambda _builder, _array: None)

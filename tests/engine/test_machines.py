@@ -5,13 +5,12 @@ import math
 import os
 import sys
 import sysconfig
-from dataclasses import replace
 
 import pytest
 import torch
 
 from ecusum_fast import Decoder, UsageError
-from ecusum_fast.models import checkpoint, gpu_setup, hardware, loading, quota
+from ecusum_fast.models import checkpoint, gpu_setup, hardware, quota
 from tests.helpers import assert_same_traces, random_prompts, run_python, tiny_model
 
 CUDA = torch.device("cuda", 0)
@@ -120,29 +119,20 @@ def test_a_quota_lowers_only_the_default_threads(monkeypatch, threads, variable,
 
 
 @pytest.mark.parametrize(
-    ("free", "settings", "expanded"),
+    ("settings", "expanded"),
     [
-        (10**9, {}, True),
-        (300_000, {}, False),
-        (10**6, {"kv_tokens": 4000}, False),
-        (10**9, {"dequantize": False}, False),
+        ({}, False),
+        ({"dequantize": False}, False),
+        ({"dequantize": True}, True),
+        ({"expand": True}, True),
     ],
 )
-def test_nf4_is_expanded_on_a_gpu_with_room(tokenizer, monkeypatch, free, settings, expanded):
-    """The choice is made for a stand-in GPU, and the weights are then placed on the CPU."""
-    build = loading.build_network
-
-    def on_the_cpu(model, place, consume):
-        monkeypatch.undo()
-        return build(model, replace(place, device=torch.device("cpu")), consume)
-
-    monkeypatch.setattr(hardware, "choose_device", lambda *_: CUDA)
-    monkeypatch.setattr(hardware, "describe_device", str)
-    monkeypatch.setattr(hardware, "free_memory", lambda _: free)
-    monkeypatch.setattr(loading, "build_network", on_the_cpu)
-    decoder = Decoder(tiny_model(), tokenizer, precision="nf4", backend="reference", **settings)
+def test_nf4_stays_packed_unless_it_is_to_be_expanded(tokenizer, settings, expanded):
+    decoder = Decoder(tiny_model(), tokenizer, precision="nf4", **settings)
     stored = {"format": "nf4", "bits": 4, "group_size": 64, "expanded": expanded}
     assert decoder.describe()["quantization"] == stored
+    with pytest.raises(UsageError, match="contradict"):
+        Decoder(tiny_model(), tokenizer, expand=True, dequantize=False)
 
 
 def test_a_load_names_its_device_back_end_and_precision(tokenizer, caplog):

@@ -19,17 +19,21 @@ from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
 from ecusum_fast.engine.capacity import Capacity
+from ecusum_fast.engine.checks.packed_probes import random_weight
 from ecusum_fast.engine.checks.probes import PROBES, Subject
 from ecusum_fast.engine.packing import StepLayout
 from ecusum_fast.engine.runner import Runner
 from ecusum_fast.kernels.convolution.inputs import Taps
+from ecusum_fast.kernels.experts.inputs import ExpertWeights, PackedExperts, group_pairs
 from ecusum_fast.kernels.forms import load_kernels
+from ecusum_fast.kernels.linear.packed import PackedKind
 from ecusum_fast.kernels.recurrence.inputs import Heads
 from ecusum_fast.kernels.support.triton_launch import assume_capability, intercept
 from ecusum_fast.models.architectures import build_network
 from ecusum_fast.models.hardware import DTYPES
 from ecusum_fast.models.network import Attention, ExpertProduct, Shape
 from ecusum_fast.models.placement import Placement
+from tests.kernels.codings import CODINGS
 
 R1 = {"hidden_size": 1536, "intermediate_size": 8960, "num_attention_heads": 12}
 # DeepSeek-R1-Distill-Qwen-1.5B, Qwen3-0.6B, SmolLM2's heads and GPT-2, with vocab sizes
@@ -45,7 +49,7 @@ HYBRID = {"hidden_size": 2048, "num_attention_heads": 16, "num_key_value_heads":
 HYBRID |= {"num_hidden_layers": 2, "layer_types": ["linear_attention", "full_attention"]}
 MODELS["qwen3_5_moe_text"] = HYBRID, 248_077
 # What the target model's cases already compile, whatever the sizes.
-COMMON = {"decode_step", "greedy", "plan", "merge", "norm", "activation"}
+COMMON = {"scan", "draw", "commit", "greedy", "plan", "merge", "norm", "activation"}
 STEPS = [StepLayout(1, 1, 1), StepLayout(256, 256, 256), StepLayout(700, 90, 12, 10)]
 
 
@@ -66,10 +70,29 @@ def general_path(dtype):
         list(PROBES[name](subject))
 
 
+def packed_products(dtype, names):
+    """At the target's longest input, for few rows and many; expanded; and as experts."""
+    kernels, meta = load_kernels("triton"), torch.device("meta")
+    for name in names:
+        kind = PackedKind(*CODINGS[name], 8960)
+        weight = random_weight(kind, 1, dtype).map(lambda part: part.to(meta).expand(1536, -1))
+        product = kernels.prepare_linear(weight, torch.empty(1536, dtype=dtype, device=meta))
+        product.programs = 264
+        for rows in 1, 64, 512:
+            product(torch.empty(rows, 8960, dtype=dtype, device=meta))
+    product.look_up(torch.empty(5, dtype=torch.int32, device=meta))
+    groups = group_pairs(torch.empty(3, 2, dtype=torch.int64, device=meta), 4)
+    x = torch.empty(3, 8960, dtype=dtype, device=meta)
+    kernels.experts(x, ExpertWeights(PackedExperts(weight, 4)), groups)
+
+
 def launches(kind, dtype, capability=80):
     seen = []
     with intercept(seen.append), assume_capability(capability):
-        general_path(dtype) if kind == "general" else native_path(kind, dtype)
+        if kind.split("+")[0] in CODINGS:
+            packed_products(dtype, kind.split("+"))
+        else:
+            general_path(dtype) if kind == "general" else native_path(kind, dtype)
     if kind in ("general", "qwen3_5_moe_text"):
         return [x for x in seen if x.kernel.__name__.removesuffix("_kernel") not in COMMON]
     return seen

@@ -103,8 +103,11 @@ def test_gptq_with_activation_order_and_either_zero_point(
     write(tmp_path, model, tensors, config | {"checkpoint_format": layout})
     actual, described = run(tmp_path, tokenizer)
     assert_same_traces(actual, run(model, tokenizer)[0], 1e-6)
-    expected = {"format": "gptq", "bits": bits, "group_size": 32, "expanded": True}
+    expected = {"format": "gptq", "bits": bits, "group_size": 32, "expanded": False}
     assert described["quantization"] == expected
+    whole, described = run(tmp_path, tokenizer, expand=True)
+    assert_same_traces(whole, actual, 1e-6)
+    assert described["quantization"] == expected | {"expanded": True}
 
 
 def test_an_old_gptq_folder_a_useless_precision_and_the_general_path(tokenizer, tmp_path, caplog):

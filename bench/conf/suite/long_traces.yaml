@@ -13,3 +13,4 @@ host_gpu: H100 SXM  # whose drafts the host's step is timed with,
 host_after: 2000    # once the sequences have this many tokens
 host_steps: 20
 repeats: 9
+whole_runs: true    # false times only the host's step

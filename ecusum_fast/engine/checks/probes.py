@@ -50,6 +50,16 @@ def _decode_step(s: Subject) -> Iterator[torch.Tensor]:
     s.kernels.decode_step(logits, s.ints(slots), state, record, s.ints(guesses))
     yield from (record[:, 0].long(), record, state.ints)
 
+    # Drafts whose own guesses complete an n-gram: one is blocked, and the other's score rises.
+    logits = logits[[0] * 8]
+    logits[:, 5], logits[:, 6] = 30.0, 25.0
+    for slot, until in enumerate((999, 0)):
+        state.load(slot, RowSettings(block_until=until, block_ngram=3, ngram=2), [4], [0.0])
+    slots, guesses = [0, -1, -1, -1, 1, -1, -1, -1], [5, 5, 5, -1] * 2
+    record = torch.zeros(len(logits), RECORD_WIDTH, dtype=torch.float32, device=s.device)
+    s.kernels.decode_step(logits, s.ints(slots), state, record, s.ints(guesses))
+    yield from (record[:, 0].long(), record)
+
 
 def _greedy(s: Subject) -> Iterator[torch.Tensor]:
     """Flat, sure, all but certain, tied, broken, and a row that is no probe's."""
@@ -86,6 +96,10 @@ def _attend(s: Subject, how: Attention) -> Iterator[torch.Tensor]:
         yield s.kernels.attention(
             query, cache, batch, how.scale, window=how.window, softcap=how.softcap, sinks=sinks
         )
+    if size > 1:  # The last token of a draft overflows, and the rows before it must not notice.
+        cache.keys[0, :, 4], cache.values[0, :, 4] = math.inf, math.inf
+        options: dict = {"window": how.window, "softcap": how.softcap, "sinks": sinks}
+        yield s.kernels.attention(query, cache, batch, how.scale, **options)[1:size]
 
 
 def _rotary(subject: Subject) -> Iterator[torch.Tensor]:

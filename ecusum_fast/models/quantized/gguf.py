@@ -16,6 +16,7 @@ from ecusum_fast.models.quantized.deferred import Stored
 from ecusum_fast.models.quantized.expansion import Tally
 from ecusum_fast.models.quantized.gguf_parts import part_names
 from ecusum_fast.models.quantized.gguf_tensors import Matrices, is_quantized, moves_only_rows
+from ecusum_fast.models.quantized.gguf_tokens import with_special_tokens
 from ecusum_fast.models.quantized.packed import unsupported
 
 logger = logging.getLogger(__name__)
@@ -84,6 +85,11 @@ class GgufFile:
             self._reader.fields, self._shortened = _open(self.path).fields, False
         with mock.patch("gguf.GGUFReader", lambda *_: self._reader):
             yield
+
+    def mend(self, tokenizer: Any) -> Any:
+        tokens = self._reader.fields.get("tokenizer.ggml.tokens")
+        types = self._field("tokenizer.ggml.token_type")
+        return with_special_tokens(tokenizer, tokens.contents, types) if types else tokenizer
 
     def _forget_vocabulary(self) -> None:
         """It would lie beside the weights as they load."""

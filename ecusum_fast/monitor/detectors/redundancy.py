@@ -45,7 +45,7 @@ def _enter(tokens: Any, t: int, n: int, table: Any, history: Any) -> int:
 
 
 @kernel()
-def _advance(
+def advance_sums(
     tokens: Any,
     forced: Any,
     resets: Any,
@@ -103,7 +103,7 @@ class Redundancy(Incremental):
         self, scores: Scores, start: int, end: int, values: np.ndarray, memory: Any
     ) -> None:
         columns = scores.required("token_ids"), scores.forced, scores.resets
-        _advance(*columns, start, end, values, *memory)
+        advance_sums(*columns, start, end, values, *memory)
 
     def change_point(self, scores: Scores) -> int:
         """S never falls, so this is where the stretch began that is mostly repeated n-grams."""
