@@ -25,4 +25,5 @@ def main(config: DictConfig) -> None:
     print(output.save(Path(HydraConfig.get().runtime.output_dir), measurements, context))
 
 
-main()
+if __name__ == "__main__":
+    main()

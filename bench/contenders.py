@@ -22,12 +22,12 @@ def _decoder(job: Job) -> Any:
     from ecusum_fast import Decoder
 
     settings = {"precision": job["precision"], "device": job["device"], **job["engine"]}
-    dequantize = {"dequantized": True, "packed": False}.get(job["contender"])
+    expand = job["contender"] == "dequantized"
     if job["contender"] == "general":
         settings["implementation"] = "transformers"
     if job["contender"] == "undrafted":
         settings["draft_tokens"] = 0
-    return Decoder(job["model"], dequantize=dequantize, **settings)
+    return Decoder(job["model"], expand=expand, **settings)
 
 
 def engine(job: Job) -> Decode:

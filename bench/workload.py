@@ -4,13 +4,13 @@ from omegaconf import DictConfig
 
 from ecusum_fast.data.prompts import PromptSettings, encode_item
 from ecusum_fast.data.sources import DataSettings, load_items
-from ecusum_fast.models import hub
+from ecusum_fast.models.source import Source
 from ecusum_fast.models.vocabulary import Vocabulary
 from ecusum_fast.settings import ModelSettings
 
 
 def gsm8k_prompts(config: DictConfig, count: int) -> list[list[int]]:
-    tokenizer = hub.load_tokenizer(ModelSettings(path=config.model))
+    tokenizer = Source(ModelSettings(path=config.model)).tokenizer()
     vocabulary = Vocabulary(tokenizer, len(tokenizer))
     items = load_items(DataSettings(name="gsm8k", path=config.data, limit=count), seed=0)
     return [encode_item(item, PromptSettings(), vocabulary) for item in items]

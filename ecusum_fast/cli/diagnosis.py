@@ -61,7 +61,7 @@ def byte_tokenizer(**special_tokens: str) -> Any:
     return PreTrainedTokenizerFast(tokenizer_object=backend, **special_tokens)
 
 
-def _small_model() -> Any:
+def small_model() -> Any:
     """Two random layers with the target's heads."""
     sizes = {"hidden_size": 256, "intermediate_size": 512, "num_hidden_layers": 2}
     heads = {"num_attention_heads": 12, "num_key_value_heads": 2, "head_dim": 128}
@@ -75,7 +75,7 @@ def _small_model() -> Any:
 
 def _check_engine(subject: Subject, precision: Precision, found: list[Check]) -> None:
     """A backtracking run's log-probabilities, against transformers' own in float32."""
-    model, tokenizer = _small_model().to(subject.dtype), byte_tokenizer()
+    model, tokenizer = small_model().to(subject.dtype), byte_tokenizer()
     backend: Any = subject.kernels.name
     common: dict[str, Any] = {"precision": precision, "kv_tokens": 256, "max_batch": 4}
     decoder = Decoder(model, tokenizer, backend=backend, device=subject.device, **common)

@@ -15,7 +15,8 @@ from ecusum_fast.kernels.decode_step.triton_monitor import flag_repeats, repetit
 from ecusum_fast.kernels.decode_step.triton_sampler import INF, TILE, draw, highest, scan
 from ecusum_fast.kernels.support.triton_launch import launch
 
-_SCANNED = 16  # tiles for each program: 38 programs for a row of the target model
+_SCANNED = 16  # tiles at a time: a row of the target model has work for 38 programs
+_PROGRAMS = 4096  # A scan splits its rows no further than it takes to have these.
 
 # A kernel may read a global only if it is a constexpr.
 KEY_LOW = tl.constexpr(layout.KEY_LOW)
@@ -84,7 +85,7 @@ def scan_kernel(
     SPAN: tl.constexpr,
     TILES: tl.constexpr,
 ) -> None:
-    """The maxima of SPAN tiles of one row, after the penalties."""
+    """The maxima of a share of one row's tiles, after the penalties."""
     index = tl.program_id(0)
     slot, first = _find_slot(slots_ptr, guesses_ptr, index)
     if slot < 0:
@@ -94,7 +95,8 @@ def scan_kernel(
     logits = (logits_ptr + place * width, width, vocab)
     flags = (marked_ptr, seen_ptr + slot * flags_stride, marked_ptr)
     row = _describe(logits, flags, ints, floats, guesses_ptr + first, index - first)
-    scan(row, tl.program_id(1) * SPAN, False, values_ptr + place * TILES, SPAN)
+    for tile in range(tl.program_id(1) * SPAN, tl.cdiv(vocab, TILE), tl.num_programs(1) * SPAN):
+        scan(row, tile, False, values_ptr + place * TILES, SPAN)
 
 
 @triton.jit
@@ -208,7 +210,7 @@ def decode_step(
     given += (state.marked, state.seen, stride, values)
     # Pipelining would move loads across the barriers that order the scratch.
     options = {"RING": state.ring, "num_stages": 1}
-    grid = rows, triton.cdiv(state.tiles, _SCANNED)
+    grid = rows, min(triton.cdiv(state.tiles, _SCANNED), triton.cdiv(_PROGRAMS, max(1, rows)))
     launch(scan_kernel, grid, *given, SPAN=_SCANNED, TILES=tiles, num_warps=4, **options)
     # Left alone, ptxas stops at 128 registers and spills. AMD's compiler has no such option.
     roomy = options | ({} if torch.version.hip else {"maxnreg": 255})

@@ -17,7 +17,7 @@ def test_doctor_passes_and_prints_a_block_to_paste(cli, form, precision):
         "doctor", f"backend={kernels.name}", f"device={device}", f"precision={precision}"
     ).out
     assert printed.startswith("```") and "torch: " in printed
-    assert printed.count(": ok") == (15 if device.type == "cuda" else 11)
+    assert printed.count(": ok") == (15 if device.type == "cuda" else 12)
     assert ("decode_step_ms" in printed) == (kernels.name == "cpu" or device.type == "cuda")
 
 

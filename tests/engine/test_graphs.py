@@ -85,7 +85,7 @@ def test_the_captured_function_never_reads_the_device(kind):
         runner.capture_drafts(lambda function: function() or function)
     assert list(runner.graphs) == [1, 2, 4, 8]
     names = [launch.kernel.__name__ for launch in launches]
-    assert names.count("decode_step_kernel") == 4 + 3 + 4
+    assert names.count("draw_kernel") == 4 + 3 + 4
     assert names.count("plan_kernel") == 4 + 2 * (3 + 4)  # The layers share their plans.
     runner.network = replace(network, kernels=load_kernels("reference"))
     with pytest.raises((RuntimeError, NotImplementedError)):

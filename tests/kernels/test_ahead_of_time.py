@@ -106,4 +106,4 @@ def test_bulk_loads_are_vectorised_on_sm_86():
     assert target_model and [c for c in target_model if not c["wide_loads"]] == []
     # The decode step reads the one tile that holds the drawn token with a logit for each thread.
     for c in target_model:
-        assert c["narrow_half_loads"] <= (c["kernel"] == "decode_step_kernel"), c
+        assert c["narrow_half_loads"] <= (c["kernel"] == "draw_kernel"), c

@@ -149,15 +149,15 @@ def test_ids_past_the_tokenizer_count_nowhere(form):
 
 def test_offsets_past_two_to_the_31(form, tmp_path):
     kernels, device = form
-    rows, width = 14_136, 151_936
+    rows, width, vocab = 1025, 2**21, 151_936
     if device.type == "cpu":  # A sparse file, of which only the last row takes memory.
         logits = torch.from_file(str(tmp_path / "logits"), True, rows * width, dtype=torch.float16)
     else:
         logits = torch.empty(rows * width, dtype=torch.float16, device=device)
     logits = logits.view(rows, width)
-    logits[-1] = 0
+    logits[-1, :vocab] = 0
     logits[-1, 150_000] = 50
-    state = DecodeState(1, width, device)
+    state = DecodeState(1, vocab, device)
     state.load(0, RowSettings())
     slots = torch.tensor([-1] * (rows - 1) + [0], dtype=torch.int32, device=device)
     record = torch.zeros(rows, layout.RECORD_WIDTH, device=device)

@@ -7,7 +7,7 @@ ignore_eos: true
 max_batch: null
 # monitor: the engine with the monitor on. controller: with backtracks too. plain: with neither.
 # products: the matrix products alone. generate, sequential: transformers, batched and one by one.
-# vllm, vllm_eager: compiled and not. dequantized, packed: model.dequantize on and off, under nf4.
+# vllm, vllm_eager: compiled and not. dequantized, packed: model.expand on and off, under nf4.
 # general: model.implementation=transformers. other: the checkpoint in other_model.
 # undrafted: engine.draft_tokens=0. vllm_ngram: with its n-gram drafts, and so without min-p.
 # NAME@fp32 runs one contender in another precision.
