@@ -131,6 +131,7 @@ def _ends(
     tied = head.weight is table and head.bias is None and not rounding_of(head)
     packed = any(isinstance(p, Deferred) or p.itemsize == 1 for p in model.parameters())
     embeddings: Any
+    product: Any
     if isinstance(table, Deferred):
         embeddings = product = place.product(place.packed(table), None)
     else:

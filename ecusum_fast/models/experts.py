@@ -24,7 +24,8 @@ def is_stacked(module: Any) -> bool:
 def _product(weights: ExpertWeights) -> ExpertProduct:
     weight, bias = weights
     kind = weight.sources[0].kind if isinstance(weight, Deferred) else None
-    return ExpertProduct(*weight.shape[1:], bias is not None, isinstance(weight, Mxfp4Weight), kind)
+    _, outputs, inputs = weight.shape
+    return ExpertProduct(outputs, inputs, bias is not None, isinstance(weight, Mxfp4Weight), kind)
 
 
 @dataclass(frozen=True)

@@ -194,7 +194,7 @@ def load_model(settings: DecoderSettings, model: Any = None, tokenizer: Any = No
         network = build_general(model, place, owned, settings.model.long_rope)
     vocabulary = Vocabulary(tokenizer, network.shape.logits, configs)
     quantization = (source and source.quantization) or place.quantization
-    if quantization and not place.dequantize:
+    if quantization and quantization["bits"] < 16 and not place.dequantize:
         _say_what_was_expanded(quantization, source)
     shape = replace(network.shape, narrowing=place.narrowing)
     network = replace(network, shape=shape)  # type: ignore[type-var]

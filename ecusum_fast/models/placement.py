@@ -88,8 +88,9 @@ class _SideBySide:
         """Arrays stay arrays, so that joining them wakes none of PyTorch's threads."""
         outputs: list[Any] = []
         for rounding, product in self.parts:
-            rows = rounding(torch.as_tensor(x)) if rounding else x
-            outputs.append(product(rows if torch.is_tensor(x) else np.asarray(rows)))
+            rows: Any = rounding(torch.as_tensor(x)) if rounding else x
+            rows = rows if torch.is_tensor(x) else np.asarray(rows)
+            outputs.append(product(rows))
         if len(outputs) == 1:
             return outputs[0]
         return torch.cat(outputs, dim=1) if torch.is_tensor(x) else np.hstack(outputs)

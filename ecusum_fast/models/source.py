@@ -140,6 +140,7 @@ class Source:
 
         With `packed`, those that are `packable` are `Deferred`, and the model stays on the host.
         """
+        packed = packed and not self.adapter
         self._tally, device = expansion.Tally(), None if packed else device
         if self.gguf:
             model, report = self._from_gguf(self.gguf, dtype, packed)

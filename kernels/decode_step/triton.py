@@ -206,8 +206,8 @@ def decode_step(
     values, live = state.floats.new_empty((rows, tiles)), state.ints.new_empty((rows, tiles))
     banned, drawn = state.seen.new_empty((rows, stride)), state.floats.new_empty((rows, 4))
     tables = slots, guesses, state.ints, state.floats
-    given = logits.contiguous(), logits.shape[1], state.vocab, *tables
-    given += (state.marked, state.seen, stride, values)
+    flags = state.marked, state.seen, stride
+    given = logits.contiguous(), logits.shape[1], state.vocab, *tables, *flags, values
     # Pipelining would move loads across the barriers that order the scratch.
     options = {"RING": state.ring, "num_stages": 1}
     grid = rows, min(triton.cdiv(state.tiles, _SCANNED), triton.cdiv(_PROGRAMS, max(1, rows)))

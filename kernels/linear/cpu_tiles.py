@@ -193,7 +193,7 @@ def _few_floats(r: _Routine, coding: Coding, height: int) -> None:
     with _streamed(r, coding, height) as (block, a, place, units), units() as unit:
         inputs = e.at(a, 0, (place, 4 * coding.block), (unit, 4 * UNIT))
         for k, columns in block.floats(unit):
-            sums.add(r.each_row(e.at(inputs, 4 * k), height, F32), columns)
+            sums.add(r.each_row(e.at(inputs, 4 * k), height, F32), columns, dots.floats_in_order)
     sums.write()
 
 

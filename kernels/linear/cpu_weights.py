@@ -12,7 +12,7 @@ from ecusum_fast.kernels.linear.packed import UNIT, Coding
 from ecusum_fast.kernels.linear.plan import Plan
 from ecusum_fast.kernels.support import vector_ir as vir
 from ecusum_fast.kernels.support.emitting import BYTES, PAIRS, Emitter, by_register, pinned
-from ecusum_fast.kernels.support.vector_ir import FLOATS, INTS, LANES, LINE, constant
+from ecusum_fast.kernels.support.vector_ir import FLOATS, INTS, LANES, constant
 
 ELEMENTS = {torch.float32: types.float32, torch.bfloat16: types.int16, torch.float16: types.uint16}
 Columns = list[Any]
@@ -44,11 +44,10 @@ def _unpack(b: Any, first: Any, second: Any) -> list[Any]:
 def _shuffled_from_table(b: Any, word: Any, shift: int, table: tuple[float, ...]) -> list[Any]:
     """The values of a word's four codes at `shift`, on AVX2, which permutes only eight floats.
 
-    Each byte of the values is looked up by a shuffle of its own, for 32 codes at once.
+    Each byte of the values is looked up by a shuffle of its own, for 32 codes at once. Joining
+    them transposes each four words' bytes, which `Plan.transposed` has done once before.
     """
-    by_input = [base + 4 * (i % 4) + i // 4 for base in range(0, LINE, 16) for i in range(16)]
-    word = b.bitcast(word, BYTES)
-    word = b.bitcast(vir.shuffle(b, word, word, by_input), PAIRS)
+    word = b.bitcast(word, PAIRS)
     codes = b.bitcast(b.and_(b.lshr(word, constant(shift, PAIRS)), constant(0x0F0F, PAIRS)), BYTES)
     planes = [
         by_register(b, "llvm.x86.avx2.pshuf.b", 2, BYTES, ir.Constant(BYTES, entries * 4), codes)
@@ -148,7 +147,7 @@ class Block:
         b, table = self._b, self.coding.table
         if self.coding.e4m3:
             return [self._e4m3(unit, 4 * quad + index) for index in range(4)]
-        if table and vir.has_feature("avx2") and not vir.has_feature("avx512f"):
+        if self._plan.transposed:
             words, shift = self._words("low", 4, unit, quad)
             values = (_shuffled_from_table(b, word, shift, table) for word in words)
             return list(map(list, zip(*values, strict=True)))

@@ -40,7 +40,9 @@ class Plan(NamedTuple):
     @property
     def few_rows(self) -> int:
         """Up to this many, packed weights are unpacked in registers and never stored."""
-        return 0 if self.coding is None else min(4, self.rows)
+        if self.coding is None:
+            return 0
+        return min(3 if self.coding.group == 16 else 4, self.rows)  # More would spill.
 
     @property
     def depth(self) -> int:
@@ -50,6 +52,12 @@ class Plan(NamedTuple):
     def turn(self) -> int:
         """The inputs of one turn of a tile's loop."""
         return {"floats": 2, "integers": 8}.get(self.arithmetic, 4)
+
+    @property
+    def transposed(self) -> bool:
+        """Whether the bytes of each four outputs' words are stored as a transposed square."""
+        shuffles = has_feature("avx2") and not has_feature("avx512f")
+        return shuffles and self.coding is not None and bool(self.coding.table)
 
     @property
     def row_bytes(self) -> int:

@@ -64,9 +64,8 @@ def packed_kernel(
             table_ptr, stored, step, INPUTS, LOW, HIGH, BLOCK, SPAN, ZERO, BLOCK_K, x.dtype,
         )  # fmt: skip
         total = tl.dot(x, tl.trans(weight), total, input_precision="ieee")
-    if bias_ptr is not None:
-        bias = tl.load(bias_ptr + columns, mask=has_column, other=0.0).to(tl.float32)
-        total += tl.where(split == 0, bias, 0.0)[None, :]
+    bias = tl.load(bias_ptr + columns, mask=has_column, other=0.0).to(tl.float32)
+    total += tl.where(split == 0, bias, 0.0)[None, :]
     targets = out_ptr + (rows + split * tokens).to(tl.int64)[:, None] * outputs + columns[None, :]
     tl.store(targets, total.to(out_ptr.dtype.element_ty), mask=has_row & has_column[None, :])
 
@@ -117,6 +116,9 @@ class PackedLinear(reference.ExpandingLinear):
         super().__init__(weight, bias)
         self.most_rows, self.trusted = most_rows, True
         self.programs = _programs(self.device)  # that keep the device busy
+        # Zeros, so that products with a bias and without one are compiled and checked only once.
+        zeros = torch.zeros(weight.shape[0], dtype=weight.dtype, device=self.device)
+        self._shift = zeros if bias is None else bias
 
     @property
     def route(self) -> str:
@@ -148,7 +150,7 @@ class PackedLinear(reference.ExpandingLinear):
         steps = triton.cdiv(inputs // sizes["BLOCK_K"], wanted)
         splits, out = triton.cdiv(inputs // sizes["BLOCK_K"], steps), x.new_empty((len(x), outputs))
         parts = out if splits == 1 else x.new_empty((splits, *out.shape), dtype=torch.float32)
-        arguments = x, self.bias, parts, len(x), outputs, steps, *tensors
+        arguments = x, self._shift, parts, len(x), outputs, steps, *tensors
         launch(packed_kernel, (*tiles, splits), *arguments, **sizes, **options)
         if splits > 1:
             size = out.numel()

@@ -25,7 +25,8 @@ def _most_rows(product: PackedLinear, timer: Timer) -> int:
     weight, most = product.weight, 0
     for rows in TRIAL_ROWS:
         x, times = torch.ones(rows, weight.shape[1], dtype=weight.dtype, device=product.device), []
-        for product.most_rows in rows, 0:
+        for limit in rows, 0:
+            product.most_rows = limit
             times.append(timer(partial(product, x)))
         if times[0] > times[1]:
             break

@@ -23,6 +23,11 @@ def twice(builder: Any, values: Any) -> Any:
     return vir.shuffle(builder, pairs, pairs, [lane & ~1 for lane in range(PAIRS.count)])
 
 
+def floats_in_order(builder: Any, left: Any, right: Any, total: Any) -> Any:
+    """For a long run without a loop, whose operands LLVM would otherwise compute far ahead."""
+    return pinned(builder, vir.fma(builder, left, right, total))
+
+
 def integers(builder: Any, left: Any, right: Any, total: Any) -> Any:
     return builder.add(total, builder.mul(left, right))
 

@@ -37,7 +37,7 @@ def by_register(builder: Any, name: str, count: int, result: Any, *values: Any) 
 def pinned(builder: Any, value: Any) -> Any:
     """The same vector, computed at this very point.
 
-    LLVM is free to regroup and reorder integer steps, and would do so until they spill.
+    LLVM is free to reorder steps and to regroup integer ones, and would do so until they spill.
     """
     if not vir.has_feature("avx2"):
         return value

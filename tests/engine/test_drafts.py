@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.monitor import detectors as d
 from ecusum_fast.policies import BUILT_IN, Vanilla
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.batch import DRAFTED, PAGES
 from ecusum_fast.scheduling.scheduler import Scheduler
 from ecusum_fast.scheduling.sequence import Request, Sequence
 from ecusum_fast.settings import Sampling
@@ -262,3 +264,30 @@ def test_bad_settings_are_refused(tokenizer):
     for bad in {"draft_tokens": -1}, {"free_rows": 0}:
         with pytest.raises(UsageError, match=next(iter(bad))):
             Decoder(tiny_model(), tokenizer, **bad)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "reference", "triton"])
+def test_a_rejected_guess_that_overflows_fp16_changes_no_trace(tokenizer, backend):
+    """One token alone has a feature, which its value multiplies past 65,504."""
+    model, bad = tiny_model(num_hidden_layers=1), 200
+    table, layer = model.model.embed_tokens.weight.data, model.model.layers[0]
+    table[:, 0], table[bad, 0], layer.input_layernorm.weight.data[0] = 0, 9, 1
+    layer.self_attn.v_proj.weight.data[:, 0] = 60_000
+    settings = {"precision": "fp16", "backend": backend, "device": "cpu", "kv_tokens": 64}
+    decoder = Decoder(model, tokenizer, max_batch=1, draft_tokens=3, **settings)
+    assert decoder.generate([[1, bad]], max_new_tokens=1)[0].error
+
+    def decode(guess):
+        def draft(batch, scheduler):
+            sequence = batch.chunks[0].sequence
+            batch.drafts = np.array([[7, guess, guess]], np.int32)
+            batch.table[DRAFTED, 0] = scheduler.lend(sequence, 3 * (sequence.pending == 1))
+            batch.table[PAGES, 0] = len(sequence.pages)
+
+        generation = decoder.start(Recipe(sampling=Sampling(max_new_tokens=4, temperature=0.1)))
+        generation.drafter = SimpleNamespace(draft=draft, observe=lambda *_: None)
+        traces = [t for step in generation.stream([Request(0, "", 0, [1, 2, 3])]) for t in step]
+        assert generation.activity().drafted_tokens == 9 and not traces[0].error
+        return traces
+
+    assert_same_traces(decode(bad), decode(8), 0)

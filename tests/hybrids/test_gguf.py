@@ -83,9 +83,14 @@ def write_gguf(path, kind, **split):
         if kind.startswith("qwen35"):
             target = target.replace("ffn_norm", "post_attention_norm")
             stored = converted(name, values)
-        if values.ndim > 1 and values.shape[-1] % 32 == 0 and "out_proj" not in name:
-            weight.copy_(torch.tensor(gguf.dequantize(gguf.quantize(values, Q8), Q8)))
-            writer.add_tensor(target, gguf.quantize(stored, Q8), raw_dtype=Q8)
+        if values.ndim > 1 and values.shape[-1] % 32 == 0:
+            # Blocks are those of the stored order, which for `out_proj` is another.
+            blocks = gguf.quantize(stored, Q8)
+            places = np.arange(values.size).reshape(values.shape)
+            places = converted(name, places) if kind.startswith("qwen35") else places
+            values.flat[places.flatten()] = gguf.dequantize(blocks, Q8).flatten()
+            weight.copy_(torch.tensor(values))
+            writer.add_tensor(target, blocks, raw_dtype=Q8)
         else:
             writer.add_tensor(target, stored)
     writer.write_header_to_file(), writer.write_kv_data_to_file(), writer.write_tensors_to_file()
@@ -111,6 +116,9 @@ def test_a_file_whole_or_in_parts_gives_its_model_s_tokens(tokenizer, tmp_path, 
         actual, facts = run(path, tokenizer, **options)
         assert_same_traces(actual, expected)
         assert facts["quantization"]["file"] == files[0].name
+        # Only a mixture's router, which is no projection, is expanded.
+        assert facts["quantization"].get("expanded_share", 0) < 0.01 * ("moe" in kind) + 1e-9
+        assert not facts["quantization"]["expanded"]
 
 
 def test_parts_that_are_missing_renamed_torn_or_of_another_model(tokenizer, tmp_path):

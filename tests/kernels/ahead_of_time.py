@@ -18,6 +18,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
+from bench.suites.packed_linear import CODINGS
 from ecusum_fast.engine.capacity import Capacity
 from ecusum_fast.engine.checks.packed_probes import random_weight
 from ecusum_fast.engine.checks.probes import PROBES, Subject
@@ -33,7 +34,6 @@ from ecusum_fast.models.architectures import build_network
 from ecusum_fast.models.hardware import DTYPES
 from ecusum_fast.models.network import Attention, ExpertProduct, Shape
 from ecusum_fast.models.placement import Placement
-from tests.kernels.codings import CODINGS
 
 R1 = {"hidden_size": 1536, "intermediate_size": 8960, "num_attention_heads": 12}
 # DeepSeek-R1-Distill-Qwen-1.5B, Qwen3-0.6B, SmolLM2's heads and GPT-2, with vocab sizes

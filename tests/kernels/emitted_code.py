@@ -11,7 +11,7 @@ import tempfile
 
 AVX2 = "+sse2,+avx,+avx2,+fma,+f16c"
 AVX512 = f"{AVX2},+avx512f,+avx512bw,+avx512dq,+avx512vl"
-FEATURES = {"skylake-avx512": AVX512, "znver4": f"{AVX512},+avx512bf16"}
+FEATURES = {"skylake-avx512": AVX512, "znver4": f"{AVX512},+avx512bf16,+avx512vnni"}
 ARM = "neoverse-n1"
 _NAME = r'%(?:"[^"]*"|[-\w.$]+)'
 
@@ -49,12 +49,15 @@ def aligned_moves(assembly):
 
 
 def tile_loops(assembly):
-    """(multiply-adds, vector reloads from the stack) of each loop that is one block."""
+    """(instruction, how many, vector reloads from the stack) of each loop that is one block."""
     for block in re.split(r"\n(?=\.LBB)", assembly):
         label = block.partition(":")[0]
         if label.startswith(".LBB") and f"\t{label}\n" in block:
             body = block[: block.index(f"\t{label}\n")]
-            yield len(re.findall(r"vfmadd|fmla", body)), len(re.findall(r"Spill|Reload", body))
+            spills = len(re.findall(r"(?:16|32|64)-byte (?:Folded )?(?:Spill|Reload)", body))
+            for name in "vfmadd|fmla", "vpmaddwd", "vpdpwssd", "vdpbf16ps":
+                if count := len(re.findall(name, body)):
+                    yield name, count, spills
 
 
 def for_arm(llvm):
@@ -78,18 +81,24 @@ def compile_without_running():
     import torch
 
     from ecusum_fast.engine.checks.probes import PROBES, probes_for
-    from ecusum_fast.kernels.linear.cpu import PanelLinear
+    from ecusum_fast.kernels.linear import cpu, cpu_routines
     from tests.kernels import every_cpu_kernel as every
 
     subjects, kernels = list(every.subjects()), every.kernels()
     for module, name, kernel in kernels:
-        setattr(module, name, lambda *args, k=kernel: k.compile(tuple(map(numba.typeof, args))))
+        if name != "_link":
+            compile_ = lambda *args, k=kernel: k.compile(tuple(map(numba.typeof, args)))  # noqa: E731
+            setattr(module, name, compile_)
+    compile_plan = cpu_routines.compile_plan
+    cpu_routines.compile_plan = lambda plan: compile_plan(plan) and (lambda *_: None)
+    cpu._bf16_verdict = lambda _product: (True, False)
     torch.set_num_threads(1)
     for subject in subjects:
         for name in probes_for(subject):
             list(PROBES[name](subject))
     for weight, dense in every.weights():
-        PanelLinear(weight, None)(dense.float())
+        cpu.PanelLinear(weight, None)(dense.float())
+    cpu.prepare_linear(torch.ones(4, 8).bfloat16(), None).look_up(torch.arange(2))
     return [(name, kernel, types) for _, name, kernel in kernels for types in kernel.signatures]
 
 
@@ -97,16 +106,19 @@ def audit(cpu):
     from llvmlite import ir
     from numba.core.registry import cpu_target
 
+    from ecusum_fast.kernels.linear import plan
     from ecusum_fast.kernels.support import atomics, vector_ir
 
     cpu_target.target_context.codegen()._tm.set_asm_verbosity(True)
     report = {"kernels": [], "overaligned": [], "misaligned": [], "aligned_moves": 0, "loops": []}
+    report["registers"] = []
     if cpu == ARM:  # Numba compiles for this machine alone, so the IR goes to ARM's back end.
         function = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), []), "spin")
         builder = ir.IRBuilder(function.append_basic_block())
         atomics.emit_pause(builder, "aarch64")
         builder.ret_void()
         assert "isb" in for_arm(str(function.module))
+        plan.has_feature = "neon".__eq__
         vector_ir.has_feature, atomics.emit_pause = "neon".__eq__, lambda *_: None
     for name, kernel, types in compile_without_running():
         llvm = kernel.inspect_llvm(types)
@@ -116,10 +128,9 @@ def audit(cpu):
         report["overaligned"] += overaligned_accesses(llvm)
         report["misaligned"] += wrong
         report["aligned_moves"] += count
-        if name == "_multiply":
+        if name == "_link":
             report["loops"] += tile_loops(assembly)
-
-            report["register"] = re.search(r"(?:vfmadd\w+ps.*%|fmla\s+)([a-z]+)", assembly)[1]
+            report["registers"] += re.findall(r"(?:vfmadd\w+ps.*%|fmla\s+)([a-z]+)", assembly)[:1]
     return report
 
 

@@ -9,13 +9,16 @@ import sys
 import torch
 from numba.core.dispatcher import Dispatcher
 
+from ecusum_fast.engine.checks.packed_probes import random_weight
 from ecusum_fast.engine.checks.self_check import Subject, check_kernels
 from ecusum_fast.kernels.convolution.inputs import Taps
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.kernels.linear.cpu import PanelLinear
+from ecusum_fast.kernels.linear.packed import PackedKind
 from ecusum_fast.kernels.linear.weights import Nf4Weight
 from ecusum_fast.kernels.recurrence.inputs import Heads
 from ecusum_fast.models.network import Attention, ExpertProduct, Shape
+from tests.kernels.codings import CODINGS
 
 DTYPES = torch.float32, torch.bfloat16, torch.float16
 HEAD_SIZES = 6, 16, 24, 80, 130
@@ -47,6 +50,9 @@ def weights():
     packed = (codes[:, ::2] * 16 + codes[:, 1::2]).to(torch.uint8)
     dense = table[codes] * scales.repeat_interleave(64, dim=1)
     yield Nf4Weight(packed, scales, table, torch.float32), dense.double()
+    for name, dtype in ("Q4_K", torch.half), ("Q6_K", torch.half), ("fp8", torch.float32):
+        weight = random_weight(PackedKind(*CODINGS[name], 512), 101, dtype)
+        yield weight, weight.expand().double()
 
 
 def sixteen_bit_logits():
@@ -73,9 +79,11 @@ def check_all():
         torch.testing.assert_close(actual, expected, atol=1e-4, rtol=0)
     for weight, dense in weights():
         linear = PanelLinear(weight, None)
+        assert torch.equal(linear.look_up(torch.arange(101)).double(), dense)
+        limit = 1e-3 if linear.route == "integers" else 3e-4
         for rows in [*range(1, 19), 203]:
             x = torch.randn(rows, dense.shape[1])
-            torch.testing.assert_close(linear(x).double(), x.double() @ dense.T, atol=3e-4, rtol=0)
+            torch.testing.assert_close(linear(x).double(), x.double() @ dense.T, atol=limit, rtol=0)
 
 
 def kernels():

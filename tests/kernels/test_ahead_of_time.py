@@ -17,10 +17,16 @@ AUDITED = "sm_75", "sm_86"  # with every Triton, and for their stack
 # What PyTorch 2.10, 2.13 and 2.14 pin, and the latest.
 PINNED = "3.7.1"
 VERSIONS = "3.6.0", PINNED, "3.8.0", "3.9.0"
+SPILLING = "attention", "recurrence"  # a few bytes, under some versions
 HERE = Path(__file__).parent
+ROOT = HERE.parents[1]
 TARGET = "qwen2:fp16", "qwen2:bf16"
 HYBRID = "qwen3_5_moe_text:fp16", "general:bf16"
+PACKED = "Q4_K:fp16"
 EVERY_CASE = (
+    "Q4_K+Q6_K+Q8_0+awq+fp8+nf4:fp16",
+    "Q3_K:bf16",
+    "Q5_K:fp32",
     *TARGET,
     *HYBRID,
     "qwen2:fp32",
@@ -34,12 +40,12 @@ EVERY_CASE += ("mistral:bf16",)
 
 @cache
 def compiled(target, cases=("qwen2:fp16",), path=None):
-    environment = os.environ | ({"PYTHONPATH": path} if path else {})
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, [path, str(ROOT)]))}
     return json.loads(run_python(HERE / "ahead_of_time.py", target, *cases, env=environment))
 
 
 def assert_sound(kernels, target):
-    sources = "".join(path.read_text() for path in HERE.parents[1].glob("kernels/*/triton*.py"))
+    sources = "".join(path.read_text() for path in ROOT.glob("kernels/*/triton*.py"))
     unused = {"recurrence_blocks_kernel"} if target == "sm_75" else set()
     assert {c["kernel"] for c in kernels} == set(
         re.findall(r"def (\w+_kernel)\(", sources)
@@ -48,10 +54,11 @@ def assert_sound(kernels, target):
     if target in AUDITED:
         in_16_bits = [c for c in kernels if not c["case"].endswith("fp32")]
         assert [c for c in in_16_bits if c["stack"] > 64 or c["local"]] == []
+        assert [c for c in in_16_bits if c["stack"] and not c["kernel"].startswith(SPILLING)] == []
 
 
 def test_every_kernel_compiles_and_fits_the_oldest_gpu():
-    kernels = compiled("sm_75", (TARGET[0], HYBRID[0]))
+    kernels = compiled("sm_75", (TARGET[0], HYBRID[0], PACKED))
     assert_sound(kernels, "sm_75")
     attention = [c for c in kernels if (c["kernel"], c["case"]) == ("attention_kernel", TARGET[0])]
     assert {c["rows"] for c in attention} == {8, 64}
@@ -60,7 +67,7 @@ def test_every_kernel_compiles_and_fits_the_oldest_gpu():
 @pytest.mark.slow
 @pytest.mark.parametrize("target", [target for target in TARGETS if target not in AUDITED])
 def test_other_gpus(target):
-    assert_sound(compiled(target, (TARGET[0], *HYBRID)), target)
+    assert_sound(compiled(target, (TARGET[0], *HYBRID, PACKED)), target)
 
 
 @pytest.fixture(params=VERSIONS)
@@ -78,7 +85,8 @@ def other_triton(request):
 @pytest.mark.parametrize("target", AUDITED)
 def test_each_triton_compiles_every_kernel(other_triton, target):
     version, path = other_triton
-    kernels = compiled(target, EVERY_CASE if version == PINNED else (TARGET[1], HYBRID[0]), path)
+    cases = EVERY_CASE if version == PINNED else (TARGET[1], HYBRID[0], "Q6_K:bf16")
+    kernels = compiled(target, cases, path)
     assert {c["triton"] for c in kernels} == {version}
     assert_sound(kernels, target)
 
@@ -89,11 +97,12 @@ def test_each_triton_s_interpreter_passes_the_self_check(other_triton):
 import torch, triton
 from ecusum_fast.engine.checks.self_check import Subject, check_kernels
 from ecusum_fast.kernels.forms import load_kernels
+from ecusum_fast.kernels.linear.packed import Coding, PackedKind
 from ecusum_fast.models.network import ExpertProduct, Heads, Shape, Taps
 shape = Shape(72, 75, 6, 2, 24, logits=1003, max_positions=512)
 subject = Subject(load_kernels("triton"), torch.device("cpu"), torch.float16, shape, 999,
     carries=(Taps(40, 4), Heads(1, 1, 40, 8)), expert_products=(ExpertProduct(8, 32, True, True),),
-    gates=True)
+    gates=True, packed=(PackedKind(Coding(5, 256, 0, True, 32, 63), torch.float16, 256),))
 print(triton.__version__, *(check for check in check_kernels(subject) if check.problem))
 """
     version, path = other_triton
@@ -102,7 +111,7 @@ print(triton.__version__, *(check for check in check_kernels(subject) if check.p
 
 @pytest.mark.slow
 def test_bulk_loads_are_vectorised_on_sm_86():
-    target_model = [c for c in compiled("sm_86") if c["kernel"] != "plan_kernel"]
+    target_model = [c for c in compiled("sm_86") if not c["kernel"].startswith(("plan", "commit"))]
     assert target_model and [c for c in target_model if not c["wide_loads"]] == []
     # The decode step reads the one tile that holds the drawn token with a logit for each thread.
     for c in target_model:

@@ -171,3 +171,27 @@ def test_scores_that_overflow_fp16_are_sound(form):
 def test_pools_past_two_to_the_31_elements(form):
     pool = 2**31 // (PAGE * 128) + 4
     compare(form, [(20, 2)], 2, 1, 128, torch.float16, pool=pool, first_page=pool - 3)
+
+
+@pytest.mark.parametrize("poison", [math.inf, math.nan])
+@pytest.mark.parametrize(("cached", "splits"), [(0, None), (13, None), (200, 4)])
+def test_a_guess_that_overflows_fp16_spoils_no_row_before_it(form, poison, cached, splits):
+    kernels, device = form
+    torch.manual_seed(0)
+    cache, new = kernels.allocate_cache(14, 2, 32, torch.half, device), 6
+    cache.keys.normal_(), cache.values.normal_()
+    tables = [[0, new, cached, 0]], range(14)
+    tiles, pages = (torch.tensor(x, dtype=torch.int32, device=device) for x in tables)
+    query = torch.randn(new, 6, 32).half().to(device, kernels.activation_dtype(torch.half))
+    options = {"splits": splits} if kernels.name == "triton" else {}
+
+    def attend():
+        return kernels.attention(query, cache, PagedBatch(tiles, pages, False), 0.2, **options)
+
+    sound = attend()
+    for guess, part in (4, cache.keys), (2, cache.values):
+        page, place = divmod(cached + guess, PAGE)
+        part[page, :, place, 3], query[guess + 1 :] = poison, poison
+        spoilt = attend()
+        assert torch.equal(spoilt[:guess], sound[:guess])
+    assert not spoilt[2].isfinite().all()  # The token itself must not pass for a sound one.

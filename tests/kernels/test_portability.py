@@ -54,23 +54,23 @@ def test_every_kernel_is_right_when_compiled_afresh_and_when_loaded(target, tmp_
 @pytest.mark.slow
 @x86
 @pytest.mark.parametrize(
-    ("cpu", "register", "multiply_adds"),
+    ("cpu", "register", "tiles"),
     [
-        ("skylake-avx512", "zmm", 48),
-        ("znver4", "zmm", 48),
-        (emitted_code.ARM, "v", 48),
+        ("skylake-avx512", "zmm", [("vpmaddwd", 96)]),
+        ("znver4", "zmm", [("vpdpwssd", 96), ("vdpbf16ps", 48)]),
+        (emitted_code.ARM, "v", []),
     ],
 )
-def test_code_for_other_processors_is_aligned_and_fills_their_registers(
-    cpu, register, multiply_adds
-):
+def test_code_for_other_processors_is_aligned_and_fills_their_registers(cpu, register, tiles):
     report = in_a_new_process(emitted_code, cpu)
-    assert len(set(report["kernels"])) == 11
+    assert len(set(report["kernels"])) == 13
     assert report["overaligned"] == report["misaligned"] == []
     assert report["aligned_moves"] or cpu == emitted_code.ARM
-    # Each storage type has a loop over a full tile, two steps at a time, that spills nothing.
-    assert report["register"] == register
-    assert report["loops"].count([multiply_adds, 0]) >= 4
+    # Each plan has two loops over a full tile, for the first and the rest, that spill nothing.
+    assert set(report["registers"]) == {register}
+    assert report["loops"].count(["vfmadd|fmla", 48, 0]) >= 10
+    for instruction, count in tiles:
+        assert report["loops"].count([instruction, count, 0]) >= 2
 
 
 def test_a_kernel_is_not_saved_while_another_process_holds_the_cache(tmp_path, monkeypatch):

@@ -55,6 +55,7 @@ def test_another_quantizer_s_checkpoints_give_their_twins_results(shared, tiny_f
         actual, described = run(tmp_path / f"{name}{bits}/packed", None)
         assert_same_traces(actual, run(tmp_path / f"{name}{bits}/plain", None)[0], 1e-6)
         stored = described["quantization"]
+        assert not stored["expanded"]
         assert (stored["format"][: len(name)], stored["bits"], stored["group_size"]) == (
             name,
             bits,
@@ -187,6 +188,7 @@ def test_compressed_tensors_against_its_own_simulation(tokenizer, tmp_path, pres
     traces, described = run(tmp_path, tokenizer)
     assert_follows(traces, model, 1e-4)
     assert described["quantization"].get("activations") == activations
+    assert not described["quantization"]["expanded"]
     if preset == "W8A8":
         assert_follows(run(tmp_path, tokenizer, implementation="transformers")[0], model, 1e-4)
     if preset.startswith("FP8"):  # The same tensors, as the `fp8` method names them.
@@ -195,7 +197,10 @@ def test_compressed_tensors_against_its_own_simulation(tokenizer, tmp_path, pres
         config = {"quant_method": "fp8", "weight_block_size": [32, 32] if block else None}
         config["activation_scheme"] = "static" if preset == "FP8" else "dynamic"
         write(tmp_path / "fp8", tiny_model("llama"), state, config)
-        assert_follows(run(tmp_path / "fp8", tokenizer)[0], model, 1e-4)
+        traces, described = run(tmp_path / "fp8", tokenizer)
+        assert_follows(traces, model, 1e-4)
+        assert not described["quantization"]["expanded"]
+        assert_follows(run(tmp_path / "fp8", tokenizer, expand=True)[0], model, 1e-4)
 
 
 def test_compressed_tensors_in_activation_order(tokenizer, tmp_path):

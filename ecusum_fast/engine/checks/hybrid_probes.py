@@ -88,8 +88,8 @@ def experts(s: Subject) -> Iterator[torch.Tensor]:
         shape = 4, min(product.outputs, 80), product.inputs
         weight: torch.Tensor | Mxfp4Weight | PackedExperts
         if product.kind:
-            rows = random_weight(product.kind, 4 * shape[1], s.dtype)
-            weight = PackedExperts(rows.to(s.device), 4)
+            stacked = random_weight(product.kind, 4 * shape[1], s.dtype)
+            weight = PackedExperts(stacked.to(s.device), 4)
         elif product.packed:
             noise = torch.Generator().manual_seed(0)
             codes = torch.randint(256, (*shape[:2], shape[2] // 2), generator=noise)

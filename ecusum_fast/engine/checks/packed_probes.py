@@ -38,11 +38,11 @@ def random_weight(kind: PackedKind, outputs: int, dtype: torch.dtype) -> PackedW
 
 
 def linear(s: Subject) -> Iterator[torch.Tensor]:
-    """Few rows and many, each with and without a bias, and whole and split; then expansions."""
+    """Few rows and many: whole, split, and by expanding. Only the Triton form has such routes."""
     for kind in s.packed:
         weight = random_weight(kind, 80, s.dtype).to(s.device)
-        for bias in None, s.random(80).to(s.dtype):
-            product: Any = s.kernels.prepare_linear(weight, bias)
-            for product.most_rows, product.programs in (99, 1), (99, 4), (0, 1):
-                yield from (product(s.random(rows, kind.inputs)) for rows in (3, 21))
+        product: Any = s.kernels.prepare_linear(weight, s.random(80).to(s.dtype))
+        for most_rows, programs in (99, 1), (99, 4), (0, 1):
+            product.most_rows, product.programs = most_rows, programs
+            yield from (product(s.random(rows, kind.inputs)) for rows in (3, 21))
         yield product.look_up(s.ints([79, 0, 5])).float() * kind.inputs**0.5

@@ -84,7 +84,7 @@ class _Product(torch.nn.Module):
 
 @dataclass(frozen=True)
 class _Table:
-    """Stands in for the packed weight of an embedding, whose module may do more than look up."""
+    """Stands in for the packed or tied weight of an embedding, whose module may do more."""
 
     table: Table
     shape: torch.Size
@@ -173,9 +173,10 @@ def _place(model: Any, found: Findings, place: Placement, consume: bool) -> None
         for name, weight in list(module.named_parameters(recurse=False)):
             # A CPU keeps its tables narrow, and widens the rows that it looks up.
             narrow = table and id(weight) not in found.read_directly
-            if narrow and isinstance(weight, Deferred):
-                shared = tied and weight is tokens
+            shared = tied and weight is tokens
+            if narrow and (shared or isinstance(weight, Deferred)):
                 product: Any = tied[0] if shared else place.product(place.packed(weight), None)
+                release([weight])
                 delattr(module, name)
                 setattr(module, name, _Table(product, weight.shape, place.dtype))
                 continue

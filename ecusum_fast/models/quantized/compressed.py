@@ -142,7 +142,7 @@ def compressed_tensors(config: Mapping[str, Any]) -> Format:
         used = [*stored, *(("input_scale", "input_zero_point") if inputs else ())]
         size = weights.block_structure[1] if weights.block_structure else weights.group_size
         rounding = inputs and _rounding(inputs, parts)
-        size, kept = size if size != -1 else None, _stored(parts, layout, weights)
+        size, kept = size if size != -1 else None, _stored(parts, str(layout), weights)
         return Packed(expand, used, weights.num_bits, size, rounding, kept)
 
     return Format("compressed-tensors", read)

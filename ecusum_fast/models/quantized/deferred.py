@@ -60,7 +60,7 @@ class Deferred(torch.Tensor):
         order: torch.Tensor | None = None,
     ) -> "Deferred":
         shape = *places.shape[:-1], sources[0].shape[1]
-        tensor: Any = torch.Tensor._make_wrapper_subclass(cls, shape, dtype=dtype, device="cpu")
+        tensor: Any = cls._make_wrapper_subclass(cls, shape, dtype=dtype, device=places.device)
         tensor.sources, tensor.places, tensor.order = sources, places, order
         return tensor
 
@@ -103,7 +103,7 @@ class Deferred(torch.Tensor):
             if not source.held:
                 source.read, source.held = cache(source.read), True
 
-    def __repr__(self, *_: Any, **__: Any) -> str:
+    def __repr__(self, *, tensor_contents: Any = None) -> str:
         return f"Deferred(shape={tuple(self.shape)}, dtype={self.dtype})"
 
     @classmethod
@@ -111,7 +111,7 @@ class Deferred(torch.Tensor):
         """A product and a look-up need no whole expansion."""
         with torch._C.DisableTorchFunctionSubclass():
             if func in (functional.linear, functional.embedding) and len(args) > 1:
-                x, weight, bias = *args[:2], (*args[2:], (kwargs or {}).get("bias"))[0]
+                x, weight, bias, *_ = [*args, (kwargs or {}).get("bias")]
                 if isinstance(weight, cls) and func is functional.embedding:
                     rows = cls.of(weight.sources, weight.places[x], order=weight.order)
                     return rows.packed().expand().view(rows.shape).to(weight.dtype)
@@ -120,7 +120,9 @@ class Deferred(torch.Tensor):
             return func(*args, **kwargs or {})
 
     @classmethod
-    def __torch_dispatch__(cls, func: Any, _types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(  # type: ignore[override]
+        cls, func: Any, _types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         kwargs = kwargs or {}
         if func._schema.is_mutable and isinstance(args[0], cls):
             raise RuntimeError(f"{func} would change packed weights: set model.expand=true")

@@ -157,6 +157,9 @@ class GgufFile:
             raise unsupported(f"rotary scaling in a GGUF file of type {self._architecture}")
         if len(self._parts) > 1:
             config.tie_word_embeddings = "output.weight" not in self._tensors
+        if self._architecture == "qwen3moe":
+            size = self._own("expert_feed_forward_length")
+            config.moe_intermediate_size = size or config.moe_intermediate_size
         if self._architecture == "lfm2":
             config.conv_bias = any(name.endswith("in_proj.bias") for name in self._tensors)
         if not known and self._architecture not in _READ_APART:

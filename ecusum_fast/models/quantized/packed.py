@@ -73,6 +73,8 @@ def in_groups(
 
     `read` gives the codes and the zeros as uint8. FP8 codes have no zeros.
     """
+    if scales.ndim != 2:
+        return None
     ranked, order = groups.long().sort(stable=True)
     (outputs, count), inputs, block = scales.shape, len(groups), MAX_BLOCK
     if not 0 <= ranked[0] <= ranked[-1] < count:
@@ -87,10 +89,16 @@ def in_groups(
 
     def repack() -> PackedWeight:
         codes, zeros = read()
+        if codes.shape != (outputs, inputs) or (zeros is not None and zeros.shape != scales.shape):
+            raise UsageError(
+                f"the checkpoint has codes of shape {tuple(codes.shape)} where its scales and "
+                f"zero points call for {outputs, inputs} in {count} groups"
+            )
         if e4m3 and int((codes & 127).max()) == 127:
             raise UsageError("the checkpoint's FP8 weights hold NaN")
         parts = {"scales": scales[:, picks], "zeros": None if zeros is None else zeros[:, picks]}
-        weight = PackedWeight.of(coding, codes[:, order] if shuffled else codes.clone(), **parts)
+        codes = codes.clone() if e4m3 else codes  # They would keep the whole file mapped.
+        weight = PackedWeight.of(coding, codes[:, order] if shuffled else codes, **parts)
         return replace(weight, order=order if shuffled else None)
 
     kind = PackedKind(coding, scales.dtype, inputs, shuffled)

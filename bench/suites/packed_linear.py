@@ -1,0 +1,50 @@
+"""The product on each format's packed weights, beside that on the same shape expanded.
+
+On a GPU, "library" expands a layer at each call and hands it to cuBLAS.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import cycle
+from typing import Any
+
+import torch
+from omegaconf import DictConfig
+
+from bench.measure import Measurement, interleave
+from ecusum_fast.engine.checks.packed_probes import random_weight
+from ecusum_fast.kernels.forms import load_kernels
+from ecusum_fast.kernels.linear.packed import Coding, PackedKind
+from ecusum_fast.models.hardware import DTYPES, choose_backend
+from ecusum_fast.models.quantized.gguf_blocks import BLOCK_TYPES
+
+CODINGS = {name: (kind.coding, torch.float16) for name, kind in BLOCK_TYPES.items()}
+CODINGS |= {
+    "awq": (Coding(4, 128, None), torch.float16),
+    "int8": (Coding(8, 256, None), torch.bfloat16),
+    "fp8": (Coding(8, 128, e4m3=True), torch.float32),
+    "nf4": (Coding(4, 64, table=tuple(torch.linspace(-1, 1, 16).sinh().tolist())), torch.float32),
+}
+"""Each format's, with the type of its scales. Any table takes as long as NF4's."""
+
+
+def run(config: DictConfig) -> Iterator[Measurement]:
+    s, device = config.suite, torch.device(config.device)
+    (outputs, inputs), dtype, form = s.shape, DTYPES[s.dtype], choose_backend("auto", device)
+
+    def copies(weight: Any, product: Any = "own") -> Iterator[Any]:
+        prepare = load_kernels(form, product).prepare_linear
+        clone = weight.clone if torch.is_tensor(weight) else partial(weight.map, torch.clone)
+        count = -(-s.bytes // weight.nbytes)
+        return cycle([prepare(clone().to(device), None) for _ in range(count)])
+
+    products = {"expanded": copies(torch.randn(outputs, inputs).to(dtype), "auto")}
+    for name in s.formats:
+        weight = random_weight(PackedKind(*CODINGS[name], inputs), outputs, dtype)
+        products[name] = copies(weight)
+        if form == "triton":
+            products[f"{name}, library"] = copies(weight, "library")
+    for rows in s.rows:
+        x = torch.randn(rows, inputs).to(device, load_kernels(form).activation_dtype(dtype))
+        calls: dict = {n: lambda each=each, x=x: next(each)(x) for n, each in products.items()}
+        yield from interleave(f"{rows} rows", calls, s.repeats)
