@@ -10,7 +10,7 @@ from ecusum_fast.errors import UsageError
 from ecusum_fast.kernels.embedding.reference import Tables
 from ecusum_fast.kernels.linear.weights import Linear
 from ecusum_fast.kernels.rotary.inputs import HeadNorm
-from ecusum_fast.models.checkpoint import page_releaser
+from ecusum_fast.models.checkpoint import copy_out, page_releaser
 from ecusum_fast.models.hybrid.network import HybridNetwork
 from ecusum_fast.models.hybrid.reading import HYBRIDS, centred_norm, hybrid_block
 from ecusum_fast.models.network import Layer, Network, Shape
@@ -132,6 +132,10 @@ def _ends(
     packed = any(isinstance(p, Deferred) or p.itemsize == 1 for p in model.parameters())
     embeddings: Any
     product: Any
+    logits = None if tied else place.linear(head, head=True)
+    release(head.parameters())
+    if consume and not tied:
+        head.weight = None
     if isinstance(table, Deferred):
         embeddings = product = place.product(place.packed(table), None)
     else:
@@ -140,15 +144,14 @@ def _ends(
         product = place.product(embeddings, None) if looks_up else None
         if hasattr(product, "look_up"):
             embeddings = product
-        elif consume and embeddings.data_ptr() == table.data_ptr():
-            embeddings = embeddings.clone()  # It would keep the whole checkpoint file mapped.
+        elif consume and embeddings.data_ptr() == table.data_ptr() and table.is_cpu:
+            embeddings = copy_out(
+                embeddings, place.dtype, release
+            )  # It would keep the file mapped.
     release([table])
-    logits = (product or place.product(embeddings, None)) if tied else place.linear(head, head=True)
-    release(head.parameters())
     if consume:  # A copy that loading made in another type would lie beside every layer.
-        for module in model.get_input_embeddings(), head:
-            module.weight = None
-    return embeddings, logits
+        model.get_input_embeddings().weight = head.weight = None
+    return embeddings, logits or product or place.product(embeddings, None)
 
 
 def build_network(model: Any, place: Placement, consume: bool = False) -> Network | HybridNetwork:

@@ -89,3 +89,15 @@ def page_releaser() -> Callable[[Iterable[Any]], None]:
         trim(0)  # glibc would keep the freed copies that converting a layer leaves.
 
     return release
+
+
+def copy_out(
+    tensor: torch.Tensor, dtype: torch.dtype, release: Callable[[Iterable[Any]], None]
+) -> torch.Tensor:
+    """A copy in that type. A mapped tensor's pages leave memory as they are read."""
+    copy = torch.empty(tensor.shape, dtype=dtype, device="cpu")
+    step = 1 + (1 << 23) // tensor[0].numel()
+    for source, target in zip(tensor.split(step), copy.split(step), strict=True):
+        target.copy_(source)
+        release([source])
+    return copy

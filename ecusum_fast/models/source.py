@@ -226,7 +226,7 @@ class Source:
         from transformers import GenerationConfig
 
         experts, state, found = self._state(packed)
-        state |= mxfp4.placeholders(experts, dtype, device)
+        state |= expansion.converted(state, dtype) | mxfp4.placeholders(experts, dtype, device)
         model, report = self._from_state(lambda _: dict(state), dtype, device)
         if hub.find_file(self.settings, "generation_config.json"):
             stated = hub.load_generation_config(self.settings)

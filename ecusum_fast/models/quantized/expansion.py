@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from ecusum_fast.errors import UsageError
-from ecusum_fast.models.checkpoint import page_releaser
+from ecusum_fast.models.checkpoint import copy_out, page_releaser
 from ecusum_fast.models.quantized.awq import awq
 from ecusum_fast.models.quantized.bnb import bitsandbytes, bnb_kind
 from ecusum_fast.models.quantized.compressed import compressed_tensors
@@ -87,25 +87,35 @@ class Tally:
 
 
 @dataclass(frozen=True)
-class _Lazy:
+class Lazy:
     """transformers reads each tensor once, as `tensor[...]`."""
 
-    name: str
-    packed: Packed
-    release: Callable[[], None]
-    keep: bool
-    tally: Tally
-
-    def _read(self, read: Callable[[], Any]) -> Any:
-        weight = read()
-        self.release()
-        return weight
+    make: Callable[[], torch.Tensor]
 
     def __getitem__(self, _everything: Any) -> torch.Tensor:
-        if not self.keep or (stored := self.packed.stored) is None:
-            return self.tally.dense(self.name, self._read(self.packed.expand))
-        stored = replace(stored, read=partial(self._read, stored.read))
-        return Deferred.whole(self.tally.deferred(self.name, stored))
+        return self.make()
+
+
+def _take(name: str, packed: Packed, release: Callable[[], None], keep: bool, tally: Tally) -> Any:
+    def once(read: Callable[[], Any]) -> Any:
+        weight = read()
+        release()
+        return weight
+
+    if not keep or (stored := packed.stored) is None:
+        return tally.dense(name, once(packed.expand))
+    return Deferred.whole(tally.deferred(name, replace(stored, read=partial(once, stored.read))))
+
+
+def converted(state: Mapping[str, Any], dtype: torch.dtype) -> dict[str, Lazy]:
+    """The large plain matrices of another type, whose pages transformers' conversion would keep."""
+    release = page_releaser()
+    return {
+        key: Lazy(partial(copy_out, tensor, dtype, release))
+        for key, tensor in state.items()
+        if torch.is_tensor(tensor) and tensor.is_floating_point() and tensor.dtype != dtype
+        if tensor.ndim > 1 and tensor.numel() > 1 << 22
+    }
 
 
 def lazy_state(
@@ -127,8 +137,8 @@ def lazy_state(
         except KeyError as error:
             raise UsageError(f"the checkpoint lacks {name}.{error.args[0]}") from None
         if packed:
-            lazy = _Lazy(name, packed, partial(release, list(parts.values())), keep, tally)
-            found[name], state[f"{name}.weight"] = packed, lazy
+            take = partial(_take, name, packed, partial(release, list(parts.values())), keep, tally)
+            found[name], state[f"{name}.weight"] = packed, Lazy(take)
         for part in parts.keys() - set(packed.used if packed else ()):
             stray = part != "bias" if packed else _OF_QUANTIZATION.fullmatch(part)
             if stray or (part == "weight" and parts[part].itemsize == 1):

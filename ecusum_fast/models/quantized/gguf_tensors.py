@@ -14,21 +14,11 @@ import torch
 from ecusum_fast.kernels.linear.packed import PackedKind, PackedWeight
 from ecusum_fast.models.checkpoint import page_releaser
 from ecusum_fast.models.quantized.deferred import Deferred, Stored
-from ecusum_fast.models.quantized.expansion import Tally
+from ecusum_fast.models.quantized.expansion import Lazy, Tally
 
 _AT_A_TIME = 1 << 23  # weights
 # transformers' converters that do nothing to a matrix but move and stack whole rows.
 _MOVE_ROWS = {f"{name}TensorProcessor" for name in ("Llama", "Qwen2Moe", "Gemma2", "Nemotron")}
-
-
-@dataclass(frozen=True)
-class Lazy:
-    """transformers reads each tensor once, as `tensor[...]`."""
-
-    make: Callable[[], torch.Tensor]
-
-    def __getitem__(self, _everything: Any) -> torch.Tensor:
-        return self.make()
 
 
 def _shape(tensor: Any) -> tuple[int, ...]:
