@@ -10,8 +10,8 @@ import numpy as np
 from ecusum_fast.errors import UsageError
 from ecusum_fast.kernels.decode_step.layout import SCORES
 from ecusum_fast.monitor.detectors import Detector, ECusum, EProcess, Incremental, Redundancy
+from ecusum_fast.monitor.detectors.redundancy_sums import advance_together, make_handle
 from ecusum_fast.monitor.scores import Scores
-from ecusum_fast.monitor.together import advance_together, make_handle
 
 _NO_WATCH: Any = SimpleNamespace(address=0, known=0, length=0, threshold=0.0)
 _ANSWERS = np.array([None, True, False])

@@ -11,66 +11,12 @@ from typing import Any, Self
 import numpy as np
 from pydantic import Field
 
-from ecusum_fast.kernels.decode_step.cpu_monitor import same_tokens
-from ecusum_fast.kernels.support.jit import helper, kernel
 from ecusum_fast.monitor.detectors.base import last_lowest
 from ecusum_fast.monitor.detectors.incremental import Incremental
+from ecusum_fast.monitor.detectors.redundancy_sums import TIMES, advance_sums
 from ecusum_fast.monitor.scores import Scores
 
-# What the index keeps for each token and n-gram length.
-_SLOT, _DISPLACED, _TIMES = range(3)
 _GUESS = 0.15  # of the token budget, for a threshold without a calibration
-
-
-@helper
-def _enter(tokens: Any, t: int, n: int, table: Any, history: Any) -> int:
-    """Index the n-gram that ends at `t`, and return how many times it now stands.
-
-    `table` is an open hash table of the length at which each n-gram last ended, or 0. Entries leave
-    in the reverse order of their coming, so putting back what one displaced undoes it exactly.
-    """
-    if t + 1 < n:
-        history[t, _SLOT], history[t, _TIMES] = -1, 0
-        return 0
-    code, mask = np.uint64(0), len(table) - 1
-    for position in range(t + 1 - n, t + 1):
-        code = (code + np.uint64(tokens[position] + 1)) * np.uint64(0x9E3779B97F4A7C15)
-    slot = np.int64(code >> np.uint64(32)) & mask
-    while table[slot] and not same_tokens(tokens, table[slot] - n, t + 1 - n, n):
-        slot = (slot + 1) & mask
-    earlier, table[slot] = table[slot], t + 1
-    history[t, _SLOT], history[t, _DISPLACED] = slot, earlier
-    history[t, _TIMES] = history[earlier - 1, _TIMES] + 1 if earlier else 1
-    return history[t, _TIMES]
-
-
-@kernel()
-def advance_sums(
-    tokens: Any,
-    forced: Any,
-    resets: Any,
-    start: int,
-    end: int,
-    values: Any,
-    settings: Any,
-    tables: Any,
-    history: Any,
-    sums: Any,
-    indexed: Any,
-) -> None:
-    stale_ngram, drift, loop_ngram, loop_count, loop_drift, loop_weight = settings
-    for t in range(indexed[0] - 1, start - 1, -1):
-        for kind in range(2):
-            if history[kind, t, _SLOT] >= 0:
-                tables[kind, history[kind, t, _SLOT]] = history[kind, t, _DISPLACED]
-    indexed[0] = end
-    for t in range(start, end):
-        stale = _enter(tokens, t, int(stale_ngram), tables[0], history[0]) > 1
-        looping = _enter(tokens, t, int(loop_ngram), tables[1], history[1]) >= loop_count
-        level, loop = (0.0, 0.0) if t == 0 or t in resets else (sums[t - 1, 0], sums[t - 1, 1])
-        if not forced[t]:
-            level, loop = max(0.0, level + stale - drift), max(0.0, loop + looping - loop_drift)
-        sums[t, 0], sums[t, 1], values[t] = level, loop, level + loop_weight * loop
 
 
 class Redundancy(Incremental):
@@ -118,7 +64,7 @@ class Redundancy(Incremental):
         memory = self.memory(count := len(scores))
         self.advance(scores, 0, count, np.empty(count), memory)
         _, _, history, *_ = memory
-        stale = np.append(0, np.cumsum(history[0, :, _TIMES] > 1))
+        stale = np.append(0, np.cumsum(history[0, :, TIMES] > 1))
         # Whole n-grams count, so that a loop is seen even if a number in it changes each time.
         covered = stale[np.minimum(np.arange(count) + self.stale_ngram, count)] > stale[:-1]
         return np.cumsum(3 * covered - 2)  # a CUSUM with a drift of two thirds
