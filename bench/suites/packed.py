@@ -31,32 +31,29 @@ _ENGINES: dict[str, dict[str, Any]] = {
 }
 
 
-def _engine(decoder: Decoder, prompts: list[list[int]], new_tokens: int) -> tuple[float, float]:
-    """Seconds for each decoded token, and in all."""
-    sampling = Sampling(max_new_tokens=new_tokens, ignore_eos=True)
-    generation, began = (
-        decoder.start(Recipe(sampling=sampling, policy=Vanilla())),
-        time.perf_counter(),
-    )
+def _engine(decoder: Decoder, suite: DictConfig, prompts: list[list[int]]) -> tuple[float, float]:
+    """Seconds for each token: while decoding, and in all."""
+    sampling = Sampling(max_new_tokens=suite.new_tokens, ignore_eos=suite.ignore_eos)
+    generation = decoder.start(Recipe(sampling=sampling, policy=Vanilla()))
+    scheduler, began = generation.scheduler, time.perf_counter()
     for index, prompt in enumerate(prompts):
         generation.submit(Request(index, str(index), 0, prompt))
-    scheduler = generation.scheduler
     while scheduler.waiting or any(sequence.pending > 1 for sequence in scheduler.running):
         generation.step()
-    filled, drawn = time.perf_counter(), generation.activity().tokens
+    filled, early = time.perf_counter(), generation.activity().tokens
     for _ in generation.stream([]):
         pass
-    ended = time.perf_counter()
-    return (ended - filled) / (generation.activity().tokens - drawn), ended - began
+    ended, drawn = time.perf_counter(), generation.activity().tokens
+    return (ended - filled) / (drawn - early), (ended - began) / drawn
 
 
-def _llama(config: DictConfig, prompts: list[list[int]], new_tokens: int) -> tuple[float, float]:
+def _llama(model: str, suite: DictConfig, prompts: list[list[int]]) -> tuple[float, float]:
     """The engine's first token comes with its prompt, so this takes one step fewer than tokens."""
-    suite, count = config.suite, len(prompts)
+    count, new_tokens = len(prompts), suite.new_tokens
     if not suite.llama_bench:
         raise ValueError("the contender 'llama.cpp' needs suite.llama_bench")
     length = round(sum(map(len, prompts)) / count)
-    options = {"-m": config.model, "-t": torch.get_num_threads(), "--output-format": "jsonl"}
+    options = {"-m": model, "-t": torch.get_num_threads(), "--output-format": "jsonl"}
     options |= {"-npl": count, "-npp": length, "-ntg": new_tokens - 1}
     options["-c"] = count * (length + new_tokens)
     words = [suite.llama_bench, *(word for pair in options.items() for word in pair)]
@@ -66,16 +63,18 @@ def _llama(config: DictConfig, prompts: list[list[int]], new_tokens: int) -> tup
     if not (rows := [line for line in done.stdout.splitlines() if line.startswith("{")]):
         raise RuntimeError(f"llama.cpp gave no result:\n{done.stderr[-2000:]}")
     result = json.loads(rows[0])
-    return 1 / result["speed_tg"], result["t"]
+    return 1 / result["speed_tg"], result["t"] / (count * new_tokens)
 
 
 def run(config: DictConfig) -> Iterator[Measurement]:
     suite, most = config.suite, max(config.suite.sequences)
-    prompts = [prompt[-(suite.prompt_tokens or 0) :] for prompt in gsm8k_prompts(config, most)]
-    pool = sum(len(prompt) + suite.new_tokens + 48 for prompt in prompts)
+    prompts = gsm8k_prompts(config, most * suite.repeats)
+    if suite.prompt_tokens:  # A first token of its own keeps each from sharing another's pages.
+        prompts = [[n, *prompt[: suite.prompt_tokens - 1]] for n, prompt in enumerate(prompts)]
+    pool = most * (max(map(len, prompts)) + suite.new_tokens + 48)
     common = {"precision": suite.precision, "device": config.device, "max_batch": most}
     calls = {
-        name: partial(_llama, config)
+        name: partial(_llama, config.model)
         if name == "llama.cpp"
         else partial(_engine, Decoder(config.model, kv_tokens=pool, **common, **_ENGINES[name]))
         for name in suite.contenders
@@ -83,8 +82,8 @@ def run(config: DictConfig) -> Iterator[Measurement]:
     for count in suite.sequences:
         tokens, parts = count * suite.new_tokens, ("decoding", "with prefill")
         results = [{n: Measurement(f"{count}, {p}", n, [], tokens) for n in calls} for p in parts]
-        for name in rounds(list(calls), suite.repeats):
-            each, whole = calls[name](prompts[:count], suite.new_tokens)
-            results[0][name].seconds.append(each * tokens)
-            results[1][name].seconds.append(whole)
+        for turn, name in enumerate(rounds(list(calls), suite.repeats)):
+            batch = prompts[turn // len(calls) * count :][:count]  # Each round has its own.
+            for part, seconds in zip(results, calls[name](suite, batch), strict=True):
+                part[name].seconds.append(seconds * tokens)
         yield from (result for part in results for result in part.values())

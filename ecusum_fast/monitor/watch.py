@@ -1,5 +1,6 @@
 """A detector beside one sequence while it is decoded, unless the kernel computes it."""
 
+from array import array
 from collections.abc import Sequence
 from dataclasses import replace
 from types import SimpleNamespace
@@ -13,7 +14,7 @@ from ecusum_fast.monitor.detectors import Detector, ECusum, EProcess, Incrementa
 from ecusum_fast.monitor.detectors.redundancy_sums import advance_together, make_handle
 from ecusum_fast.monitor.scores import Scores
 
-_NO_WATCH: Any = SimpleNamespace(address=0, known=0, length=0, threshold=0.0)
+_NO_WATCH: Any = SimpleNamespace(address=0, known=0, length=0)
 _ANSWERS = np.array([None, True, False])
 
 
@@ -31,7 +32,7 @@ class Watch:
 
     def __init__(self, detector: Detector, capacity: int) -> None:
         self.detector, self.length, self.known = detector, 0, 0
-        self.threshold = float(detector.threshold)
+        self._threshold = float(detector.threshold)
         self._table = np.empty((len(SCORES), capacity), np.float32)
         self._rows = self._table.T
         self._tokens, self._forced = np.empty(capacity, np.int64), np.zeros(capacity, bool)
@@ -46,14 +47,19 @@ class Watch:
             self._advance, self._memory = detector.advance, detector.memory(capacity)
             self.values = np.empty(capacity, detector.value_type)
             # As NumPy rounds it when it meets a value of that type.
-            self.threshold = float(np.result_type(self.values, 0.0).type(self.threshold))
+            self._threshold = float(np.result_type(self.values, 0.0).type(self._threshold))
         self.address = 0  # of its handle, if `steadiness` can advance it
         self._describe()
 
     def _describe(self) -> None:
         if self._advance and type(self.detector) is Redundancy:
-            arrays = self._table, self._tokens, self._forced, self._scores.resets, self.values
-            self._handle = make_handle(arrays, self._memory)
+            arrays = (
+                self._tokens,
+                self._forced,
+                self._scores.resets,
+                self.values,
+            )  # It reads no score.
+            self._handle = make_handle(self._threshold, arrays, self._memory)
             self.address = self._handle.ctypes.data
 
     def append(self, token: int, scores: Sequence[float], forced: bool = False) -> None:
@@ -69,7 +75,7 @@ class Watch:
         self._rows[start:end], self._tokens[start:end] = table, tokens
         self._advance(self._scores, self.known, end, self.values, self._memory)
         for value in self.values[start:end].tolist():
-            if not (value >= self.threshold if alarming else value < self.threshold):
+            if not (value >= self._threshold if alarming else value < self._threshold):
                 self.known = start
                 return False
         self.length = self.known = end
@@ -92,7 +98,7 @@ class Watch:
             self.values = self.detector.checked(statistic, end)
         if (value := self.values[end - 1]) != value:
             raise UsageError(f"detector={self.detector.name} gave NaN at token {end - 1}")
-        return bool(value >= self.threshold)
+        return bool(value >= self._threshold)
 
 
 def steadiness(
@@ -103,9 +109,8 @@ def steadiness(
     It is None too for a watch without an `address`. After either answer, the watch takes the
     run by moving its `length` and `known` on. `runs` is as `find_runs` gives it.
     """
-    low, high = np.empty((2, len(runs)))
-    given = [watch or _NO_WATCH for watch in watches]
-    columns = [w.address for w in given], [w.known for w in given], [w.length for w in given]
-    advance_together(np.array(columns, np.int64), record, runs, low, high)
-    limits = np.array([w.threshold for w in given])
-    return _ANSWERS[(low >= limits) + 2 * (high < limits)].tolist()
+    given, verdicts = [watch or _NO_WATCH for watch in watches], np.zeros(len(runs), np.int64)
+    columns = [w.address for w in given] + [w.known for w in given] + [w.length for w in given]
+    table = np.frombuffer(array("q", columns), np.int64).reshape(3, -1)
+    advance_together(table, record, runs, verdicts)
+    return _ANSWERS[verdicts].tolist()

@@ -8,16 +8,27 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numba import carray
+from numba import carray, njit
 
 from ecusum_fast.kernels.decode_step.cpu_monitor import same_tokens
-from ecusum_fast.kernels.decode_step.layout import SCORES
+from ecusum_fast.kernels.support import simd
 from ecusum_fast.kernels.support.jit import helper, kernel
-from ecusum_fast.kernels.support.simd import pointer
 
 # What the index keeps for each token and n-gram length.
 _SLOT, _DISPLACED, TIMES = range(3)
-_COLUMNS, _WORDS = len(SCORES), 13
+# The words of a handle: three sizes, the addresses of the arrays, and a float.
+_SIZE, _RESET_COUNT, _SLOTS, _TOKENS, _FORCED, _RESETS, _VALUES = range(7)
+_SETTINGS, _TABLES, _HISTORY, _SUMS, _INDEXED, _THRESHOLD = range(7, 13)
+_WEIGHTS = np.random.default_rng(0).integers(2**32, size=64, dtype=np.uint64)
+
+
+@helper
+def _home(tokens: Any, t: int, n: int, mask: int) -> int:
+    """Where the search for the n-gram that ends at `t` begins. No step waits for a product."""
+    code, gram = np.uint64(0), simd.at(tokens, t + 1 - n)
+    for place in range(n):
+        code += np.uint64(np.uint32(gram[place])) * _WEIGHTS[place & 63]
+    return np.int64((code * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32)) & mask
 
 
 @helper
@@ -30,10 +41,8 @@ def _enter(tokens: Any, t: int, n: int, table: Any, history: Any) -> int:
     if t + 1 < n:
         history[t, _SLOT], history[t, TIMES] = -1, 0
         return 0
-    code, mask = np.uint64(0), len(table) - 1
-    for position in range(t + 1 - n, t + 1):
-        code = (code + np.uint64(tokens[position] + 1)) * np.uint64(0x9E3779B97F4A7C15)
-    slot = np.int64(code >> np.uint64(32)) & mask
+    mask = len(table) - 1
+    slot = _home(tokens, t, n, mask)
     while table[slot] and not same_tokens(tokens, table[slot] - n, t + 1 - n, n):
         slot = (slot + 1) & mask
     earlier, table[slot] = table[slot], t + 1
@@ -71,46 +80,79 @@ def advance_sums(
         sums[t, 0], sums[t, 1], values[t] = level, loop, level + loop_weight * loop
 
 
-def make_handle(arrays: Sequence[np.ndarray], memory: Sequence[np.ndarray]) -> np.ndarray:
-    """arrays: the table of scores, the tokens, the forced flags, the resets and the values."""
-    sizes = len(arrays[1]), len(arrays[3]), memory[1].shape[1]
-    return np.array([*sizes, *(array.ctypes.data for array in (*arrays, *memory))], np.int64)
+def make_handle(
+    threshold: float, arrays: Sequence[np.ndarray], memory: Sequence[np.ndarray]
+) -> np.ndarray:
+    """arrays: the tokens, the forced flags, the resets and the values."""
+    sizes = len(arrays[0]), len(arrays[2]), memory[1].shape[1]
+    addresses = (array.ctypes.data for array in (*arrays, *memory))
+    return np.array([*sizes, *addresses, np.float64(threshold).view(np.int64)], np.int64)
+
+
+@njit(inline="always")
+def _array(handle: Any, word: int, element: Any, shape: Any) -> Any:
+    return carray(simd.pointer(handle[word], element), shape)
+
+
+@helper
+def _stage(handle: Any, record: Any, first: int, start: int, end: int) -> None:
+    """Write the tokens, and ask for their slots: each is a miss of the cache, and of the TLB."""
+    tokens = simd.pointer(handle[_TOKENS], np.int64)
+    settings = simd.pointer(handle[_SETTINGS], np.float64)
+    history = simd.pointer(handle[_HISTORY], np.int32)
+    for t in range(start, end):
+        tokens[t] = record[first + t - start, 0]
+        for kind in range(2):
+            n, slot = int(settings[2 * kind]), kind * handle[_SLOTS]
+            if t + 1 >= n:
+                slot += _home(tokens, t, n, handle[_SLOTS] - 1)
+                simd.prefetch(simd.pointer(handle[_TABLES], np.int32), slot, slot + 1)
+                simd.prefetch(simd.at(history, 3 * (kind * handle[_SIZE] + t)), 0, 1)
+    for word, size in (_FORCED, 1), (_VALUES, 8), (_SUMS, 16), (_INDEXED, 0):
+        simd.prefetch(simd.pointer(handle[word], np.uint8), size * start, size * start + 1)
 
 
 @kernel()
-def advance_together(watches: Any, record: Any, runs: Any, low: Any, high: Any) -> None:
-    """Try each run of `record`'s rows after a watch's tokens, and note its statistic's extremes.
+def advance_together(watches: Any, record: Any, runs: Any, verdicts: Any) -> None:
+    """Try each run of `record`'s rows after a watch's tokens: 1 if all alarm, and 2 if none does.
 
     watches: [3, runs], the address of a handle or 0, the tokens that it has scored, and that it
     holds. No watch takes the tokens: what lies past its length counts for nothing until it does.
     """
     for index in range(len(runs)):
-        first, known, start = runs[index, 0], watches[1, index], watches[2, index]
-        end, low[index], high[index] = start + runs[index, 1] - first, np.nan, np.nan
+        simd.prefetch(simd.pointer(watches[0, index], np.int64), 0, _THRESHOLD + 8)
+    for index in range(len(runs)):
+        if watches[0, index]:
+            tokens = simd.pointer(simd.pointer(watches[0, index], np.int64)[_TOKENS], np.int64)
+            simd.prefetch(tokens, watches[2, index] - 32, watches[2, index] + 8)
+    for index in range(len(runs)):
+        first, last, start = runs[index, 0], runs[index, 1] - 1, watches[2, index]
+        handle, end = simd.pointer(watches[0, index], np.int64), start + last + 1 - first
+        if watches[0, index] and end <= handle[_SIZE] and record[last, 0] >= 0:
+            _stage(handle, record, first, start, end)
+        else:
+            watches[0, index] = 0
+    for index in range(len(runs)):
         if not watches[0, index]:
             continue
-        h = carray(pointer(watches[0, index], np.int64), _WORDS)
-        size = h[0]
-        if end > size or record[first + end - start - 1, 0] < 0:
-            continue
-        table = carray(pointer(h[3], np.float32), (_COLUMNS, size))
-        tokens = carray(pointer(h[4], np.int64), size)
-        values = carray(pointer(h[7], np.float64), size)
-        for place in range(start, end):
-            tokens[place] = record[first + place - start, 0]
-            for column in range(_COLUMNS):
-                table[column, place] = record[first + place - start, 1 + column]
+        h, start = simd.pointer(watches[0, index], np.int64), watches[2, index]
+        size, end = h[_SIZE], start + runs[index, 1] - runs[index, 0]
+        values = _array(h, _VALUES, np.float64, size)
+        threshold = simd.pointer(watches[0, index], np.float64)[_THRESHOLD]
         advance_sums(
-            tokens,
-            carray(pointer(h[5], np.bool_), size),
-            carray(pointer(h[6], np.int64), h[1]),
-            known,
+            _array(h, _TOKENS, np.int64, size),
+            _array(h, _FORCED, np.bool_, size),
+            _array(h, _RESETS, np.int64, h[_RESET_COUNT]),
+            watches[1, index],
             end,
             values,
-            carray(pointer(h[8], np.float64), 6),
-            carray(pointer(h[9], np.int32), (2, h[2])),
-            carray(pointer(h[10], np.int32), (2, size, 3)),
-            carray(pointer(h[11], np.float64), (size, 2)),
-            carray(pointer(h[12], np.int64), 1),
+            _array(h, _SETTINGS, np.float64, 6),
+            _array(h, _TABLES, np.int32, (2, h[_SLOTS])),
+            _array(h, _HISTORY, np.int32, (2, size, 3)),
+            _array(h, _SUMS, np.float64, (size, 2)),
+            _array(h, _INDEXED, np.int64, 1),
         )
-        low[index], high[index] = values[start:end].min(), values[start:end].max()
+        alarms = quiet = True
+        for t in range(start, end):
+            alarms, quiet = alarms and values[t] >= threshold, quiet and values[t] < threshold
+        verdicts[index] = alarms + 2 * quiet
