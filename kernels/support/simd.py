@@ -143,7 +143,7 @@ def stack(_: Any, count: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, pointer: Any, start: Any, stop: Any) -> Any:
-    """Ask for the elements from `start` to `stop` in the second-level cache."""
+    """Ask for the elements from `start` to `stop` in the cache."""
 
     def body(builder: Any, base: Any, low: Any, high: Any) -> None:
         line = I64(512 // pointer.dtype.bitwidth)
