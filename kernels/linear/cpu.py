@@ -20,7 +20,7 @@ from ecusum_fast.kernels.linear.cpu_tasks import (
     pack_rows,
     packed_width,
 )
-from ecusum_fast.kernels.linear.onednn import OneDnnLinear, beats_onednn, is_right
+from ecusum_fast.kernels.linear.onednn import OneDnnLinear, is_right, rivals_onednn
 from ecusum_fast.kernels.linear.packed import PackedWeight
 from ecusum_fast.kernels.linear.panels import allocate_panels, padded_bias, write_panels
 from ecusum_fast.kernels.linear.plan import Plan, plan_for
@@ -106,15 +106,17 @@ def _bf16_verdict(product: Product) -> tuple[bool, bool]:
     own = partial(PanelLinear, bias=None, plan=BF16)
     if (library and product == "library") or not is_right(own):
         return False, library
-    ours = not library or product == "own" or beats_onednn(own)
+    ours = not library or product == "own" or rivals_onednn(own)
     return ours, not ours
 
 
 def choose_plan(weight: torch.Tensor | PackedWeight, product: Product) -> tuple[Plan, bool]:
     """And whether oneDNN would be better."""
-    dense_bf16 = isinstance(weight, torch.Tensor) and weight.dtype == torch.bfloat16
-    own, library = _bf16_verdict(product) if dense_bf16 and HAS_BF16 else (False, False)
-    return BF16 if own else plan_for(weight), library
+    plan = plan_for(weight)
+    if not (HAS_BF16 and weight.dtype == torch.bfloat16 and plan.arithmetic == "floats"):
+        return plan, False
+    own, library = _bf16_verdict(product)
+    return plan_for(weight, BF16.geometry, BF16.arithmetic) if own else plan, library
 
 
 def prepare_linear(weight: Weight, bias: torch.Tensor | None, product: Product = "auto") -> Linear:

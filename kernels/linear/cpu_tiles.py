@@ -136,7 +136,7 @@ def _integer_tile(r: _Routine, coding: Coding, first: bool, height: int) -> None
         r.add_block(coding, whole, r.a, block, e.vectors(slots, FLOATS, plan.vectors), addends)
 
 
-def _unpack_floats(r: _Routine) -> None:
+def _unpack_floats(r: _Routine, paired: bool = False) -> None:
     e, plan = r.e, r.plan
     if plan.coding is None:
         with e.loop(r.count(2)) as pair:
@@ -145,8 +145,9 @@ def _unpack_floats(r: _Routine) -> None:
                 e.store(e.at(r.wide, second * r.line, (pair, 2 * r.line)), columns)
         return
     with r.blocks(plan.coding) as (index, block), e.loop(block.units) as unit:
-        target = e.at(r.wide, 0, (e.offset(unit, (index, block.units)), UNIT * r.line))
-        for k, columns in block.floats(unit):
+        size = (UNIT // 2 if paired else UNIT) * r.line
+        target = e.at(r.wide, 0, (e.offset(unit, (index, block.units)), size))
+        for k, columns in block.bf16_pairs(unit) if paired else block.floats(unit):
             e.store(e.at(target, k * r.line), columns)
 
 
@@ -189,11 +190,12 @@ def _streamed(r: _Routine, coding: Coding, height: int) -> Iterator[tuple[Block,
 
 
 def _few_floats(r: _Routine, coding: Coding, height: int) -> None:
-    e, sums = r.e, r.results(height, r.accumulate)
+    e, sums, paired = r.e, r.results(height, r.accumulate), r.plan.arithmetic != "floats"
+    size, dot = 2 if paired else 4, partial(dots.in_order, _DOTS[r.plan.arithmetic])
     with _streamed(r, coding, height) as (block, a, place, units), units() as unit:
-        inputs = e.at(a, 0, (place, 4 * coding.block), (unit, 4 * UNIT))
-        for k, columns in block.floats(unit):
-            sums.add(r.each_row(e.at(inputs, 4 * k), height, F32), columns, dots.floats_in_order)
+        inputs = e.at(a, 0, (place, size * coding.block), (unit, size * UNIT))
+        for k, columns in block.bf16_pairs(unit) if paired else block.floats(unit):
+            sums.add(r.each_row(e.at(inputs, 4 * k), height, I32 if paired else F32), columns, dot)
     sums.write()
 
 
@@ -239,7 +241,7 @@ def emit_tile(module: Any, plan: Plan, first: bool) -> Any:
             _unpack_integers(r, plan.coding)
         return r.heights(plan.rows, partial(_integer_tile, r, plan.coding, first))
     if first and plan.coding:
-        _unpack_floats(r)
+        _unpack_floats(r, paired=plan.arithmetic != "floats")
     return r.heights(plan.rows, partial(_tile, r, first))
 
 

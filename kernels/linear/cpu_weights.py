@@ -10,6 +10,7 @@ from numba import types
 
 from ecusum_fast.kernels.linear.packed import UNIT, Coding
 from ecusum_fast.kernels.linear.plan import Plan
+from ecusum_fast.kernels.support import dots
 from ecusum_fast.kernels.support import vector_ir as vir
 from ecusum_fast.kernels.support.emitting import BYTES, PAIRS, Emitter, by_register, pinned
 from ecusum_fast.kernels.support.vector_ir import FLOATS, INTS, LANES, constant
@@ -171,3 +172,10 @@ class Block:
                         yield index, [vir.fma(b, *term) for term in terms]
                     else:
                         yield index, list(map(b.fmul, values, scales))
+
+    def bf16_pairs(self, unit: Any) -> Iterator[tuple[int, Columns]]:
+        """Each pair of a unit's inputs, with the weights that an expansion to BF16 would hold."""
+        inputs, emulated = self.floats(unit), self._plan.arithmetic == "bf16 emulated"
+        for (index, low), (_, high) in zip(inputs, inputs, strict=True):
+            both = zip(low, high, strict=True)
+            yield index // 2, [dots.as_bf16_pairs(self._b, *pair, emulated) for pair in both]

@@ -16,6 +16,8 @@ logger = logging.getLogger(__name__)
 
 Maker = Callable[[torch.Tensor], Linear]
 _TRIAL_ROWS, _TRIAL_SHAPE = (4, 64, 256), (4096, 2048)
+# Ours is batch-invariant, and a near tie must not go one way today and the other tomorrow.
+_CLEARLY_LESS = 0.75
 
 
 class OneDnnLinear:
@@ -64,7 +66,7 @@ def _log_time(product: Linear) -> float:
     return total / len(_TRIAL_ROWS)
 
 
-def beats_onednn(make: Maker) -> bool:
+def rivals_onednn(make: Maker) -> bool:
     weight = _random(*_TRIAL_SHAPE)
     own, library, ours, theirs = make(weight), OneDnnLinear(weight, None), [], []
     for _ in range(2):
@@ -73,4 +75,4 @@ def beats_onednn(make: Maker) -> bool:
             theirs.append(_log_time(library))
     ratio = math.exp(min(theirs) - min(ours))
     logger.info("oneDNN's BF16 product takes %.2f of our own's time here", ratio)
-    return ratio > 1
+    return ratio > _CLEARLY_LESS

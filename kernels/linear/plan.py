@@ -88,11 +88,15 @@ class Plan(NamedTuple):
         return inputs * self.record["end"] // self.coding.block
 
 
-def plan_for(weight: torch.Tensor | PackedWeight, geometry: Geometry = GEOMETRY) -> Plan:
-    """A float32 model's activations stay as they are. Others meet integer codes in 16 bits."""
+def plan_for(
+    weight: torch.Tensor | PackedWeight,
+    geometry: Geometry = GEOMETRY,
+    floats: Arithmetic = "floats",
+) -> Plan:
+    """In a 16-bit model, integer codes meet integers. All other weights are taken as `floats`."""
     if isinstance(weight, torch.Tensor):
-        return Plan("floats", weight.dtype, None, geometry)
+        return Plan(floats, weight.dtype, None, geometry)
     whole = weight.coding.integers and weight.dtype.itemsize == 2 and has_feature("avx2")
-    plan = Plan("integers" if whole else "floats", weight.scales.dtype, weight.coding, geometry)
+    plan = Plan("integers" if whole else floats, weight.scales.dtype, weight.coding, geometry)
     block = max(UNIT, min(weight.coding.block, plan.depth))
     return plan._replace(coding=weight.coding._replace(block=block))

@@ -1,8 +1,10 @@
 """LLVM IR for the steps of a dot product: total + left . right, in each 32-bit lane."""
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
+from numba import types
 
 from ecusum_fast.kernels.support import vector_ir as vir
 from ecusum_fast.kernels.support.emitting import PAIRS, by_register, pinned
@@ -23,9 +25,22 @@ def twice(builder: Any, values: Any) -> Any:
     return vir.shuffle(builder, pairs, pairs, [lane & ~1 for lane in range(PAIRS.count)])
 
 
-def floats_in_order(builder: Any, left: Any, right: Any, total: Any) -> Any:
+def as_bf16_pairs(builder: Any, low: Any, high: Any, emulated: bool) -> Any:
+    """Two vectors of floats, rounded to BF16, as the halves of each lane."""
+    if emulated:
+        halves = [vir.narrow(builder, value, types.int16) for value in (low, high)]
+    else:
+        name = "llvm.x86.avx512bf16.cvtne2ps2bf16.512"
+        halves = [
+            builder.bitcast(vir.call(builder, name, high, low, result=_BF16_PAIRS), PAIRS)
+        ] * 2
+    lanes = [lane + half for lane in range(LANES) for half in (0, LANES)]
+    return builder.bitcast(vir.shuffle(builder, halves[0], halves[1], lanes), INTS)
+
+
+def in_order(dot: Callable[..., Any], builder: Any, *operands: Any) -> Any:
     """For a long run without a loop, whose operands LLVM would otherwise compute far ahead."""
-    return pinned(builder, vir.fma(builder, left, right, total))
+    return pinned(builder, dot(builder, *operands))
 
 
 def integers(builder: Any, left: Any, right: Any, total: Any) -> Any:

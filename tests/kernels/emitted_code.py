@@ -98,6 +98,8 @@ def compile_without_running():
             list(PROBES[name](subject))
     for weight, dense in every.weights():
         cpu.PanelLinear(weight, None)(dense.float())
+    nf4 = every.random_weight(every.PackedKind(*every.CODINGS["nf4"], 64), 4, torch.bfloat16)
+    cpu.prepare_linear(nf4, None)
     cpu.prepare_linear(torch.ones(4, 8).bfloat16(), None).look_up(torch.arange(2))
     return [(name, kernel, types) for _, name, kernel in kernels for types in kernel.signatures]
 

@@ -150,29 +150,43 @@ def test_the_bf16_tiles_against_an_emulation_and_where_it_exists_the_instruction
         torch.testing.assert_close(real(x), emulated(x), atol=1e-4, rtol=0)
 
 
+@pytest.mark.parametrize("name", ["nf4", "fp8"])
+def test_packed_weights_on_the_bf16_tiles_equal_their_expansion(name):
+    weight, x = weight_of(name, 83, 640, torch.bfloat16), torch.randn(9, 640)
+    dense, arithmetic = weight.expand().bfloat16(), "bf16" if cpu.HAS_BF16 else "bf16 emulated"
+    packed, expanded = (
+        PanelLinear(w, None, plan_for(w, WIDE, arithmetic)) for w in (weight, dense)
+    )
+    assert_right_in_any_batch(packed, dense, 3e-6, torch.Tensor.bfloat16)
+    assert torch.equal(packed(x), expanded(x))
+
+
 @pytest.mark.parametrize(
     ("product", "ours_takes", "sound", "route"),
     [
         ("auto", 0.5, True, "bf16 emulated"),
+        ("auto", 1.2, True, "bf16 emulated"),
         ("auto", 2.0, True, "oneDNN"),
         ("own", 2.0, True, "bf16 emulated"),
         ("library", 0.5, True, "oneDNN"),
         ("own", 0.5, False, "oneDNN"),
     ],
 )
-def test_a_bf16_cpu_keeps_onednn_unless_ours_is_right_and_quicker(
+def test_a_bf16_cpu_takes_onednn_if_ours_is_wrong_or_clearly_slower(
     monkeypatch, caplog, product, ours_takes, sound, route
 ):
     monkeypatch.setattr(cpu, "HAS_BF16", True)
     monkeypatch.setattr(cpu, "BF16", Plan("bf16 emulated", torch.bfloat16, None, WIDE))
     monkeypatch.setattr(cpu, "_bf16_verdict", cpu._bf16_verdict.__wrapped__)
     monkeypatch.setattr(OneDnnLinear, "__init__", lambda *_: None)
-    monkeypatch.setattr(onednn, "_log_time", lambda p: 1 if p.route == "oneDNN" else ours_takes)
+    monkeypatch.setattr(onednn, "_log_time", lambda p: (p.route != "oneDNN") * np.log(ours_takes))
     if not sound:
         monkeypatch.setattr(PanelLinear, "__call__", lambda _, x: x[:, :101])
     assert cpu.prepare_linear(torch.ones(4, 8).bfloat16(), None, product).route == route
     assert ("SELF-CHECK FAILED" in caplog.text) != sound
     assert cpu.prepare_linear(torch.ones(4, 8).half(), None, product).route == "floats"
+    packed = cpu.choose_plan(weight_of("nf4", dtype=torch.bfloat16), product)[0]
+    assert packed.arithmetic == ("floats" if route == "oneDNN" else route)
 
 
 @pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="needs oneDNN")
@@ -183,7 +197,7 @@ def test_the_trial_runs_both_products_and_leaves_the_threads_alone(monkeypatch):
     monkeypatch.setattr(onednn, "_TRIAL_SHAPE", (64, 32))
     monkeypatch.setattr(onednn, "_random", lambda *shape: draw(*shape).float())
     monkeypatch.setattr(team._caller, "on_openmp", False)
-    onednn.beats_onednn(lambda _weight: lambda x: calls.append(len(x)))
+    onednn.rivals_onednn(lambda _weight: lambda x: calls.append(len(x)))
     assert set(calls) == {4, 64, 256} and not team._caller.on_openmp
 
 
