@@ -145,9 +145,7 @@ def _ends(
         if hasattr(product, "look_up"):
             embeddings = product
         elif consume and embeddings.data_ptr() == table.data_ptr() and table.is_cpu:
-            embeddings = copy_out(
-                embeddings, place.dtype, release
-            )  # It would keep the file mapped.
+            embeddings = copy_out(table, place.dtype, release)  # It would keep the file mapped.
     release([table])
     if consume:  # A copy that loading made in another type would lie beside every layer.
         model.get_input_embeddings().weight = head.weight = None

@@ -281,3 +281,21 @@ def test_a_packed_model_on_a_device(tokenizer, qwen_file, product):
     actual, described = run(qwen_file[0], tokenizer, **sizes)
     assert described["cuda_graphs"] and not described["fallbacks"] and stays_packed(described)
     assert_same_traces(actual, run(qwen_file[1], tokenizer, device="cpu")[0], 1e-3)
+
+
+def test_the_float32_reference_widens_a_large_head_in_slabs(monkeypatch):
+    from ecusum_fast.models.general import reference
+
+    head, x, sizes, widen = (
+        torch.nn.Linear(8, 11).half(),
+        torch.randn(2, 3, 8),
+        [],
+        torch.Tensor.float,
+    )
+    expected = x @ head.weight.float().T + head.bias.float()
+    monkeypatch.setattr(reference, "_SLAB", 32)
+    monkeypatch.setattr(torch.Tensor, "float", lambda t: sizes.append(t.numel()) or widen(t))
+    with reference.InFloat32(), reference.InFloat32():  # as in the trial at load
+        actual = head(x)
+    torch.testing.assert_close(actual, expected)
+    assert max(sizes) == 32

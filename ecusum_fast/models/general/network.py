@@ -11,7 +11,7 @@ from ecusum_fast.errors import UsageError
 from ecusum_fast.kernels.attention.paging import LayerCache
 from ecusum_fast.kernels.forms import Kernels
 from ecusum_fast.kernels.linear.weights import Table
-from ecusum_fast.models.checkpoint import page_releaser
+from ecusum_fast.models.checkpoint import copy_out, page_releaser
 from ecusum_fast.models.general import attention
 from ecusum_fast.models.general.attention import Step, refusal
 from ecusum_fast.models.general.modules import replace_modules
@@ -182,7 +182,10 @@ def _place(model: Any, found: Findings, place: Placement, consume: bool) -> None
                 continue
             if id(weight) not in moved:
                 copy = weight.expanded() if isinstance(weight, Deferred) else weight.detach()
-                copy = copy.to(place.device, place.dtype, copy=consume)
+                if consume and narrow and place.device.type == "cpu":
+                    copy = copy_out(copy, place.dtype, release)
+                else:
+                    copy = copy.to(place.device, place.dtype, copy=consume)
                 value = copy if narrow else copy.to(dtype)
                 moved[id(weight)] = weight, torch.nn.Parameter(value, requires_grad=False)
                 release([weight])

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
+from torch.nn.functional import linear
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map
 
@@ -13,6 +14,7 @@ from ecusum_fast.models.general.attention import use_attention
 
 _NARROW = torch.float16, torch.bfloat16
 _PICKS = torch.nn.functional.embedding, torch.Tensor.__getitem__  # They need no whole copy.
+_SLAB = 1 << 24  # weights of a projection that are widened at a time
 
 
 def _widened(value: Any) -> Any:
@@ -21,10 +23,20 @@ def _widened(value: Any) -> Any:
     return torch.float32 if isinstance(value, torch.dtype) and value in _NARROW else value
 
 
+def _in_slabs(x: torch.Tensor, weight: torch.Tensor, bias: torch.Tensor | None = None) -> Any:
+    step = max(1, _SLAB // weight.shape[1])  # An outer `InFloat32` would widen all for a `split`.
+    slabs = (weight[first : first + step] for first in range(0, weight.shape[0], step))
+    y = torch.cat([linear(_widened(x), _widened(slab)) for slab in slabs], dim=-1)
+    return y if bias is None else y + _widened(bias)
+
+
 class InFloat32(TorchFunctionMode):
     """Widens each 16-bit tensor as it is used, so that no second copy of a model is ever held."""
 
     def __torch_function__(self, func: Any, _types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        plain = func is linear and not kwargs and type(args[1]) is torch.nn.Parameter
+        if plain and args[1].shape.numel() > _SLAB:  # A float32 head can outweigh all the layers.
+            return _in_slabs(*args)
         if func not in _PICKS and func.__name__ != "__get__":
             args, kwargs = tree_map(_widened, (args, kwargs))
         result = func(*args, **kwargs or {})

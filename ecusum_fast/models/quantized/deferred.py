@@ -103,7 +103,7 @@ class Deferred(torch.Tensor):
             if not source.held:
                 source.read, source.held = cache(source.read), True
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self) -> str:  # type: ignore[override]
         return f"Deferred(shape={tuple(self.shape)}, dtype={self.dtype})"
 
     @classmethod
@@ -111,7 +111,8 @@ class Deferred(torch.Tensor):
         """A product and a look-up need no whole expansion."""
         with torch._C.DisableTorchFunctionSubclass():
             if func in (functional.linear, functional.embedding) and len(args) > 1:
-                x, weight, bias, *_ = [*args, (kwargs or {}).get("bias")]
+                x, weight = args[:2]
+                bias = args[2] if len(args) > 2 else (kwargs or {}).get("bias")
                 if isinstance(weight, cls) and func is functional.embedding:
                     rows = cls.of(weight.sources, weight.places[x], order=weight.order)
                     return rows.packed().expand().view(rows.shape).to(weight.dtype)
