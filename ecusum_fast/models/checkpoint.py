@@ -97,7 +97,7 @@ def copy_out(
     """A copy in that type. A mapped tensor's pages leave memory as they are read."""
     copy = torch.empty(tensor.shape, dtype=dtype, device="cpu")
     step = 1 + (1 << 23) // tensor[0].numel()
-    for source, target in zip(tensor.split(step), copy.split(step), strict=True):
+    for source, target in zip(tensor.detach().split(step), copy.split(step), strict=True):
         target.copy_(source)
         release([source])
     return copy
