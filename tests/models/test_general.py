@@ -80,7 +80,9 @@ def test_both_paths_agree_and_the_caller_s_model_is_untouched(tokenizer, kind, p
 
 @pytest.mark.parametrize("kind", ["gemma3", "mixtral"])
 def test_a_folder_in_16_bits(tokenizer, tmp_path, kind):
-    model = small_model(kind).bfloat16()
+    # Every expert takes part, since BF16 products may settle a near tie the other way.
+    routing = {"num_local_experts": 3, "num_experts_per_tok": 3} if kind == "mixtral" else {}
+    model = small_model(kind, **routing).bfloat16()
     model.save_pretrained(tmp_path)
     exact = transformers.AutoModelForCausalLM.from_pretrained(tmp_path, dtype=torch.float32)
     options = {"temperature": 1, "min_p": 0, "max_new_tokens": 1, "n": 8}
