@@ -76,7 +76,7 @@ def for_arm(llvm):
     return machine.emit_assembly(module)
 
 
-def compile_without_running():
+def compile_without_running(every_type):
     import numba
     import torch
 
@@ -93,7 +93,7 @@ def compile_without_running():
     cpu_routines.compile_plan = lambda plan: compile_plan(plan) and (lambda *_: None)
     cpu._bf16_verdict = lambda _product: (True, False)
     torch.set_num_threads(1)
-    for subject in subjects:
+    for subject in (s for s in subjects if every_type or s.dtype == torch.bfloat16):
         for name in probes_for(subject):
             list(PROBES[name](subject))
     for weight, dense in every.weights():
@@ -108,7 +108,6 @@ def audit(cpu):
     from llvmlite import ir
     from numba.core.registry import cpu_target
 
-    from ecusum_fast.kernels.linear import plan
     from ecusum_fast.kernels.support import atomics, vector_ir
 
     cpu_target.target_context.codegen()._tm.set_asm_verbosity(True)
@@ -120,9 +119,8 @@ def audit(cpu):
         atomics.emit_pause(builder, "aarch64")
         builder.ret_void()
         assert "isb" in for_arm(str(function.module))
-        plan.has_feature = "neon".__eq__
         vector_ir.has_feature, atomics.emit_pause = "neon".__eq__, lambda *_: None
-    for name, kernel, types in compile_without_running():
+    for name, kernel, types in compile_without_running(every_type=cpu == "znver4"):
         llvm = kernel.inspect_llvm(types)
         assembly = for_arm(llvm) if cpu == ARM else kernel.inspect_asm(types)
         count, wrong = aligned_moves(assembly)

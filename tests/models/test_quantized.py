@@ -46,6 +46,8 @@ def test_another_quantizer_s_checkpoints_give_their_twins_results(shared, tiny_f
     ]
     script = f"""
         import runpy, sys
+        from auto_round.utils.device import CpuInfo
+        CpuInfo.bf16 = False  # Where it can, it rounds the twin's weights to BF16.
         for name, bits in {cases}:
             sys.argv[1:] = [{str(tiny_folder)!r}, name, f"{{name}}{{bits}}", "--bits", str(bits)]
             runpy.run_path({str(shared / "tools/make_quantized.py")!r}, run_name="__main__")
