@@ -57,20 +57,20 @@ def accept_plain(
         drawing, watches, steady, *runs.T.tolist(), strict=True
     ):
         tokens, count, rules = drawn[first:end], end - first, sequence.controller
-        if (
+        plain = (
             sequence.cached + count < sequence.plain_until
             and rules.ending_ids.isdisjoint(tokens)
             and not (sequence.wary and any(map(sequence.wary, tokens)))
-            and (
-                not (~every if sequence.alarming else some) & rules.alarm_bit
-                if watch is None
-                else alarming == sequence.alarming
-                if watch.address
-                else watch.extend_if_steady(tokens, table[first:end, :-1], sequence.alarming)
-            )
-        ):
-            if watch and watch.address:
-                watch.length = watch.known = watch.length + count
+        )
+        if not plain:
+            taken = False
+        elif watch is None:
+            taken = not (~every if sequence.alarming else some) & rules.alarm_bit
+        elif not watch.address:
+            taken = watch.extend_if_steady(tokens, table[first:end, :-1], sequence.alarming)
+        elif taken := alarming == sequence.alarming:
+            watch.length = watch.known = watch.length + count
+        if taken:
             sequence.tokens += tokens
             sequence.scores.frombytes(scores[first * row : end * row])
             sequence.cached += count - 1

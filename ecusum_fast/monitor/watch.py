@@ -53,12 +53,8 @@ class Watch:
 
     def _describe(self) -> None:
         if self._advance and type(self.detector) is Redundancy:
-            arrays = (
-                self._tokens,
-                self._forced,
-                self._scores.resets,
-                self.values,
-            )  # It reads no score.
+            # It reads no score, so the handle needs no table.
+            arrays = self._tokens, self._forced, self._scores.resets, self.values
             self._handle = make_handle(self._threshold, arrays, self._memory)
             self.address = self._handle.ctypes.data
 

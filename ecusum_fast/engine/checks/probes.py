@@ -93,12 +93,10 @@ def _attend(s: Subject, how: Attention) -> Iterator[torch.Tensor]:
         query = s.random(tiles[-1][0] + 1, shape.heads, shape.head_dim)
         batch = PagedBatch(s.ints(tiles), pages, decoding=tiles is not mixed, singles=2)
         sinks = 3 + 2 * s.random(shape.heads) if how.sinks else None
-        yield s.kernels.attention(
-            query, cache, batch, how.scale, window=how.window, softcap=how.softcap, sinks=sinks
-        )
+        options: dict = {"window": how.window, "softcap": how.softcap, "sinks": sinks}
+        yield s.kernels.attention(query, cache, batch, how.scale, **options)
     if size > 1:  # The last token of a draft overflows, and the rows before it must not notice.
         cache.keys[0, :, 4], cache.values[0, :, 4] = math.inf, math.inf
-        options: dict = {"window": how.window, "softcap": how.softcap, "sinks": sinks}
         yield s.kernels.attention(query, cache, batch, how.scale, **options)[1:size]
 
 

@@ -10,8 +10,7 @@ from ecusum_fast.models.quantized.packed import (
     Format,
     Packed,
     Parts,
-    affine,
-    in_groups,
+    from_codes,
     unpack,
     unsupported,
 )
@@ -33,9 +32,8 @@ def _read(grouped: bool, _name: str, parts: Parts) -> Packed | None:
     def codes() -> tuple[torch.Tensor, torch.Tensor]:
         return _codes(words), _codes(zeros)
 
-    used, stored = ("qweight", "qzeros", "scales"), in_groups(4, scales.T, groups, codes)
-    group = size if grouped else None
-    return Packed(lambda: affine(*codes(), scales.T, groups), used, 4, group, None, stored)
+    used = "qweight", "qzeros", "scales"
+    return from_codes(codes, scales.T, groups, used, 4, size if grouped else None)
 
 
 def awq(config: Mapping[str, Any]) -> Format:

@@ -9,8 +9,7 @@ from ecusum_fast.models.quantized.packed import (
     Format,
     Packed,
     Parts,
-    affine,
-    in_groups,
+    from_codes,
     unpack,
     unsupported,
 )
@@ -45,10 +44,8 @@ def gptq(config: Mapping[str, Any]) -> Format:
             return unpack(words.T, bits), points.T
 
         groups = parts.get("g_idx", torch.arange(inputs) // size)
-        stored = in_groups(bits, scales.T, groups, codes)
         used = "qweight", "qzeros", "scales", "g_idx"
         grouped = len(scales) > 1 or size == config.get("group_size")
-        group = size if grouped else None
-        return Packed(lambda: affine(*codes(), scales.T, groups), used, bits, group, None, stored)
+        return from_codes(codes, scales.T, groups, used, bits, size if grouped else None)
 
     return Format("gptq", read)

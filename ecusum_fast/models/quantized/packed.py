@@ -106,6 +106,19 @@ def in_groups(
     return Stored(repack, (outputs, inputs), kind, size, order.numpy().tobytes() * shuffled)
 
 
+def from_codes(
+    read: Callable[[], tuple[torch.Tensor, torch.Tensor]],
+    scales: torch.Tensor,
+    groups: torch.Tensor,
+    used: Collection[str],
+    bits: int,
+    group_size: int | None,
+) -> Packed:
+    """`affine`'s weights, to be expanded or kept. `read` gives the codes and the zeros."""
+    stored = in_groups(bits, scales, groups, read)
+    return Packed(lambda: affine(*read(), scales, groups), used, bits, group_size, stored=stored)
+
+
 def in_tiles(scales: torch.Tensor, outputs: int, height: int = 1) -> torch.Tensor:
     """[outputs, groups], of scales or zeros that `height` rows share, or that all of them do."""
     scales = scales if scales.ndim == 2 else scales.reshape(-1, 1)
