@@ -76,7 +76,7 @@ def for_arm(llvm):
     return machine.emit_assembly(module)
 
 
-def compile_without_running(every_type):
+def compile_without_running():
     import numba
     import torch
 
@@ -93,7 +93,7 @@ def compile_without_running(every_type):
     cpu_routines.compile_plan = lambda plan: compile_plan(plan) and (lambda *_: None)
     cpu._bf16_verdict = lambda _product: (True, False)
     torch.set_num_threads(1)
-    for subject in (s for s in subjects if every_type or s.dtype == torch.bfloat16):
+    for subject in subjects:
         for name in probes_for(subject):
             list(PROBES[name](subject))
     for weight, dense in every.weights():
@@ -120,7 +120,7 @@ def audit(cpu):
         builder.ret_void()
         assert "isb" in for_arm(str(function.module))
         vector_ir.has_feature, atomics.emit_pause = "neon".__eq__, lambda *_: None
-    for name, kernel, types in compile_without_running(every_type=cpu == "znver4"):
+    for name, kernel, types in compile_without_running():
         llvm = kernel.inspect_llvm(types)
         assembly = for_arm(llvm) if cpu == ARM else kernel.inspect_asm(types)
         count, wrong = aligned_moves(assembly)
