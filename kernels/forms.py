@@ -10,15 +10,17 @@ import torch
 
 from ecusum_fast.kernels.attention.paging import LayerCache
 from ecusum_fast.kernels.convolution import reference as convolving
+from ecusum_fast.kernels.divergence import reference as diverging
 from ecusum_fast.kernels.embedding import reference as embedding
 from ecusum_fast.kernels.experts import reference as mixing
 from ecusum_fast.kernels.gate import reference as gating
 from ecusum_fast.kernels.greedy import reference as likeliest
 from ecusum_fast.kernels.linear.weights import Linear, Product
 from ecusum_fast.kernels.recurrence import reference as recurring
+from ecusum_fast.kernels.score import reference as scoring
 
 OPERATIONS: tuple[str, ...] = ("decode_step", "greedy", "attention", "rotary", "norm", "activation")
-OPERATIONS += ("convolution", "recurrence", "gate", "experts")
+OPERATIONS += ("convolution", "recurrence", "gate", "experts", "score", "divergence")
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class Kernels:
     gate: Callable[..., torch.Tensor] = gating.gate
     experts: Callable[..., torch.Tensor] = mixing.experts
     prepare_experts: Callable[..., Any] = mixing.prepare_experts
+    score: Callable[..., None] = scoring.score
+    divergence: Callable[..., torch.Tensor] = diverging.divergence
 
     def activation_dtype(self, storage: torch.dtype) -> torch.dtype:
         """CPUs keep activations in float32 whatever the weights and the cache are stored in."""

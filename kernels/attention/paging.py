@@ -1,10 +1,13 @@
 """The paged cache, and how a batch of packed tokens addresses it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 
+from ecusum_fast.kernels.attention.codes import Sides, code_bytes, decode
+
 PAGE = 16  # tokens in a page
+KEY_SCALES, VALUE_SCALES, ANCHOR = 0, PAGE, 2 * PAGE  # where each starts in a row of `Sides`
 
 
 @dataclass(frozen=True)
@@ -12,18 +15,51 @@ class LayerCache:
     """One layer's keys and values, each [pages, kv heads, PAGE, head dim].
 
     Token t of a sequence has the cell `pages[t // PAGE] * PAGE + t % PAGE`. Cells that no token
-    has written may hold anything, NaN included.
+    has written may hold anything, NaN included. With `sides` the two hold bytes: see `codes.py`.
     """
 
     keys: torch.Tensor
     values: torch.Tensor
+    sides: Sides | None = field(default=None, kw_only=True)
+
+    @property
+    def head_dim(self) -> int:
+        return self.sides.head_dim if self.sides else self.keys.shape[3]
+
+    def read(self, pages: torch.Tensor, places: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """The keys and the values in those cells, as float32 [cells, kv heads, head dim]."""
+        keys, values = self.keys[pages, :, places], self.values[pages, :, places]
+        if self.sides is None:
+            return keys.float(), values.float()
+        kind, dim, table = self.sides
+        keys = decode(keys, table[pages, :, KEY_SCALES + places], kind, dim)
+        values = decode(values, table[pages, :, VALUE_SCALES + places], kind, dim)
+        return keys + table[pages, :, ANCHOR:].float(), values
+
+
+def page_bytes(kv_heads: int, head_dim: int, dtype: torch.dtype, kv_dtype: str = "auto") -> int:
+    """Of one layer."""
+    if kv_dtype == "auto":
+        return kv_heads * 2 * PAGE * head_dim * dtype.itemsize
+    return kv_heads * (2 * PAGE * code_bytes(kv_dtype, head_dim) + 2 * (ANCHOR + head_dim))
 
 
 def allocate_cache(
-    pages: int, kv_heads: int, head_dim: int, dtype: torch.dtype, device: torch.device
+    pages: int,
+    kv_heads: int,
+    head_dim: int,
+    dtype: torch.dtype,
+    device: torch.device,
+    kv_dtype: str = "auto",
 ) -> LayerCache:
-    shape = pages, kv_heads, PAGE, head_dim
-    return LayerCache(*(torch.empty(shape, dtype=dtype, device=device) for _ in range(2)))
+    """`kv_dtype` is "auto" for `dtype` itself, or a kind of `codes.py`."""
+    sides, width = None, head_dim
+    if kv_dtype != "auto":
+        table = torch.empty(pages, kv_heads, ANCHOR + width, dtype=torch.bfloat16, device=device)
+        sides, width, dtype = Sides(kv_dtype, width, table), code_bytes(kv_dtype, width), torch.int8
+    shape = pages, kv_heads, PAGE, width
+    keys, values = (torch.empty(shape, dtype=dtype, device=device) for _ in range(2))
+    return LayerCache(keys, values, sides=sides)
 
 
 @dataclass(frozen=True)

@@ -28,8 +28,7 @@ def attention(
         if not count:
             continue
         context = torch.arange(position + count, device=query.device)
-        cells = batch.pages[start + context // PAGE].long(), slice(None), context % PAGE
-        keys, values = cache.keys[cells].float(), cache.values[cells].float()
+        keys, values = cache.read(batch.pages[start + context // PAGE].long(), context % PAGE)
         queries = query[first : first + count].float().unflatten(1, (kv_heads, -1))
         scores = torch.einsum("tkgd,ckd->kgtc", queries, keys) * scale
         if softcap:

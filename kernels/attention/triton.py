@@ -8,6 +8,7 @@ import triton.language as tl
 
 from ecusum_fast.kernels.attention import paging
 from ecusum_fast.kernels.attention.paging import LayerCache, PagedBatch, tile_tokens
+from ecusum_fast.kernels.attention.triton_codes import load_codes
 from ecusum_fast.kernels.attention.triton_splits import MAX_SPLITS, merge_kernel, plan_pieces
 from ecusum_fast.kernels.support.triton_launch import has_mma, launch
 
@@ -29,6 +30,7 @@ def attention_kernel(
     parts_ptr: tl.tensor,
     log_mass_ptr: tl.tensor,
     sinks_ptr: tl.tensor,
+    sides_ptr: tl.tensor,
     KV_HEADS: tl.constexpr,
     GROUP: tl.constexpr,
     DIM: tl.constexpr,
@@ -40,6 +42,7 @@ def attention_kernel(
     SOFTCAP: tl.constexpr = 0.0,
     SLICES: tl.constexpr = 1,
     TOKENS: tl.constexpr = 1,
+    KIND: tl.constexpr = "auto",
 ) -> None:
     """One tile's queries of one head group, against their context or one piece of it.
 
@@ -75,13 +78,24 @@ def attention_kernel(
         top, mass = tl.where(begin == 0, sinks, top), tl.where(begin == 0, 1.0, mass)
     for start in range(begin, stop, BLOCK_N):
         columns = start + tl.arange(0, BLOCK_N)
-        # A large pool passes 2^31 elements.
-        page = tl.load(pages_ptr + columns // PAGE, mask=columns < stop, other=0).to(tl.int64)
-        cells = ((page * KV_HEADS + kv_head) * PAGE + columns % PAGE)[:, None] * DIM + dims[None, :]
-        # Unwritten cells may hold NaN, which a weight of 0 would not cancel.
-        written = (columns < stop)[:, None] & (dims < DIM)[None, :]
-        keys = tl.load(keys_ptr + cells, mask=written, other=0.0).to(query.dtype)
-        values = tl.load(values_ptr + cells, mask=written, other=0.0).to(query.dtype)
+        if sides_ptr is None:
+            # A large pool passes 2^31 elements.
+            page = tl.load(pages_ptr + columns // PAGE, mask=columns < stop, other=0).to(tl.int64)
+            cell = (page * KV_HEADS + kv_head) * PAGE + columns % PAGE
+            cells = cell[:, None] * DIM + dims[None, :]
+            # Unwritten cells may hold NaN, which a weight of 0 would not cancel.
+            written = (columns < stop)[:, None] & (dims < DIM)[None, :]
+            keys = tl.load(keys_ptr + cells, mask=written, other=0.0).to(query.dtype)
+            values = tl.load(values_ptr + cells, mask=written, other=0.0).to(query.dtype)
+        else:
+            keys = load_codes(
+                (keys_ptr, sides_ptr), pages_ptr, kv_head, start, stop,
+                KIND, KV_HEADS, DIM, BLOCK_N, BLOCK_D, True,
+            ).to(query.dtype)  # fmt: skip
+            values = load_codes(
+                (values_ptr, sides_ptr), pages_ptr, kv_head, start, stop,
+                KIND, KV_HEADS, DIM, BLOCK_N, BLOCK_D, False,
+            ).to(query.dtype)  # fmt: skip
         scores = tl.dot(query, tl.trans(keys), input_precision="ieee") * scale
         if SOFTCAP > 0:  # tanh x = 1 - 2 / (e^2x + 1)
             scores = SOFTCAP - 2 * SOFTCAP / (tl.exp(scores * (2 / SOFTCAP)) + 1)
@@ -176,6 +190,7 @@ def attention(
             parts,
             log_mass,
             sinks,
+            cache.sides.table.view(torch.int16) if cache.sides else None,
             KV_HEADS=kv_heads,
             GROUP=group,
             DIM=dim,
@@ -186,6 +201,7 @@ def attention(
             SOFTCAP=softcap * math.log2(math.e),
             SLICES=slices,
             TOKENS=tokens,
+            KIND=cache.sides.kind if cache.sides else "auto",
             num_stages=2,
             **tuning,
         )

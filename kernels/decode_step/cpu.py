@@ -30,10 +30,15 @@ def _recent(ring: Any, length: int, count: int, out: Any) -> int:
 def _penalise(logits: Any, vocab: int, floats: Any, flags: Any, out: Any) -> None:
     marked, seen = flags
     penalty, presence = floats[layout.PENALTY], floats[layout.PRESENCE_PENALTY]
+    repetition, frequency = floats[layout.REPETITION_PENALTY], floats[layout.FREQUENCY_PENALTY]
     for offset in range(0, vocab, LANES):
-        vector = simd.load_first(logits, offset, vocab - offset, 0.0)
-        vector = vector - simd.load_flags(marked, offset) * penalty
-        simd.store(out, offset, vector - simd.load_flags(seen, offset) * presence)
+        x = simd.load_first(logits, offset, vocab - offset, 0.0)
+        met = simd.load_integers(seen, offset, 0)
+        counts = simd.load_integers(seen, offset, 1)  # without the prompt's bit
+        scaled = simd.where_below(x, 0.0, x * repetition, x / repetition)
+        x = simd.where_below(met, 1.0, x, scaled)
+        x = x - (counts * frequency + simd.zero_below(counts, 1.0, presence))
+        simd.store(out, offset, x - simd.load_integers(marked, offset, 0) * penalty)
 
 
 @helper
@@ -60,7 +65,9 @@ def _choose(row: Any, ints: Any, floats: Any, band: Any) -> Any:
 def _sample(logits: Any, vocab: int, ints: Any, floats: Any, flags: Any, scratch: Any) -> Any:
     maxima, edited, band, tokens = scratch
     blocking = ints[layout.LENGTH] < ints[layout.BLOCK_UNTIL]
-    if not blocking and floats[layout.PENALTY] == 0 and floats[layout.PRESENCE_PENALTY] == 0:
+    plain = floats[layout.PENALTY] == 0 and floats[layout.PRESENCE_PENALTY] == 0
+    plain &= floats[layout.FREQUENCY_PENALTY] == 0 and floats[layout.REPETITION_PENALTY] == 1
+    if plain and not blocking:
         return _choose((logits, vocab, maxima, scan(logits, vocab, maxima)), ints, floats, band)
     while True:
         _penalise(logits, vocab, floats, flags, edited)
@@ -110,7 +117,8 @@ def _step_row(arguments: Any, row: int, slot: int, thread: int) -> int:
     if token == layout.FAILED:
         return token
     place = ints[layout.LENGTH] % len(tokens)
-    ints[layout.TOKENS + place], seen[token] = token, 1
+    ints[layout.TOKENS + place] = token
+    seen[token] += layout.GENERATED
     if ints[layout.MONITORED]:
         _monitor(ints, floats, out[1], (tokens, entropies, counts), out[3:])
     floats[layout.ENTROPIES + place] = out[1]

@@ -31,7 +31,13 @@ CUSUM = 11
 LOG_E = 12
 TOP_P = 13  # 1 is off
 PRESENCE_PENALTY = 14
-ENTROPIES = 16
+FREQUENCY_PENALTY = 15
+REPETITION_PENALTY = 16  # 1 is off
+ENTROPIES = 32
+
+# An entry of DecodeState.seen is a sum of these.
+IN_PROMPT = 1
+GENERATED = 2  # for each time
 
 # A row of the step's float32 record: the token, these scores, and the alarm bits.
 SCORES = ("entropy", "logprob", "u", "r", "a", "cusum", "log_e")

@@ -38,7 +38,16 @@ def _block(logits: torch.Tensor, window: torch.Tensor, n: int) -> torch.Tensor:
     return blocked if blocked.max() > -torch.inf else logits
 
 
-def _truncate(logits: torch.Tensor, scale: float, top_k: int, top_p: float) -> torch.Tensor:
+def penalise(
+    logits: torch.Tensor, seen: torch.Tensor, repetition: float, frequency: float, presence: float
+) -> torch.Tensor:
+    """transformers' repetition penalty, and then OpenAI's two. `seen` is as in `DecodeState`."""
+    scaled = torch.where(logits < 0, logits * repetition, logits / repetition)
+    counts = seen // layout.GENERATED
+    return torch.where(seen > 0, scaled, logits) - (frequency * counts + presence * (counts > 0))
+
+
+def truncate(logits: torch.Tensor, scale: float, top_k: int, top_p: float) -> torch.Tensor:
     """Top-k, then top-p over what is left. Tokens that tie with the last kept one stay."""
     if top_k:
         logits = logits.masked_fill(logits < logits.topk(top_k).values[-1], -torch.inf)
@@ -103,17 +112,19 @@ def _monitor(ints: torch.Tensor, floats: torch.Tensor, token: int, entropy: floa
 def _step_row(logits: torch.Tensor, state: DecodeState, slot: int) -> list[float]:
     ints, floats = state.ints[slot], state.floats[slot]
     i, f = ints.tolist(), floats.tolist()
-    logits = logits[: state.vocab].float() - f[layout.PENALTY] * state.marked[: state.vocab]
-    logits -= f[layout.PRESENCE_PENALTY] * state.seen[slot, : state.vocab]
+    penalties = layout.REPETITION_PENALTY, layout.FREQUENCY_PENALTY, layout.PRESENCE_PENALTY
+    seen = state.seen[slot, : state.vocab]
+    logits = penalise(logits[: state.vocab].float(), seen, *(f[column] for column in penalties))
+    logits -= f[layout.PENALTY] * state.marked[: state.vocab]
     if not logits.max().isfinite():
         return [layout.FAILED] + [0.0] * (layout.RECORD_WIDTH - 1)
     if i[layout.LENGTH] < i[layout.BLOCK_UNTIL]:
         window = _recent(ints[layout.TOKENS :], i[layout.LENGTH], i[layout.WINDOW])
         logits = _block(logits, window, i[layout.BLOCK_NGRAM])
-    logits = _truncate(logits, f[layout.INVERSE_TEMPERATURE], i[layout.TOP_K], f[layout.TOP_P])
+    logits = truncate(logits, f[layout.INVERSE_TEMPERATURE], i[layout.TOP_K], f[layout.TOP_P])
     uniform = philox(i[layout.KEY_LOW], i[layout.KEY_HIGH], i[layout.DRAWS]) / 2**32
     token, entropy, logprob = _sample(logits, f[layout.INVERSE_TEMPERATURE], f[layout.CUT], uniform)
-    state.seen[slot, token] = 1
+    seen[token] += layout.GENERATED
     scores = _monitor(ints, floats, token, entropy)
     ints[[layout.DRAWS, layout.LENGTH]] += 1
     return [token, entropy, logprob, *scores]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -36,6 +37,8 @@ class RowSettings:
     lambda_: float = 0.5
     tau: float = math.log(20)
     log_e_limit: float = math.log(20)
+    frequency_penalty: float = 0.0  # subtracted from the row's own tokens, once for each time
+    repetition_penalty: float = 1.0  # scales the logits of those and of the prompt's, downwards
 
     def __post_init__(self) -> None:
         if not 0 <= self.min_p <= 1:
@@ -46,6 +49,43 @@ class RowSettings:
             raise ValueError(f"top_k must be at least 0, not {self.top_k}")
         if not 0 <= self.temperature < math.inf:
             raise ValueError(f"temperature must be finite and at least 0, not {self.temperature}")
+        if not 0 < self.repetition_penalty < math.inf:
+            raise ValueError(f"repetition_penalty must be above 0, not {self.repetition_penalty}")
+
+    @property
+    def penalises_history(self) -> bool:
+        return bool(self.presence_penalty or self.frequency_penalty or self.repetition_penalty != 1)
+
+
+class Cuts(NamedTuple):
+    """Which tokens a sampler keeps, as the kernels take it. The defaults are a plain softmax."""
+
+    scale: float = 1.0  # 1 / T, or 0 for greedy
+    cut: float = -math.inf  # min-p's, on logit - max logit
+    top_k: int = 0
+    top_p: float = 1.0
+
+    @classmethod
+    def of(cls, s: RowSettings, vocab: int) -> "Cuts":
+        if s.temperature == 0:
+            return cls(0.0, 0.0)
+        temperature = min(max(s.temperature, 1e-30), 1e30)
+        cut = temperature * math.log(s.min_p) if s.min_p else -math.inf
+        return cls(1 / temperature, cut, s.top_k if s.top_k < vocab else 0, max(s.top_p, 1e-30))
+
+    @property
+    def floor(self) -> float:
+        """The lowest gap that has any weight in float32."""
+        return max(self.cut, layout.LOWEST_Z / self.scale) if self.scale else self.cut
+
+
+PLAIN = Cuts()
+
+
+def check_width(logits: torch.Tensor, vocab: int) -> None:
+    """The compiled forms read `vocab` logits from each row, and check no bounds."""
+    if logits.shape[1] < vocab:
+        raise ValueError(f"{logits.shape[1]} logits are too few for {vocab} tokens")
 
 
 def _power_of_two(at_least: int) -> int:
@@ -69,13 +109,11 @@ class DecodeState:
             slots, layout.ENTROPIES + self.ring, dtype=torch.float32, device=device
         )
         self.marked = torch.zeros(self.tiles * layout.TILE, dtype=torch.int8, device=device)
-        # Which tokens a row has generated. Only rows with a presence penalty keep theirs current.
-        self.seen = self.marked.new_zeros(slots, len(self.marked))
+        # How a row has met each token. Only rows that penalise their history keep theirs current.
+        self.seen = self.ints.new_zeros(slots, len(self.marked))
 
     def check(self, logits: torch.Tensor) -> None:
-        """The compiled forms read `vocab` logits from each row, and check no bounds."""
-        if logits.shape[1] < self.vocab:
-            raise ValueError(f"{logits.shape[1]} logits are too few for {self.vocab} tokens")
+        check_width(logits, self.vocab)
 
     def mark(self, token_ids: Sequence[int]) -> None:
         """Choose the tokens that a row's penalty applies to."""
@@ -92,6 +130,7 @@ class DecodeState:
         draws: int = 0,
         cusum: float = 0.0,
         log_e: float = 0.0,
+        prompt: Sequence[int] = (),
     ) -> None:
         """Put a sequence in `slot`, given its generated tokens and their entropies."""
         s = settings
@@ -107,15 +146,12 @@ class DecodeState:
         ints[layout.BLOCK_UNTIL], ints[layout.BLOCK_NGRAM] = s.block_until, s.block_ngram
 
         floats = np.zeros(self.floats.shape[1], np.float32)
-        floats[layout.TOP_P] = 1
-        if s.temperature > 0:
-            # The cut is rounded once, here, so that every form keeps the very same tokens.
-            temperature = min(max(s.temperature, 1e-30), 1e30)
-            lowest = max(math.log(s.min_p), layout.LOWEST_Z) if s.min_p else layout.LOWEST_Z
-            floats[layout.INVERSE_TEMPERATURE] = 1 / temperature
-            floats[layout.CUT] = temperature * lowest
-            floats[layout.TOP_P] = max(s.top_p, 1e-30)
-            ints[layout.TOP_K] = s.top_k if s.top_k < self.vocab else 0
+        cuts = Cuts.of(s, self.vocab)
+        # The cut is rounded once, here, so that every form keeps the very same tokens.
+        floats[layout.INVERSE_TEMPERATURE], floats[layout.CUT] = cuts.scale, cuts.floor
+        floats[layout.TOP_P], ints[layout.TOP_K] = cuts.top_p, cuts.top_k
+        floats[layout.FREQUENCY_PENALTY] = s.frequency_penalty
+        floats[layout.REPETITION_PENALTY] = s.repetition_penalty
         floats[layout.PENALTY], floats[layout.PRESENCE_PENALTY] = s.penalty, s.presence_penalty
         floats[layout.REPETITION_WEIGHT], floats[layout.SPIKE_WEIGHT] = s.w_rep, s.w_ent
         floats[layout.SPIKE_SIGMAS], floats[layout.SPIKE_FLOOR] = s.spike_sigmas, s.spike_floor
@@ -130,7 +166,8 @@ class DecodeState:
         # CUDA stages pageable memory before the call returns, so no copy waits for the GPU.
         self.ints[slot].copy_(torch.from_numpy(ints), non_blocking=True)
         self.floats[slot].copy_(torch.from_numpy(floats), non_blocking=True)
-        if s.presence_penalty:
-            seen = np.zeros(self.seen.shape[1], np.int8)
-            seen[np.asarray(tokens, np.int64)] = 1
+        if s.penalises_history:
+            seen, given = np.zeros(self.seen.shape[1], np.int32), np.asarray(prompt, np.int64)
+            seen[given[given < self.vocab]] = layout.IN_PROMPT
+            np.add.at(seen, np.asarray(tokens, np.int64), layout.GENERATED)
             self.seen[slot].copy_(torch.from_numpy(seen), non_blocking=True)

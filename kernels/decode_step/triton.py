@@ -13,7 +13,7 @@ from ecusum_fast.kernels.decode_step.triton_commit import commit_kernel
 from ecusum_fast.kernels.decode_step.triton_cut import raise_cut
 from ecusum_fast.kernels.decode_step.triton_monitor import flag_repeats, repetition
 from ecusum_fast.kernels.decode_step.triton_sampler import INF, TILE, draw, highest, scan
-from ecusum_fast.kernels.support.triton_launch import launch
+from ecusum_fast.kernels.support.triton_launch import launch, roomy
 
 _SCANNED = 16  # tiles at a time: a row of the target model has work for 38 programs
 _PROGRAMS = 4096  # A scan splits its rows no further than it takes to have these.
@@ -35,6 +35,8 @@ CUT = tl.constexpr(layout.CUT)
 PENALTY = tl.constexpr(layout.PENALTY)
 TOP_P = tl.constexpr(layout.TOP_P)
 PRESENCE_PENALTY = tl.constexpr(layout.PRESENCE_PENALTY)
+FREQUENCY_PENALTY = tl.constexpr(layout.FREQUENCY_PENALTY)
+REPETITION_PENALTY = tl.constexpr(layout.REPETITION_PENALTY)
 ENTROPIES = tl.constexpr(layout.ENTROPIES)
 FAILED = tl.constexpr(layout.FAILED)
 
@@ -65,7 +67,9 @@ def _describe(
     marked, seen, banned = flags
     history = (ints + TOKENS, tl.load(ints + LENGTH), guesses, guessed)
     penalty, presence = tl.load(floats + PENALTY), tl.load(floats + PRESENCE_PENALTY)
-    return start, width, vocab, marked, penalty, seen, presence, banned, history
+    repetition_penalty = tl.load(floats + REPETITION_PENALTY)
+    penalties = (repetition_penalty, tl.load(floats + FREQUENCY_PENALTY), presence)
+    return start, width, vocab, marked, penalty, seen, penalties, banned, history
 
 
 @triton.jit
@@ -204,7 +208,7 @@ def decode_step(
     guesses = torch.full_like(slots, -1) if guesses is None else guesses
     tiles = triton.next_power_of_2(max(state.tiles, 32))
     values, live = state.floats.new_empty((rows, tiles)), state.ints.new_empty((rows, tiles))
-    banned, drawn = state.seen.new_empty((rows, stride)), state.floats.new_empty((rows, 4))
+    banned, drawn = state.marked.new_empty((rows, stride)), state.floats.new_empty((rows, 4))
     tables = slots, guesses, state.ints, state.floats
     flags = state.marked, state.seen, stride
     given = logits.contiguous(), logits.shape[1], state.vocab, *tables, *flags, values
@@ -212,9 +216,7 @@ def decode_step(
     options = {"RING": state.ring, "num_stages": 1}
     grid = rows, min(triton.cdiv(state.tiles, _SCANNED), triton.cdiv(_PROGRAMS, max(1, rows)))
     launch(scan_kernel, grid, *given, SPAN=_SCANNED, TILES=tiles, num_warps=4, **options)
-    # Left alone, ptxas stops at 128 registers and spills. AMD's compiler has no such option.
-    roomy = options | ({} if torch.version.hip else {"maxnreg": 255})
-    scratch = live, banned, drawn
-    launch(draw_kernel, (rows,), *given, *scratch, SPAN=32, TILES=tiles, num_warps=8, **roomy)
+    scratch, wide = (live, banned, drawn), options | roomy()
+    launch(draw_kernel, (rows,), *given, *scratch, SPAN=32, TILES=tiles, num_warps=8, **wide)
     ends = state.seen, stride, record
     launch(commit_kernel, (rows,), drawn, *tables, *ends, num_warps=2, **options)

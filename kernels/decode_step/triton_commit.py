@@ -25,6 +25,7 @@ CUSUM = tl.constexpr(layout.CUSUM)
 LOG_E = tl.constexpr(layout.LOG_E)
 ENTROPIES = tl.constexpr(layout.ENTROPIES)
 RECORD_WIDTH = tl.constexpr(layout.RECORD_WIDTH)
+GENERATED = tl.constexpr(layout.GENERATED)
 FAILED = tl.constexpr(layout.FAILED)
 CUSUM_ALARM = tl.constexpr(layout.CUSUM_ALARM)
 E_PROCESS_ALARM = tl.constexpr(layout.E_PROCESS_ALARM)
@@ -96,6 +97,8 @@ def commit_kernel(
         drawn, out = drawn_ptr + index * 4, record_ptr + index * RECORD_WIDTH
         token, entropy = tl.load(drawn).to(tl.int32), tl.load(drawn + 1)
         length, draws = tl.load(ints + LENGTH), tl.load(ints + DRAWS)
+        met_ptr = seen_ptr + slot * flags_stride + token
+        met = tl.load(met_ptr, mask=token != FAILED, other=0)
         first = tl.load(drawn + columns, mask=columns < 3, other=0.0)
         tl.store(out + columns, first, mask=columns < RECORD_WIDTH)
         tl.debug_barrier()  # Other threads write the rest of the record, and the slot, after this.
@@ -104,7 +107,7 @@ def commit_kernel(
                 _monitor(ints, floats, tl.load(drawn + 3), entropy, out, RING)
             tl.store(ints + TOKENS + (length & (RING - 1)), token)
             tl.store(floats + ENTROPIES + (length & (RING - 1)), entropy)
-            tl.store(seen_ptr + slot * flags_stride + token, 1)
+            tl.store(met_ptr, met + GENERATED)
             tl.store(ints + LENGTH, length + 1)
             tl.store(ints + DRAWS, draws + 1)
         guess = tl.load(guesses_ptr + index)

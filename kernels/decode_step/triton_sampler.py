@@ -10,25 +10,30 @@ import triton.language as tl
 from ecusum_fast.kernels.decode_step import layout
 
 TILE = tl.constexpr(layout.TILE)
+GENERATED = tl.constexpr(layout.GENERATED)
 INF = tl.constexpr(float("inf"))
 
 
 @triton.jit
 def load_tiles(row: tl.tuple, tiles: tl.tensor, live: tl.tensor, blocking: tl.tensor) -> tl.tensor:
     """Float32 logits [len(tiles), TILE] after the penalties and the block, with NaN as +inf."""
-    logits_ptr, width, vocab, marked_ptr, penalty, seen_ptr, presence, banned_ptr, history = row
+    logits_ptr, width, vocab, marked_ptr, penalty, seen_ptr, penalties, banned_ptr, history = row
+    repetition, frequency, presence = penalties
     ids = tiles[:, None] * TILE + tl.arange(0, TILE)[None, :]
     # The load is masked by the padded width, which is aligned and so keeps it vectorised.
     x = tl.load(logits_ptr + ids, mask=live[:, None] & (ids < width), other=0.0).to(tl.float32)
     x = tl.where(x != x, INF, x)
     x = tl.where(live[:, None] & (ids < vocab), x, -INF)
+    if (repetition != 1) | (frequency != 0) | (presence != 0):
+        seen = tl.load(seen_ptr + ids, mask=live[:, None], other=0)
+        for guess in range(0, history[3]):
+            seen += tl.where(ids == tl.load(history[2] + guess), GENERATED, 0)
+        factor = tl.where(seen > 0, tl.where(x < 0, repetition, 1.0 / repetition), 1.0)
+        # Spelled as fma, since the scan and the draw must round alike whatever else gets fused.
+        counts = (seen >> 1).to(tl.float32)  # without the prompt's bit
+        x = tl.fma(x, factor, tl.fma(counts, -frequency, tl.where(counts > 0, -presence, 0.0)))
     if penalty != 0:
         x -= penalty * tl.load(marked_ptr + ids, mask=live[:, None], other=0).to(tl.float32)
-    if presence != 0:
-        seen = tl.load(seen_ptr + ids, mask=live[:, None], other=0) != 0
-        for guess in range(0, history[3]):
-            seen |= ids == tl.load(history[2] + guess)
-        x -= presence * seen.to(tl.float32)
     if blocking:
         banned = tl.load(banned_ptr + ids, mask=live[:, None], other=0) != 0
         x = tl.where(banned & (x < INF), -INF, x)
@@ -72,7 +77,7 @@ def list_live(
 
 
 @triton.jit
-def _weigh(logits: tl.tensor, top: tl.tensor, scale: tl.tensor, cut: tl.tensor) -> tl.tuple:
+def weigh(logits: tl.tensor, top: tl.tensor, scale: tl.tensor, cut: tl.tensor) -> tl.tuple:
     """z = (logit - max) / T and e^z, both 0 for dropped tokens."""
     kept = logits - top >= cut
     z = tl.where(kept, logits - top, 0.0) * scale
@@ -111,7 +116,7 @@ def draw(
     for first in range(0, count, SPAN):
         places = first + tl.arange(0, SPAN)
         tiles = tl.load(live_ptr + places, mask=places < count, other=0)
-        zs, weights = _weigh(load_tiles(row, tiles, places < count, blocking), top, scale, cut)
+        zs, weights = weigh(load_tiles(row, tiles, places < count, blocking), top, scale, cut)
         tl.store(values_ptr + places, tl.sum(weights, axis=1), mask=places < count)
         moments += tl.sum(weights * zs, axis=1)
     tl.debug_barrier()
@@ -125,7 +130,7 @@ def draw(
     tile = tl.load(live_ptr + place)
     one = tl.full([1], 1, tl.int32)
     logits = tl.reshape(load_tiles(row, tile * one, one > 0, blocking), [TILE])
-    z, weight = _weigh(logits, top, scale, cut)
+    z, weight = weigh(logits, top, scale, cut)
     choice = _invert(weight.to(tl.float64), target)
 
     log_mass = tl.log(mass.to(tl.float32))

@@ -7,6 +7,7 @@ import torch
 
 from ecusum_fast.kernels.decode_step.cpu_sampler import scan, weigh
 from ecusum_fast.kernels.decode_step.layout import FAILED, LOGPROB, LOWEST_Z, PROBED, TILE
+from ecusum_fast.kernels.decode_step.state import check_width
 from ecusum_fast.kernels.support import simd
 from ecusum_fast.kernels.support.host import as_array, team
 from ecusum_fast.kernels.support.jit import helper, kernel
@@ -15,7 +16,7 @@ from ecusum_fast.kernels.support.vector_ir import LANES
 
 
 @helper
-def _first_maximum(logits: Any, vocab: int, maxima: Any, top: Any) -> int:
+def first_maximum(logits: Any, vocab: int, maxima: Any, top: Any) -> int:
     start, values = maxima.argmax() * TILE, simd.stack(TILE)
     for offset in range(0, min(TILE, vocab - start), LANES):
         count = vocab - start - offset
@@ -35,7 +36,7 @@ def _row(arguments: Any, task: int, thread: int) -> None:
     out[0], out[LOGPROB] = FAILED, 0
     if not np.isfinite(top):
         return
-    token, others = _first_maximum(logits, vocab, maxima, top), 0.0
+    token, others = first_maximum(logits, vocab, maxima, top), 0.0
     for start in range(0, vocab, TILE):
         mass, _ = weigh(logits, start, vocab, (top, np.float32(1), np.float32(LOWEST_Z)), weights)
         if start <= token < start + TILE:
@@ -56,6 +57,5 @@ def _greedy(logits: Any, vocab: int, slots: Any, record: Any, crew: Any) -> None
 
 def greedy(logits: torch.Tensor, slots: torch.Tensor, vocab: int, record: torch.Tensor) -> None:
     """See `reference.greedy`."""
-    if logits.shape[1] < vocab:
-        raise ValueError(f"{logits.shape[1]} logits are too few for {vocab} tokens")
+    check_width(logits, vocab)
     _greedy(as_array(logits.contiguous()), vocab, slots.numpy(), record.numpy(), team())

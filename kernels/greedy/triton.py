@@ -15,10 +15,27 @@ RECORD_WIDTH = tl.constexpr(layout.RECORD_WIDTH)
 
 
 @triton.jit
-def _load(row_ptr: tl.tensor, ids: tl.tensor, width: tl.tensor, vocab: tl.tensor) -> tl.tensor:
+def load_logits(
+    row_ptr: tl.tensor, ids: tl.tensor, width: tl.tensor, vocab: tl.tensor
+) -> tl.tensor:
     """Float32 logits, with NaN as +inf. The mask of the padded width keeps the load vectorised."""
     x = tl.load(row_ptr + ids, mask=ids < width, other=0.0).to(tl.float32)
     return tl.where(ids < vocab, tl.where(x != x, INF, x), -INF)
+
+
+@triton.jit
+def first_maximum(
+    row_ptr: tl.tensor, width: tl.tensor, vocab: tl.tensor, BLOCK: tl.constexpr
+) -> tl.tuple:
+    """The lowest id among a row's maxima, and its logit."""
+    best, places = tl.full([BLOCK], -INF, tl.float32), tl.zeros([BLOCK], tl.int32)
+    for first in range(0, vocab, BLOCK):
+        ids = first + tl.arange(0, BLOCK)
+        x = load_logits(row_ptr, ids, width, vocab)
+        places = tl.where(x > best, ids, places)
+        best = tl.maximum(best, x)
+    top = tl.max(best, axis=0)
+    return tl.min(tl.where(best == top, places, vocab), axis=0), top
 
 
 @triton.jit
@@ -35,17 +52,10 @@ def greedy_kernel(
     if tl.load(slots_ptr + row) != PROBED:
         return
     row_ptr, lanes = logits_ptr + row * width, tl.arange(0, BLOCK)
-    best, places = tl.full([BLOCK], -INF, tl.float32), tl.zeros([BLOCK], tl.int32)
-    for first in range(0, vocab, BLOCK):
-        x = _load(row_ptr, first + lanes, width, vocab)
-        places = tl.where(x > best, first + lanes, places)
-        best = tl.maximum(best, x)
-    top = tl.max(best, axis=0)
-    token = tl.min(tl.where(best == top, places, vocab), axis=0)
-
+    token, top = first_maximum(row_ptr, width, vocab, BLOCK)
     sums = tl.zeros([BLOCK], tl.float32)
     for first in range(0, vocab, BLOCK):
-        x = _load(row_ptr, first + lanes, width, vocab)
+        x = load_logits(row_ptr, first + lanes, width, vocab)
         sums += tl.where(first + lanes == token, 0.0, tl.exp(x - top))
     others = tl.sum(sums, axis=0)
     # Triton has no log1p. Below 0.02 four terms of its series are exact in float32.

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from ecusum_fast.kernels.attention.cpu import CpuCache
+from ecusum_fast.kernels.attention.codes import LARGEST
+from ecusum_fast.kernels.attention.cpu_cache import CpuCache
 from ecusum_fast.kernels.attention.paging import PAGE
 from ecusum_fast.kernels.norm.cpu import normalise
+from ecusum_fast.kernels.rotary.cpu_codes import store_codes
 from ecusum_fast.kernels.rotary.inputs import Angles, HeadNorm
 from ecusum_fast.kernels.support import simd
 from ecusum_fast.kernels.support.host import floats, like, team
@@ -32,36 +34,48 @@ def _rotate(x: Any, cos: Any, sin: Any, half: int) -> None:
 
 
 @helper
+def _make_head(given: Any, token: int, head: int, dim: int, is_key: bool, x: Any) -> None:
+    qkv, (cos, sin), (query_weight, key_weight, eps) = given
+    copy(simd.at(qkv, token * qkv.shape[1] + head * dim), dim, x, 1)
+    if len(query_weight):
+        weight = simd.at(key_weight if is_key else query_weight, 0)
+        normalise(x, dim, weight, weight, False, eps, x)
+    if len(cos):
+        half = cos.shape[1]
+        _rotate(x, simd.at(cos, token * half), simd.at(sin, token * half), half)
+
+
+@helper
 def _rotary_token(
-    token: int, qkv: Any, angles: Any, norm: Any, cache: Any, cell: int, out: Any, spare: Any
+    token: int, given: Any, cache: Any, sides: Any, cells: Any, out: Any, spare: Any
 ) -> None:
-    (cos, sin), (query_weight, key_weight, eps), (keys, values) = angles, norm, cache
+    qkv, (keys, values, _), cell = given[0], cache, np.int64(cells[token])
     heads, dim, kv_heads = out.shape[1], out.shape[2], keys.shape[1]
-    source = simd.at(qkv, token * qkv.shape[1])
-    for head in range(heads + kv_heads):
-        x = simd.at(out, (token * heads + head) * dim) if head < heads else simd.at(spare, 0)
-        copy(simd.at(source, head * dim), dim, x, 1)
-        if len(query_weight):
-            weight = simd.at(query_weight if head < heads else key_weight, 0)
-            normalise(x, dim, weight, weight, False, eps, x)
-        if len(cos):
-            half = cos.shape[1]
-            _rotate(x, simd.at(cos, token * half), simd.at(sin, token * half), half)
-        if head >= heads and cell >= 0:
-            block, place = cell // PAGE * kv_heads + head - heads, cell % PAGE
-            copy(x, dim, simd.at(keys, block * dim * PAGE + place), PAGE)
+    for head in range(heads):
+        _make_head(given, token, head, dim, False, simd.at(out, (token * heads + head) * dim))
+    key, first_key, place = simd.at(spare, 0), simd.at(spare, dim), cell % PAGE
+    for head in range(heads, heads + kv_heads if cell >= 0 else 0):
+        block = cell // PAGE * kv_heads + head - heads
+        value = simd.at(qkv, token * qkv.shape[1] + (head + kv_heads) * dim)
+        _make_head(given, token, head, dim, True, key)
+        if sides is None:
+            copy(key, dim, simd.at(keys, block * dim * PAGE + place), PAGE)
             # Padding lanes are written as zeros, so that attention multiplies no stale bits.
             target = simd.at(values, (block * PAGE + place) * values.shape[3])
-            value = simd.at(source, (head + kv_heads) * dim)
             for offset in range(0, dim, LANES):
                 simd.store(target, offset, simd.load_first(value, offset, dim - offset, 0.0))
+        else:
+            fresh = token >= place and cells[token - place] == cell - place
+            if fresh:
+                _make_head(given, token - place, head, dim, True, first_key)
+            store_codes(cache, sides, block, place, key, value, first_key, fresh)
 
 
 @helper
 def _rotary_share(arguments: Any, share: int, _thread: int) -> None:
-    qkv, angles, norm, cache, cells, out, spare = arguments
-    for token in range(share * len(qkv) // len(spare), (share + 1) * len(qkv) // len(spare)):
-        _rotary_token(token, qkv, angles, norm, cache, np.int64(cells[token]), out, spare[share])
+    given, cache, sides, cells, out, spare = arguments
+    for token in range(share * len(out) // len(spare), (share + 1) * len(out) // len(spare)):
+        _rotary_token(token, given, cache, sides, cells, out, spare[share])
 
 
 @kernel()
@@ -74,20 +88,26 @@ def _rotary(
     eps: float,
     keys: Any,
     values: Any,
+    sides: Any,
+    inverse: float,
     cells: Any,
     out: Any,
     crew: Any,
 ) -> None:
-    spare = np.empty((count_shares(crew, len(qkv), qkv.size), out.shape[2] + LANES), np.float32)
-    angles, norm, cache = (cos, sin), (query_weight, key_weight, eps), (keys, values)
-    run_tasks(crew, len(spare), _rotary_share, (qkv, angles, norm, cache, cells, out, spare))
+    shares = count_shares(crew, len(qkv), qkv.size)
+    spare = np.empty((shares, 2 * out.shape[2] + LANES), np.float32)
+    given = qkv, (cos, sin), (query_weight, key_weight, eps)
+    cache = keys, values, np.float32(inverse)
+    run_tasks(crew, shares, _rotary_share, (given, cache, sides, cells, out, spare))
 
 
 def rotary(
     qkv: Any, angles: Angles | None, norm: HeadNorm | None, cache: CpuCache, cells: torch.Tensor
 ) -> Any:
     """See `reference.rotary`. Everything but the cache is float32."""
-    _, kv_heads, dim, _ = cache.key_array.shape
+    (_, kv_heads, dim, _), inverse = cache.key_array.shape, 1.0
+    if cache.sides:
+        dim, inverse = cache.sides.head_dim, 1 / LARGEST[cache.sides.kind]
     out = np.empty((qkv.shape[0], qkv.shape[1] // dim - 2 * kv_heads, dim), np.float32)
     _rotary(
         floats(qkv),
@@ -95,6 +115,8 @@ def rotary(
         *(_NO_NORM if norm is None else (floats(norm.query), floats(norm.key), norm.eps)),
         cache.key_array,
         cache.value_array,
+        cache.side_array,
+        inverse,
         cells.numpy(),
         out,
         team(),

@@ -2,7 +2,8 @@
 
 import torch
 
-from ecusum_fast.kernels.attention.paging import PAGE, LayerCache
+from ecusum_fast.kernels.attention.codes import encode, to_bfloat16
+from ecusum_fast.kernels.attention.paging import ANCHOR, KEY_SCALES, PAGE, VALUE_SCALES, LayerCache
 from ecusum_fast.kernels.rotary.inputs import Angles, HeadNorm
 
 
@@ -23,8 +24,9 @@ def rotary(
     """Write the keys and values to their `cells`; return the queries [tokens, heads, head dim].
 
     qkv: [tokens, (heads + 2 kv heads) * head dim]; cells: int32 [tokens], -1 to write nothing.
+    The tokens that a step writes to one page stand in their order, side by side.
     """
-    _, kv_heads, _, dim = cache.keys.shape
+    kv_heads, dim = cache.keys.shape[1], cache.head_dim
     heads = qkv.float().unflatten(1, (-1, dim))
     query, key, value = heads.split([heads.shape[1] - 2 * kv_heads, kv_heads, kv_heads], dim=1)
     if norm is not None:
@@ -37,8 +39,18 @@ def rotary(
     tokens = torch.arange(len(cells), device=cells.device)
     source = torch.where(cells >= 0, tokens, cells.argmax())
     cells = cells[source].long()
-    targets = cells.clamp(min=0) // PAGE, slice(None), cells.clamp(min=0) % PAGE
-    for stored, new in (cache.keys, key), (cache.values, value):
-        written = new[source].to(stored.dtype)
-        stored[targets] = torch.where(cells[:, None, None] >= 0, written, stored[targets])
+    pages, places = cells.clamp(min=0) // PAGE, cells.clamp(min=0) % PAGE
+    key, value, writes = key[source], value[source], []
+    if cache.sides:
+        kind, _, table = cache.sides
+        first = (source - places).clamp(min=0)  # The page's first token, if it is of this step.
+        fresh = ((source >= places) & (cells[first] == pages * PAGE))[:, None, None]
+        anchors = torch.where(fresh, to_bfloat16(key[first]), table[pages, :, ANCHOR:])
+        table[pages, :, ANCHOR:] = anchors
+        (key, key_scales), (value, value_scales) = encode(key - anchors, kind), encode(value, kind)
+        writes = [(table[..., KEY_SCALES:, None], key_scales[..., None])]
+        writes += [(table[..., VALUE_SCALES:, None], value_scales[..., None])]
+    for stored, new in (cache.keys, key), (cache.values, value), *writes:
+        kept = stored[pages, :, places]
+        stored[pages, :, places] = torch.where(cells[:, None, None] >= 0, new.to(kept.dtype), kept)
     return query.to(qkv.dtype).contiguous()

@@ -5,8 +5,9 @@ import triton
 import triton.language as tl
 
 from ecusum_fast.kernels.attention import paging
-from ecusum_fast.kernels.attention.paging import LayerCache
+from ecusum_fast.kernels.attention.paging import LayerCache, allocate_cache
 from ecusum_fast.kernels.rotary.inputs import Angles, HeadNorm
+from ecusum_fast.kernels.rotary.triton_codes import store_codes
 from ecusum_fast.kernels.support.triton_launch import launch
 
 PAGE = tl.constexpr(paging.PAGE)
@@ -85,14 +86,19 @@ def rotary_kernel(
     BLOCK_D: tl.constexpr,
     BLOCK_R: tl.constexpr,
 ) -> None:
-    """One program for each token: its queries go to `out`, its keys and values to the cache."""
+    """One program for each token: its queries go to `out`, its keys and values to the cache.
+
+    Without `cells`, token i goes to cell i.
+    """
     token = tl.program_id(0).to(tl.int64)
     query = qkv_ptr + token * (HEADS + 2 * KV_HEADS) * DIM
     _move_heads(
         query, out_ptr + token * HEADS * DIM, query_weight_ptr, eps, cos_ptr, sin_ptr, token,
         HEADS, DIM, DIM, HALF, BLOCK_H, BLOCK_D, BLOCK_R,
     )  # fmt: skip
-    cell = tl.load(cells_ptr + token).to(tl.int64)  # A large pool passes 2^31 elements.
+    cell = token
+    if cells_ptr is not None:
+        cell = tl.load(cells_ptr + token).to(tl.int64)  # A large pool passes 2^31 elements.
     if cell >= 0:
         target = (cell // PAGE * KV_HEADS * PAGE + cell % PAGE) * DIM
         _move_heads(
@@ -113,7 +119,10 @@ def rotary(
     cells: torch.Tensor,
 ) -> torch.Tensor:
     """See `reference.rotary`."""
-    _, kv_heads, _, dim = cache.keys.shape
+    kv_heads, dim, plain = cache.keys.shape[1], cache.head_dim, cache
+    if cache.sides:  # A key's code needs its page's first key, which another program may make.
+        pages = triton.cdiv(len(qkv), paging.PAGE)
+        plain = allocate_cache(pages, kv_heads, dim, torch.float32, qkv.device)
     heads = qkv.shape[1] // dim - 2 * kv_heads
     out = qkv.new_empty((len(qkv), heads, dim))
     half = angles.cos.shape[1] if angles else dim // 2
@@ -123,9 +132,9 @@ def rotary(
         qkv.contiguous(),
         *(angles or (None, None)),
         *(norm or (None, None, 0.0)),
-        cache.keys,
-        cache.values,
-        cells,
+        plain.keys,
+        plain.values,
+        None if cache.sides else cells,
         out,
         HEADS=heads,
         KV_HEADS=kv_heads,
@@ -137,4 +146,6 @@ def rotary(
         BLOCK_R=triton.next_power_of_2(dim) if dim > 2 * half else 0,
         num_warps=2 if dim == 2 * half else 4,
     )
+    if cache.sides:
+        store_codes(plain, cache, cache.sides, cells)
     return out

@@ -113,17 +113,19 @@ def multiply_tile(
     accumulate: Any,
     ahead: Any,
     ahead_stride: Any,
+    half: Any,
 ) -> Any:
     """c[i, 16 v :][:16] (+)= sum over k < depth of a[i, k] * b[v][k, :16], for i < TILE_ROWS, rows.
 
     `a` and `c` point to floats. `b` is a pointer or a tuple of them, to any storage that
     `simd.load` reads. Step k also prefetches element k * ahead_stride of each pointer in `ahead`:
-    a trickle hides behind the arithmetic, where a burst would stall it.
+    a trickle hides behind the arithmetic, where a burst would stall it. Unless `half` is None, `b`
+    holds two codes in each byte, of which it picks one.
     """
     element = b.dtype.dtype if isinstance(b, types.UniTuple) else b.dtype
 
     def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> None:
-        rows, depth, a, a_stride, b, b_stride, c, c_stride, accumulate, ahead, ahead_stride = args
+        rows, depth, a, a_stride, b, b_stride, c, c_stride, accumulate, ahead, pace, part = args
         b, ahead = (
             cgutils.unpack_tuple(builder, value)
             if isinstance(value.type, ir.ArrayType)
@@ -131,15 +133,20 @@ def multiply_tile(
             for value in (b, ahead)
         )
 
+        def load(source: Any) -> Any:
+            if half == types.none:
+                return vir.load(builder, source, element)
+            return vir.load_nibbles(builder, source, part)
+
         def emit(height: int) -> None:
             sums = Sums(builder, (height, len(b)))
             sums.read(c, c_stride, accumulate)
             a_rows = _rows(builder, a, a_stride, height)
             with vir.loop(builder, depth) as k:
                 for pointer in ahead:
-                    vir.prefetch(builder, builder.gep(pointer, [builder.mul(k, ahead_stride)]))
+                    vir.prefetch(builder, builder.gep(pointer, [builder.mul(k, pace)]))
                 sources = (builder.gep(pointer, [builder.mul(k, b_stride)]) for pointer in b)
-                columns = [vir.load(builder, source, element) for source in sources]
+                columns = list(map(load, sources))
                 factors = (builder.load(builder.gep(row, [k]), align=1) for row in a_rows)
                 sums.add((vir.splat(builder, factor) for factor in factors), columns)
             sums.write()
@@ -147,4 +154,5 @@ def multiply_tile(
         for_each_height(builder, rows, TILE_ROWS, emit)
 
     size = types.intp
-    return types.void(size, size, a, size, b, size, c, size, types.boolean, ahead, size), generate
+    rest = types.boolean, ahead, size, half if half == types.none else size
+    return types.void(size, size, a, size, b, size, c, size, *rest), generate

@@ -117,6 +117,17 @@ def spread(_: Any, pointer: Any, step: Any, count: Any) -> Any:
 
 
 @intrinsic(prefer_literal=True)
+def lines(_: Any, pointer: Any, vectors: Any) -> Any:
+    """A tuple of pointers, one to each cache line of a constant number of `vectors`."""
+    offsets = range(0, vectors.literal_value * LANES, 8 * vir.LINE // pointer.dtype.bitwidth)
+
+    def body(builder: Any, base: Any, _vectors: Any) -> Any:
+        return cgutils.pack_array(builder, [builder.gep(base, [I64(i)]) for i in offsets])
+
+    return _emit(types.UniTuple(pointer, len(offsets)), (pointer, vectors), body)
+
+
+@intrinsic(prefer_literal=True)
 def gather(_: Any, pointer: Any, offsets: Any, known: Any, count: Any) -> Any:
     """A tuple of a constant `count` pointers at `offsets`. Past `known` of them, the last again."""
 
@@ -226,15 +237,17 @@ def store_between(_: Any, pointer: Any, value: Any, low: Any, high: Any) -> Any:
     return _emit(types.intp, (pointer, VECTOR, types.float32, types.float32), body)
 
 
-@intrinsic
-def load_flags(_: Any, pointer: Any, offset: Any) -> Any:
-    """16 bytes, as floats."""
+@intrinsic(prefer_literal=True)
+def load_integers(_: Any, pointer: Any, offset: Any, shift: Any) -> Any:
+    """16 signed integers less their lowest bits, a constant `shift` of them, as floats."""
+    kind = ir.VectorType(ir.IntType(pointer.dtype.bitwidth), LANES)
 
-    def body(builder: Any, base: Any, index: Any) -> Any:
-        flags = vir.read(builder, builder.gep(base, [index]), ir.VectorType(ir.IntType(8), LANES))
-        return builder.sitofp(flags, vir.FLOATS)
+    def body(builder: Any, base: Any, index: Any, _shift: Any) -> Any:
+        values = vir.read(builder, builder.gep(base, [index]), kind)
+        values = builder.ashr(values, vir.constant(shift.literal_value, kind))
+        return builder.sitofp(values, vir.FLOATS)
 
-    return _emit(VECTOR, (pointer, types.intp), body)
+    return _emit(VECTOR, (pointer, types.intp, shift), body)
 
 
 @intrinsic(prefer_literal=True)
@@ -276,6 +289,14 @@ def zero_below(_: Any, key: Any, bound: Any, value: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", keys, bounds), vir.constant(0.0), values)
 
     return _lanewise(VECTOR, (key, bound, value), body)
+
+
+@intrinsic
+def where_below(_: Any, key: Any, bound: Any, below: Any, otherwise: Any) -> Any:
+    def body(builder: Any, keys: Any, bounds: Any, *choices: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", keys, bounds), *choices)
+
+    return _lanewise(VECTOR, (key, bound, below, otherwise), body)
 
 
 @intrinsic

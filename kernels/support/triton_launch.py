@@ -66,6 +66,11 @@ def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **options: Any) -> No
     _handlers[-1](Launch(kernel, grid, args, {"enable_fp_fusion": True, **options}))
 
 
+def roomy() -> dict[str, int]:
+    """Left alone, ptxas may stop short of its registers and spill. AMD has no such option."""
+    return {} if torch.version.hip else {"maxnreg": 255}
+
+
 def strided(x: torch.Tensor) -> tuple[torch.Tensor, int]:
     """Some columns of a matrix as a kernel takes them: in place, with the stride of their rows."""
     x = x if x.stride(1) == 1 else x.contiguous()

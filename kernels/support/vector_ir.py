@@ -14,6 +14,7 @@ from numba.core import cgutils, codegen
 
 LANES = 16
 LINE = 64  # bytes in a cache line, and in the widest vector
+E4M3_UNIT = 256
 I32, I64, F32 = ir.IntType(32), ir.IntType(64), ir.FloatType()
 FLOATS, INTS = ir.VectorType(F32, LANES), ir.VectorType(I32, LANES)
 _SHORTS, _HALVES = ir.VectorType(ir.IntType(16), LANES), ir.VectorType(ir.HalfType(), LANES)
@@ -92,10 +93,17 @@ def read(builder: Any, pointer: Any, kind: Any) -> Any:
 
 
 def _stored(element: Any) -> Any:
-    return FLOATS if element == types.float32 else _SHORTS
+    return (
+        FLOATS if element == types.float32 else ir.VectorType(ir.IntType(element.bitwidth), LANES)
+    )
 
 
 def widen(builder: Any, raw: Any, element: Any) -> Any:
+    if element == types.int8:
+        return builder.sitofp(builder.sext(raw, INTS), FLOATS)
+    if element == types.uint8:  # Its bits are an FP16's sign, lowest exponent bits and digits.
+        bits = builder.shl(builder.sext(raw, _SHORTS), constant(7, _SHORTS))
+        return widen(builder, builder.and_(bits, constant(~0x4000, _SHORTS)), types.uint16)
     if element == types.int16:
         return builder.bitcast(builder.shl(builder.zext(raw, INTS), constant(16, INTS)), FLOATS)
     if element == types.uint16:
@@ -106,8 +114,19 @@ def widen(builder: Any, raw: Any, element: Any) -> Any:
 
 
 def load(builder: Any, pointer: Any, element: Any) -> Any:
-    """Read 16 values and widen them: int16 holds BF16 bits and uint16 holds FP16 bits."""
+    """Read 16 values and widen them: int16 holds BF16 bits and uint16 holds FP16 bits.
+
+    int8 is itself, and uint8 holds E4M3 bits, whose value comes out divided by E4M3_UNIT.
+    """
     return widen(builder, read(builder, pointer, _stored(element)), element)
+
+
+def load_nibbles(builder: Any, pointer: Any, half: Any) -> Any:
+    """The signed low (0) or high (1) halves of 16 bytes."""
+    shift = builder.sub(I32(28), builder.shl(builder.trunc(half, I32), I32(2)))
+    words = builder.sext(read(builder, pointer, _stored(types.int8)), INTS)
+    words = builder.ashr(builder.shl(words, splat(builder, shift)), constant(28, INTS))
+    return builder.sitofp(words, FLOATS)
 
 
 def first_lanes(builder: Any, count: Any) -> Any:
@@ -124,8 +143,27 @@ def load_masked(builder: Any, pointer: Any, element: Any, mask: Any) -> Any:
     return widen(builder, call(builder, name, *args, result=kind), element)
 
 
+def _byte_codes(builder: Any, value: Any, e4m3: bool) -> Any:
+    """Adding a power of two rounds to the codes' spacing, and leaves the count in the bits."""
+    if not e4m3:
+        return builder.bitcast(builder.fadd(value, constant(12582912.0)), INTS)
+    bits = builder.bitcast(value, INTS)
+    size = builder.and_(bits, constant(0x7FFFFFFF, INTS))
+    least = constant(121, INTS)  # the exponent of E4M3's denormals, as a float32 has it
+    exponent = call(builder, "llvm.smax.v16i32", builder.lshr(size, constant(23, INTS)), least)
+    rounder = builder.shl(builder.add(exponent, constant(20, INTS)), constant(23, INTS))
+    rounded = builder.fadd(*(builder.bitcast(part, FLOATS) for part in (size, rounder)))
+    steps = builder.and_(builder.bitcast(rounded, INTS), constant(31, INTS))
+    code = builder.add(builder.shl(builder.sub(exponent, least), constant(3, INTS)), steps)
+    return builder.or_(
+        code, builder.and_(builder.lshr(bits, constant(24, INTS)), constant(128, INTS))
+    )
+
+
 def narrow(builder: Any, value: Any, element: Any) -> Any:
-    """Round 16 floats to nearest even, in the storage type of `load`."""
+    """Round 16 floats to nearest even, in the storage type of `load`. Bytes must hold them."""
+    if element.bitwidth == 8:
+        return builder.trunc(_byte_codes(builder, value, element == types.uint8), _stored(element))
     if element == types.uint16:
         return builder.bitcast(builder.fptrunc(value, _HALVES), _SHORTS)
     if element == types.int16:
@@ -143,7 +181,7 @@ def store(builder: Any, pointer: Any, value: Any) -> None:
 
 
 def store_masked(builder: Any, pointer: Any, value: Any, mask: Any) -> None:
-    name = f"llvm.masked.store.v{LANES}{'f32' if value.type == FLOATS else 'i16'}.p0"
+    name = f"llvm.masked.store.v{LANES}{'f32' if value.type == FLOATS else value.type.element}.p0"
     target = builder.bitcast(pointer, value.type.as_pointer())
     call(builder, name, value, target, I32(1), mask, result=ir.VoidType())
 

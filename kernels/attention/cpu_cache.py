@@ -1,0 +1,42 @@
+"""The paged cache as the CPU kernels lay it out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from ecusum_fast.kernels.attention.codes import Sides, code_bytes
+from ecusum_fast.kernels.attention.paging import ANCHOR, PAGE, LayerCache
+from ecusum_fast.kernels.support.host import allocate, as_array
+from ecusum_fast.kernels.support.vector_ir import LANES
+
+
+@dataclass(frozen=True)
+class CpuCache(LayerCache):
+    """`keys` and `values` are views of these, which give both products whole vectors."""
+
+    key_array: np.ndarray  # [pages, kv heads, head dim, PAGE]: a vector is a page's tokens
+    value_array: np.ndarray  # [pages, kv heads, PAGE, head dim padded to whole vectors]
+    side_array: np.ndarray | None = None
+
+
+def allocate_cache(
+    pages: int,
+    kv_heads: int,
+    head_dim: int,
+    dtype: torch.dtype,
+    device: torch.device,
+    kv_dtype: str = "auto",
+) -> CpuCache:
+    """The memory is left untouched, so the system commits only the pages that get written."""
+    sides, width = None, head_dim
+    if kv_dtype != "auto":
+        table = allocate((pages, kv_heads, ANCHOR + head_dim), torch.bfloat16)
+        sides, width, dtype = Sides(kv_dtype, width, table), code_bytes(kv_dtype, width), torch.int8
+    keys = allocate((pages, kv_heads, width, PAGE), dtype)
+    values = allocate((pages, kv_heads, PAGE, width + -width % LANES), dtype)
+    # To `simd.load`, unsigned bytes are FP8.
+    arrays = [as_array(x.view(torch.uint8) if kv_dtype == "fp8" else x) for x in (keys, values)]
+    views = keys.transpose(2, 3), values[..., :width]
+    side_array = as_array(sides.table) if sides else None
+    return CpuCache(*views, arrays[0], arrays[1], side_array, sides=sides)

@@ -1,0 +1,1 @@
+"""KL divergence between two models' logits, and the likeliest token of each."""

@@ -1,0 +1,1 @@
+"""The log-probability of a given token, the entropy, and the likeliest tokens."""

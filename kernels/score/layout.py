@@ -1,0 +1,8 @@
+"""Columns of the float32 rows that `score` fills."""
+
+MOST_LISTED = 20
+ENTROPY = 0
+LOGPROB = 1
+TOP_IDS = 2
+TOP_LOGPROBS = TOP_IDS + MOST_LISTED
+WIDTH = TOP_LOGPROBS + MOST_LISTED
