@@ -1,18 +1,19 @@
 """The Python entry point: load a model once, and decode batches of prompts under a policy."""
 
+import copy
 import datetime
 import gc
 import os
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from numbers import Integral
 from typing import Any
 
 from ecusum_fast.calibration.automatic import AUTO, fitted_on_prompts
 from ecusum_fast.calibration.file import Calibration, Origin
 from ecusum_fast.control.named import named_control
-from ecusum_fast.data.prompts import PromptSettings
 from ecusum_fast.engine.generation import Generation
+from ecusum_fast.engine.inputs import Encoder, Prompt, as_list, item_names, text_of
+from ecusum_fast.engine.scoring import PLAIN_SAMPLING, score_all
 from ecusum_fast.engine.startup import Engine
 from ecusum_fast.errors import UsageError, unknown
 from ecusum_fast.exits import Exit
@@ -20,8 +21,8 @@ from ecusum_fast.models.hardware import describe_device
 from ecusum_fast.models.hub import load_generation_config
 from ecusum_fast.models.loading import load_model
 from ecusum_fast.monitor.detectors import Detector, named_detector
-from ecusum_fast.policies import Policy, named_policy
-from ecusum_fast.reading.messages import Messages, is_messages, messages_text, read_messages
+from ecusum_fast.policies import Policy, Vanilla, named_policy
+from ecusum_fast.reading.messages import Messages
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import (
@@ -40,7 +41,7 @@ from ecusum_fast.settings import (
 from ecusum_fast.settings.presets import resolve_sampling, sampling_preset
 from ecusum_fast.traces.trace import Trace
 
-Prompt = str | Sequence[int] | Messages
+__all__ = ["Decoder", "Prompt"]
 
 
 def _distribute(keywords: dict[str, Any], **groups: Settings) -> dict[str, Any]:
@@ -61,11 +62,6 @@ def _exit_from(default: Exit, given: str | Exit | None, keywords: dict[str, Any]
     values |= {"name": given} if isinstance(given, str) else {}
     own = [key for key in keywords if key.startswith("exit_")]
     return values | {key.removeprefix("exit_"): keywords.pop(key) for key in own}
-
-
-def _listed(prompts: Any) -> list[Prompt]:
-    several = [prompts] if isinstance(prompts, str) or is_messages(prompts) else prompts
-    return [read_messages(prompt) if is_messages(prompt) else prompt for prompt in several]
 
 
 class Decoder:
@@ -124,6 +120,13 @@ class Decoder:
             self.engine = Engine(self._model, engine)
             self.settings = self.settings.changed(engine=engine)
 
+    def twin(self, engine: EngineSettings) -> "Decoder":
+        """Another decoder on the same weights, with pools of its own."""
+        other = copy.copy(self)
+        del other.engine
+        other.configure(engine)
+        return other
+
     @property
     def tokenizer(self) -> Any:
         return self.vocabulary.tokenizer
@@ -141,6 +144,7 @@ class Decoder:
             "hardware": describe_device(model.network.device),
             "max_batch": runner.capacity.max_batch,
             "kv_tokens": runner.capacity.kv_tokens,
+            "kv_dtype": runner.capacity.kv_dtype,
             **({"states": runner.capacity.states} if runner.memories else {}),
             "draft_tokens": runner.capacity.draft_tokens,
             "cuda_graphs": bool(runner.graphs),
@@ -219,14 +223,11 @@ class Decoder:
         groups |= {"seed": seed, "monitor": monitor, "reasoning": reasoning, "exit": exiting}
         recipe = Recipe.parse(groups)
         self.vocabulary.check_reasoning(recipe.reasoning)
-        self.vocabulary.check_template_args(template_args or {}, chat)
-        templating = chat, system, template_args, PromptSettings.parse({"date": date}).date
-        listed = _listed(prompts)
-        names = list(map(str, range(len(listed)) if item_ids is None else item_ids))
-        if len(names) != len(listed):
-            raise UsageError(f"there are {len(names)} item ids for {len(listed)} prompts")
-        encoded = [self._encode(prompt, *templating) for prompt in listed]
-        others = [self._encode(prompt, *templating) for prompt in _listed(calibration_prompts)]
+        encoder = Encoder(self.engine.model, chat, system, template_args, date)
+        listed = as_list(prompts)
+        names = item_names(item_ids, len(listed))
+        encoded = list(map(encoder.prompt, listed))
+        others = list(map(encoder.prompt, as_list(calibration_prompts)))
         alarm = calibration == AUTO or (calibration is None and chosen.calibrates)
         if alarm or (calibration is None and recipe.exit.needs_calibration):
             own = set(map(tuple, encoded))
@@ -238,18 +239,53 @@ class Decoder:
         elif calibration is not None:
             stored, model = Calibration(os.fspath(calibration)), self.settings.model.path
             recipe = stored.apply_to(recipe)
-            origin = Origin.of(
-                model, self.engine.model.precision, recipe.sampling, recipe.reasoning
-            )
+            precision, cache = self.engine.model.precision, self.settings.engine.kv_dtype
+            origin = Origin.of(model, precision, recipe.sampling, recipe.reasoning, cache)
             stored.warn_if_elsewhere(recipe.score, origin, has_entropy=True)
 
         def with_prompt(trace: Trace) -> Trace:
-            prompt: Any = listed[trace.index // recipe.sampling.n]
-            prompt = messages_text(prompt) if is_messages(prompt) else prompt
-            trace.prompt = prompt if isinstance(prompt, str) else None
+            trace.prompt = text_of(listed[trace.index // recipe.sampling.n])
             return trace
 
         return map(with_prompt, self._decode(recipe, encoded, names))
+
+    def score(
+        self,
+        prompts: str | Messages | Sequence[Prompt],
+        continuations: str | Trace | Sequence[str | Sequence[int] | Trace],
+        *,
+        item_ids: Sequence[str] | None = None,
+        chat: bool | None = None,
+        system: str | None = None,
+        template_args: Mapping[str, Any] | None = None,
+        date: datetime.date | str = PROMPT_DATE,
+        sampling: str | Sampling | None = None,
+        detector: str | Detector = "ecusum",
+        score: Score | None = None,
+        **settings: Any,
+    ) -> list[Trace]:
+        """A trace of each continuation, as if its tokens had been drawn after its prompt.
+
+        Prompts are read as in `stream`, and a lone one serves every continuation. That is text,
+        token ids, or a trace, whose injected tokens and backtracks then count as such.
+
+        `logprob` and `entropy` are those of a plain softmax, unless `sampling` or its fields are
+        given. A token which that sampler would never draw has a `logprob` of -inf.
+        """
+        preset = sampling_preset(sampling) if isinstance(sampling, str) else sampling
+        groups = _distribute(
+            resolve_sampling(
+                dict(PLAIN_SAMPLING if preset is None else preset) | settings,
+                self._checkpoint_sampling,
+            ),
+            sampling=Sampling(),
+            detector=named_detector(detector) if isinstance(detector, str) else detector,
+            score=score or Score(),
+        )
+        encoder = Encoder(self.engine.model, chat, system, template_args, date)
+        given = encoder.pairs(prompts, continuations, item_ids)
+        generation = self.start(Recipe.parse(groups | {"policy": Vanilla()}))
+        return sorted(score_all(generation, given), key=lambda trace: trace.index)
 
     def _decode(
         self, recipe: Recipe, prompts: list[list[int]], names: list[str]
@@ -267,16 +303,3 @@ class Decoder:
     def _checkpoint_sampling(self) -> dict[str, Any]:
         own = self._generation_config
         return load_generation_config(self.settings.model) if own is None else own
-
-    def _encode(self, prompt: Any, *templating: Any) -> list[int]:
-        if isinstance(prompt, str) or is_messages(prompt):
-            return self.vocabulary.encode_prompt(prompt, *templating)
-        ids = prompt.tolist() if hasattr(prompt, "tolist") else prompt
-        size = self.engine.model.network.shape.logits
-        if not isinstance(ids, Sequence) or not all(
-            isinstance(token, Integral) and 0 <= int(token) < size for token in ids
-        ):
-            raise UsageError(
-                f"a prompt must be text, messages, or a list of token ids from 0 to {size - 1}"
-            )
-        return [int(token) for token in ids]

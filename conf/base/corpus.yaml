@@ -11,5 +11,9 @@ origin:           # what made imported traces, so that a calibration can warn wh
   top_p: null
   min_p: null
   presence_penalty: null
+  frequency_penalty: null
+  repetition_penalty: null
   stop: null
+  stop_token_ids: null
+  kv_dtype: null
   thinking_budget: null  # or none

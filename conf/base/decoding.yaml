@@ -19,6 +19,7 @@ reasoning:
   budget: null  # tokens of reasoning, after which the block is closed
 engine:
   max_batch: null        # 256 on a GPU, 64 on a CPU
+  kv_dtype: auto         # the model's precision, or fp8, int8 or int4
   kv_tokens: null        # from free memory
   prefill_tokens: null   # in one step: 2048 on a GPU, 512 on a CPU
   memory_fraction: null  # of free memory, for the pool: 0.85 on a GPU, 0.5 on a CPU
@@ -34,10 +35,15 @@ sampling:
   top_p: 1.0
   min_p: 0.05
   presence_penalty: 0.0
+  frequency_penalty: 0.0
+  repetition_penalty: 1.0
   max_new_tokens: 2048
   n: 1
   ignore_eos: false
   stop: []
+  stop_token_ids: []
+  logprobs: 0  # keep this many likeliest tokens at each position, up to 20
+  skip_special_tokens: true
 data:
   name: file
   path: null

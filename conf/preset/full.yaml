@@ -15,4 +15,6 @@ arms:
   penalty_from_start: {policy: {name: marker_penalty, from_start: true, budget: 0}}
   terminate: {policy: {name: terminate}}
   early_exit: {policy: {name: early_exit}}
+  repetition: {policy: {name: vanilla}, sampling: {repetition_penalty: 1.1}}
+  frequency: {policy: {name: vanilla}, sampling: {frequency_penalty: 0.3}}
   thinking_budget: {reasoning: {budget: calibrated}}

@@ -18,4 +18,6 @@ arms:
   guard: {policy: {name: guard}, detector: {name: redundancy}, calibrated: true}
   length_cap: {policy: {name: guard, rewind: fixed}, detector: {name: length}, calibrated: true}
   presence: {policy: {name: vanilla}, sampling: {presence_penalty: 1.5}}
+  repetition: {policy: {name: vanilla}, sampling: {repetition_penalty: 1.1}}
+  frequency: {policy: {name: vanilla}, sampling: {frequency_penalty: 0.3}}
   thinking_budget: {reasoning: {budget: calibrated}}

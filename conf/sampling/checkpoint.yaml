@@ -4,5 +4,7 @@ top_k: checkpoint
 top_p: checkpoint
 min_p: checkpoint
 presence_penalty: checkpoint
+frequency_penalty: checkpoint
+repetition_penalty: checkpoint
 max_new_tokens: checkpoint
 stop: checkpoint

@@ -60,6 +60,7 @@ class Corpus:
                 sampling = {k: v for k, v in config["sampling"].items() if k in Origin.model_fields}
                 precision = configs.resolved_precision(self.path) or config["precision"]
                 sampling["thinking_budget"] = budget_of(config["reasoning"]["budget"])
+                sampling["kv_dtype"] = config["engine"]["kv_dtype"]
                 self.origin = Origin(model=config["model"]["path"], precision=precision, **sampling)
                 if self.exit.probes:
                     self._take_probing(config)

@@ -18,7 +18,8 @@ logger = logging.getLogger(__name__)
 R = TypeVar("R", bound=Recipe)
 NAME = "calibration.json"
 _ONCE_IMPLIED = {"top_k": 0, "top_p": 1.0, "presence_penalty": 0.0, "stop": []}
-_ONCE_IMPLIED |= {"thinking_budget": "none"}
+_ONCE_IMPLIED |= {"thinking_budget": "none", "kv_dtype": "auto", "stop_token_ids": []}
+_ONCE_IMPLIED |= {"repetition_penalty": 1.0, "frequency_penalty": 0.0}
 _FITTED: tuple[str, ...] = "mu0", "lambda", "delta", "tau"
 _READ_TOKENS_ALONE = "redundancy", "cycle", "length"
 
@@ -41,6 +42,10 @@ class Origin(Settings):
     presence_penalty: float | None = None
     stop: list[str] | None = None
     thinking_budget: int | Literal["none"] | None = None
+    repetition_penalty: float | None = None
+    frequency_penalty: float | None = None
+    stop_token_ids: list[int] | None = None
+    kv_dtype: str | None = None
 
     @classmethod
     def of(
@@ -49,8 +54,10 @@ class Origin(Settings):
         precision: str | None,
         sampling: Sampling,
         reasoning: Reasoning | None = None,
+        kv_dtype: str | None = None,
     ) -> Self:
         values = sampling.model_dump(include=set(cls.model_fields))
+        values["kv_dtype"] = kv_dtype
         if reasoning:
             values["thinking_budget"] = budget_of(reasoning.budget)
         return cls(model=model, precision=None if precision == "auto" else precision, **values)

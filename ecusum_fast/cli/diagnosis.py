@@ -12,9 +12,16 @@ from transformers import PreTrainedTokenizerFast, Qwen2Config, Qwen2ForCausalLM
 
 from ecusum_fast.decoder import Decoder
 from ecusum_fast.engine.capacity import plan_capacity, state_bytes, state_pool_bytes, token_bytes
-from ecusum_fast.engine.checks.self_check import Check, MismatchError, attempt, check_kernels
+from ecusum_fast.engine.checks.self_check import (
+    Check,
+    MismatchError,
+    attempt,
+    check_cache,
+    check_kernels,
+)
 from ecusum_fast.engine.checks.subject import Subject
 from ecusum_fast.engine.runner import on_device
+from ecusum_fast.kernels.attention.codes import LARGEST
 from ecusum_fast.kernels.convolution.inputs import Taps
 from ecusum_fast.kernels.decode_step.layout import RECORD_WIDTH
 from ecusum_fast.kernels.decode_step.state import DecodeState, RowSettings
@@ -178,8 +185,9 @@ def diagnose(device_name: str, backend: Backend, precision: Precision) -> dict[s
     subject = Subject(load_kernels(form), device, dtype, TARGET, TARGET_VOCAB, **_FURTHER)
     with torch.no_grad(), on_device(device):
         checks, found = check_kernels(subject), list[Check]()
-        checks += [attempt("engine", lambda: _check_engine(subject, precision, found)), *found]
         tuned = form == "cpu" or (form == "triton" and device.type != "cpu")
+        checks += [check_cache(subject, kind) for kind in LARGEST if tuned]
+        checks += [attempt("engine", lambda: _check_engine(subject, precision, found)), *found]
         timed = tuned and not any(check.problem for check in checks)
         benchmark = _benchmark(subject) if timed else {}
     facts = {"hardware": hardware.describe_device(device), "backend": form, "precision": precision}

@@ -69,7 +69,8 @@ def parse_job(command: str, config: dict[str, Any], sweep: Path | None) -> Parse
     if source not in (None, AUTO):
         calibration = Calibration(str(source))
         job = calibration.apply_to(job)
-        origin = Origin.of(job.model.path, job.precision, job.sampling, job.reasoning)
+        made = job.model.path, job.precision, job.sampling, job.reasoning, job.engine.kv_dtype
+        origin = Origin.of(*made)
         calibration.warn_if_elsewhere(job.score, origin, has_entropy=True)
     if sweep:  # All of its cells go by the same rules, those not yet begun too.
         job = folder.as_begun(job, *sweep.glob("[0-9]*"), *sweep.glob(".vanilla/*"))

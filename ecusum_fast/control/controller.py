@@ -17,6 +17,7 @@ from ecusum_fast.control.recording import trace_of
 from ecusum_fast.control.settling import Settler
 from ecusum_fast.control.state import Controlled
 from ecusum_fast.control.stops import StopStrings
+from ecusum_fast.errors import UsageError
 from ecusum_fast.grading.extraction import last_box
 from ecusum_fast.kernels.decode_step.layout import FAILED, SCORES
 from ecusum_fast.kernels.decode_step.state import RowSettings
@@ -26,12 +27,13 @@ from ecusum_fast.monitor.watch import Watch, kernel_bit
 from ecusum_fast.policies import Action
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.sequence import Request
+from ecusum_fast.settings import Sampling
 from ecusum_fast.traces.trace import Trace
 
 logger = logging.getLogger(__name__)
 
 _SNAPSHOT_GAP = 64
-_BROKEN_LOGITS = (
+BROKEN_LOGITS = (
     "the logits held NaN or infinity. If the precision is fp16 or nf4, the model has probably "
     "overflowed FP16: try precision=bf16."
 )
@@ -41,6 +43,12 @@ def noise_key(seed: int, item_id: str, sample: int) -> int:
     """The 64-bit Philox key of a sequence. Nothing about the batch enters it."""
     name = f"{seed}:{sample}:{item_id}".encode(errors="backslashreplace")
     return int.from_bytes(hashlib.blake2b(name, digest_size=8).digest(), "little")
+
+
+def row_settings(sampling: Sampling) -> RowSettings:
+    penalties = {f"{kind}_penalty" for kind in ("presence", "frequency", "repetition")}
+    cuts = {"temperature", "min_p", "top_k", "top_p"}
+    return RowSettings(**sampling.model_dump(include=cuts | penalties))
 
 
 def _any_of(*tests: Callable[[int], bool] | None) -> Callable[[int], bool] | None:
@@ -56,10 +64,13 @@ class Controller:
     has_said_so = False  # that some prompts get no probes
 
     def __init__(self, recipe: Recipe, vocabulary: Vocabulary, max_positions: int) -> None:
-        self.recipe, self.vocabulary, self.max_positions = recipe, vocabulary, max_positions
         sampling, detector = recipe.sampling, recipe.detector
+        vocabulary = vocabulary.skipping(sampling.skip_special_tokens)
+        self.recipe, self.vocabulary, self.max_positions = recipe, vocabulary, max_positions
+        if max(sampling.stop_token_ids, default=0) >= vocabulary.size:
+            raise UsageError(f"stop_token_ids: token ids run from 0 to {vocabulary.size - 1}")
         self._eos_ids = frozenset() if sampling.ignore_eos else vocabulary.eos_ids
-        self.ending_ids = self._eos_ids | {FAILED}
+        self.ending_ids = self._eos_ids | {FAILED, *sampling.stop_token_ids}
         self.stop_strings = StopStrings(sampling.stop, vocabulary) if sampling.stop else None
         self.alarm_bit = kernel_bit(detector)
         self._watches_tokens = recipe.policy.watches_tokens
@@ -73,12 +84,8 @@ class Controller:
         if recipe.exit.probes:
             self._prober = Prober(recipe.exit, self.markup, vocabulary, editor)
         self._settler = Settler(detector, vocabulary, self._endings, self._budget)
-        self._settings = RowSettings(
-            temperature=sampling.temperature,
-            min_p=sampling.min_p,
-            top_k=sampling.top_k,
-            top_p=sampling.top_p,
-            presence_penalty=sampling.presence_penalty,
+        self._settings = replace(
+            row_settings(sampling),
             penalty=recipe.policy.initial_penalty * editor.penalises,
             monitored=recipe.monitor,
             mu0=detector.mu0,
@@ -96,7 +103,10 @@ class Controller:
         prompt = request.prompt_ids
         key = noise_key(self.recipe.seed, request.item_id, request.sample)
         sequence = Controlled(request, replace(self._settings, key=key), self.limit(len(prompt)))
-        sequence.controller = self
+        sequence.controller, sequence.listed = self, self.recipe.sampling.logprobs
+        if request.reading and not request.reading.decodes and len(prompt) <= self.max_positions:
+            sequence.limit = 0
+            return sequence
         self._fit_to_prompt(sequence)
         sequence.snapshot_gap = self._snapshot_gap(sequence)
         if not prompt:
@@ -117,8 +127,11 @@ class Controller:
     def accept(self, sequence: Controlled, record: list[float]) -> bool:
         """Take one row of the decode step's record. True if control acted, or began a probe."""
         token = int(record[0])
+        if not sequence.limit:  # Its prompt was all that was wanted.
+            sequence.finish_reason = "length"
+            return False
         if token == FAILED:
-            sequence.fail(_BROKEN_LOGITS)
+            sequence.fail(BROKEN_LOGITS)
             return False
         sequence.draws += 1
         sequence.append(token, record[1:-1])
@@ -132,6 +145,11 @@ class Controller:
                 self._look(sequence)
                 return True
             sequence.finish_reason = "eos"
+            return False
+        if token in self.recipe.sampling.stop_token_ids:  # Like a stop string, it is no text.
+            decode, generated = self.vocabulary.decode, sequence.generated
+            sequence.overhang = max(0, len(decode(generated)) - len(decode(generated[:-1])))
+            sequence.finish_reason = "stop"
             return False
         if self.stop_strings:
             overhang = self.stop_strings.overhang(sequence.tokens, sequence.prompt_length)
@@ -167,7 +185,7 @@ class Controller:
 
     def settled(self, sequence: Controlled) -> int:
         """How many of the generated tokens no intervention can drop any more."""
-        if sequence.fork:
+        if sequence.fork or not sequence.limit:
             return sequence.settled
         unsettled = self._prober.unsettled(sequence) if self._prober else 0
         return self._settler.settled(sequence, unsettled)
@@ -256,6 +274,8 @@ class Controller:
         alarms = (detector.statistic(scores) >= threshold) * bit if bit else np.zeros(len(scores))
         monitored = [getattr(scores, name) * self.recipe.monitor for name in SCORES[2:]]
         columns: Any = vanilla.token_ids, vanilla.entropy, vanilla.logprob, *monitored, alarms
+        if listed := vanilla.likeliest:
+            sequence.list_ahead(listed.rows())
         recorded = {probe.position: probe for probe in vanilla.probes}
         for record in np.column_stack(columns).tolist():
             sequence.reused += 1

@@ -45,4 +45,5 @@ def trace_of(sequence: Controlled, vocabulary: Vocabulary) -> Trace:
         probe_tokens=sequence.probe_tokens,
         exit_position=sequence.exit_position,
         **columns(sequence, 0, vocabulary),
+        **(sequence.likeliest(0, sequence.kept)._asdict() if sequence.listed else {}),
     )

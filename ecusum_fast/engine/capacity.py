@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 
 from ecusum_fast.engine.cost import Work, free_rows
 from ecusum_fast.errors import UsageError
-from ecusum_fast.kernels.attention.paging import PAGE, tile_tokens
+from ecusum_fast.kernels.attention.paging import PAGE, page_bytes, tile_tokens
 from ecusum_fast.models.hardware import free_memory
 from ecusum_fast.models.network import AnyNetwork, carries_of
 from ecusum_fast.scheduling.pages import pages_for
 from ecusum_fast.settings import EngineSettings
 
 _PROBE_ROWS = 32
+_SCORED_BYTES = 160_000_000
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Capacity:
     probe_rows: int = 0  # for the guesses of probes, where drafts have fewer
     states: int = 0  # of a recurrent model: one for each sequence, and their snapshots
     snapshots: int = 0  # see `EngineSettings`
+    kv_dtype: str = "auto"
 
     @property
     def max_rows(self) -> int:
@@ -61,9 +63,18 @@ def draft_sizes(
     return min(tokens, rows), rows
 
 
-def token_bytes(network: AnyNetwork) -> int:
+def token_bytes(network: AnyNetwork, kv_dtype: str = "auto") -> int:
     """Of the KV cache."""
-    return Work.of(network).cache * network.dtype.itemsize
+    pages = (
+        page_bytes(a.kv_heads, a.head_dim, network.dtype, kv_dtype) for a in network.attentions
+    )
+    return -(-sum(pages) // PAGE)
+
+
+def scored_tokens(network: AnyNetwork) -> int:
+    """The most given tokens that a step scores, since each has a row of logits."""
+    size = network.kernels.activation_dtype(network.dtype).itemsize
+    return max(1, _SCORED_BYTES // (size * network.shape.logits))
 
 
 def state_bytes(network: AnyNetwork) -> int:
@@ -91,10 +102,11 @@ def plan_capacity(network: AnyNetwork, settings: EngineSettings) -> Capacity:
     drafting = drafts, draft_rows, settings.free_rows or free_rows(network), _PROBE_ROWS
     # Beside its own snapshots, a sequence has its state, its prompt's and its probe's.
     states = max(max_batch, min(affordable, max_batch * (settings.snapshots + 3))) if state else 0
-    capacity = Capacity(max_batch, prefill_tokens, 0, *drafting, states, settings.snapshots)
-    # Logits and their flags, twice over for the graphs' own pool, and one layer's activations.
+    kept = states, settings.snapshots, settings.kv_dtype
+    capacity = Capacity(max_batch, prefill_tokens, 0, *drafting, *kept)
+    # Logits and their tables, twice over for the graphs' own pool, and one layer's activations.
     guessed = 2 * (network.dtype.itemsize + (not on_cpu)) * (draft_rows or _PROBE_ROWS)
-    working = (10 * max_batch + guessed) * shape.logits
+    working = (13 * max_batch + guessed) * shape.logits
     tokens = max_batch + max(prefill_tokens, draft_rows)
     working += 16 * tokens * (shape.intermediate + 2 * shape.hidden)
     free, recurrent = max(0, available - working), state_pool_bytes(network, capacity)
@@ -105,7 +117,7 @@ def plan_capacity(network: AnyNetwork, settings: EngineSettings) -> Capacity:
             "Lower engine.max_batch."
         )
 
-    page = PAGE * token_bytes(network)
+    page = PAGE * token_bytes(network, settings.kv_dtype)
     if settings.kv_tokens is None:
         useful = max_batch * (pages_for(shape.max_positions) + 1)
         share = max(int(free * fraction) - recurrent, int((free - recurrent) * fraction) // 2)

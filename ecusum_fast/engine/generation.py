@@ -4,14 +4,17 @@ import logging
 from collections.abc import Callable, Container, Iterable, Iterator
 from typing import Any, cast
 
+import numpy as np
 import torch
 
 from ecusum_fast.control.controller import Controller
 from ecusum_fast.control.state import Controlled
 from ecusum_fast.engine.activity import Activity
+from ecusum_fast.engine.capacity import scored_tokens
 from ecusum_fast.engine.cost import Work
 from ecusum_fast.engine.drafts.drafting import Drafter
 from ecusum_fast.engine.probing import add_guesses, answers
+from ecusum_fast.engine.reading import hand_over, listed_counts, note_listed, stretches
 from ecusum_fast.engine.runner import Runner, on_device
 from ecusum_fast.engine.runs import END, FIRST, accept_plain, find_runs
 from ecusum_fast.errors import UsageError, first_line
@@ -19,6 +22,7 @@ from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.batch import Batch
 from ecusum_fast.scheduling.scheduler import Chunk
 from ecusum_fast.scheduling.sequence import Request
+from ecusum_fast.traces.likeliest import Likeliest
 from ecusum_fast.traces.trace import Trace
 
 logger = logging.getLogger(__name__)
@@ -41,7 +45,7 @@ class Generation:
         self.scheduler = runner.scheduler()
         self.drafter = Drafter(capacity, Work.of(runner.network)) if capacity.draft_tokens else None
         self._finished: list[Controlled] = []
-        self._warned = False
+        self._warned = self._reads = self._lists = False
         self._drawn = self._finished_alarms = self._steps = self._drafted = self._accepted = 0
 
     @property
@@ -77,8 +81,16 @@ class Generation:
 
     def submit(self, request: Request) -> None:
         controller = self._controller_for(request.recipe) if request.recipe else self.controller
-        self.check([len(request.prompt_ids)], controller)
+        if not request.reading or request.reading.decodes:
+            self.check([len(request.prompt_ids)], controller)
+        if request.reading and len(request.prompt_ids) > (size := self.runner.capacity.kv_tokens):
+            raise UsageError(
+                f"the KV pool holds {size:,} tokens, and the text has {len(request.prompt_ids):,}. "
+                "Raise engine.kv_tokens."
+            )
         self._make_way(controller.recipe.policy.penalised_words)
+        self._reads |= request.reading is not None
+        self._lists |= controller.recipe.sampling.logprobs > 0
         controller.has_said_so = self.controller.has_said_so  # Once, whatever each request brings.
         sequence = controller.start(request)
         self.controller.has_said_so = controller.has_said_so
@@ -107,10 +119,17 @@ class Generation:
                 first, count = sequence.prompt_length, sequence.controller.settled(sequence)
                 yield sequence.request.index, sequence.tokens[first : first + count]
 
+    def likeliest(self, index: int, start: int, end: int) -> Likeliest:
+        """Of those generated tokens of a request in the batch."""
+        (sequence,) = (s for s in self.scheduler.running if s.request.index == index)
+        return sequence.likeliest(start, end)
+
     def step(self) -> list[Trace]:
         """Run one batch, and return the traces of the sequences that ended."""
         if self.runner.lease is not self._lease:
             raise UsageError("the decoder has begun another call, and it serves one at a time")
+        if self._reads:
+            self._bound_logits()
         if chunks := self.scheduler.schedule():
             self._run(chunks)
         finished, self._finished = self._finished, []
@@ -150,6 +169,22 @@ class Generation:
                 )
             self._mark(words)
 
+    def _bound_logits(self) -> None:
+        """While any prompt is being read, steps take no more tokens than have room for logits."""
+        readings = ((s.request.reading, s.prompt_length) for s in self._scheduled())
+        self._reads = any(reading and reading.next < end for reading, end in readings)
+        usual, bound = self.runner.capacity.prefill_tokens, scored_tokens(self.runner.network)
+        self.scheduler.prefill_tokens = min(usual, bound) if self._reads else usual
+
+    def _compute(self, batch: Batch) -> np.ndarray:
+        found = stretches(batch) if self._reads else []
+        if not found:
+            return self.runner.step(batch)
+        wanted = [token for stretch in found for token in stretch.tokens]
+        record, logits = self.runner.step_reading(batch, wanted)
+        hand_over(found, logits)
+        return record
+
     def _run(self, chunks: list[Chunk]) -> None:
         batch = Batch(chunks)
         if batch.probing and self.runner.takes_guesses:
@@ -157,10 +192,14 @@ class Generation:
         guessed = batch.drafted if batch.probing else 0
         if self.drafter:
             self.drafter.draft(batch, self.scheduler)
+        counts = listed_counts(batch) if self._lists else None
         with torch.no_grad(), on_device(self.runner.network.device):
-            record = self.runner.step(batch.plan(self.scheduler))
+            self.runner.list_next(counts)
+            record = self._compute(batch.plan(self.scheduler))
         self.scheduler.advance(chunks)
         runs = find_runs(record, batch)
+        if counts is not None:
+            note_listed(batch.drawing, runs, self.runner.listings[: len(record)].numpy(force=True))
         if self.drafter:
             self.drafter.observe(batch, record, runs)
         taken = int((runs[:, END] - runs[:, FIRST]).sum())

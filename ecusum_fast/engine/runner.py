@@ -12,6 +12,7 @@ from ecusum_fast.engine.graphs import Capture, Replay, bucket_sizes, draft_layou
 from ecusum_fast.engine.packing import StepLayout, pack
 from ecusum_fast.kernels.decode_step.layout import RECORD_WIDTH
 from ecusum_fast.kernels.decode_step.state import DecodeState
+from ecusum_fast.kernels.score import layout as score_layout
 from ecusum_fast.kernels.support.runs import COLUMNS, Runs, allocate_memory
 from ecusum_fast.models.network import AnyNetwork, PackedTokens, carries_of
 from ecusum_fast.scheduling.batch import DRAFTED, SIZE, Batch
@@ -34,9 +35,8 @@ class Runner:
         self.network, self.capacity = network, capacity
         device, rows = network.device, capacity.max_rows
         allocate = partial(network.kernels.allocate_cache, capacity.pages)
-        self.caches = [
-            allocate(a.kv_heads, a.head_dim, network.dtype, device) for a in network.attentions
-        ]
+        kind = network.dtype, device, capacity.kv_dtype
+        self.caches = [allocate(a.kv_heads, a.head_dim, *kind) for a in network.attentions]
         pool = capacity.states, 2 * capacity.guess_rows
         self.memories = [
             allocate_memory(*pool, carry.state_size, carry.log_size, device)
@@ -45,6 +45,9 @@ class Runner:
         self.runs = torch.zeros(capacity.max_batch, COLUMNS, dtype=torch.int32, device=device)
         self.state = DecodeState(capacity.max_batch, vocab, device)
         self.record = torch.zeros(rows, RECORD_WIDTH, dtype=torch.float32, device=device)
+        self.listings = torch.zeros(rows, score_layout.WIDTH, dtype=torch.float32, device=device)
+        self._listed = torch.full((rows,), -1, dtype=torch.int32, device=device)
+        self._lists = False
         longest = min(capacity.pages, pages_for(network.shape.max_positions))
         size = 16 * (rows + capacity.prefill_tokens) + 96 + capacity.max_batch * longest
         self.inputs = torch.empty(size, dtype=torch.int32, device=device)
@@ -136,11 +139,30 @@ class Runner:
                 self._sample(self._logits[: layout.rows], layout)
         return self.record[: batch.rows].numpy(force=True)
 
+    def step_reading(self, batch: Batch, wanted: list[int]) -> tuple[np.ndarray, torch.Tensor]:
+        """Like `step`, and also the logits of these of its tokens. No graph holds their number."""
+        layout = self.stage(batch)
+        *_, drawing, _, _, _ = layout.split(self.inputs)
+        sampled = torch.cat([drawing, drawing.new_tensor(wanted)])
+        logits = self.network.forward(replace(self.staged(layout), sampled=sampled), self.caches)
+        if layout.rows:
+            self._sample(logits[: layout.rows], layout)
+        return self.record[: batch.rows].numpy(force=True), logits[layout.rows :]
+
+    def list_next(self, counts: np.ndarray | None) -> None:
+        """How many likeliest tokens each row of the coming steps is to write to `listings`."""
+        if self._lists or counts is not None:
+            padded = np.full(len(self._listed), -1, np.int32)
+            if counts is not None:
+                padded[: len(counts)] = counts
+            self._listed.copy_(torch.from_numpy(padded), non_blocking=True)
+        self._lists = counts is not None
+
     def run(self, chunks: list[Chunk]) -> list[list[float]]:
         return self.step(Batch(chunks)).tolist()
 
     def sample_outside_graphs(self) -> None:
-        """For a decode step that waits for the device. Graphs then hold the forward pass alone."""
+        """For a slow sampler, or one that waits for the device. Graphs hold the forward pass."""
         network = self.network
         dtype, size = network.dtype, (self.capacity.max_rows, network.shape.logits)
         self._logits = torch.empty(size, dtype=dtype, device=network.device)
@@ -166,6 +188,7 @@ class Runner:
         self.state = DecodeState(rows, self.state.vocab, device, window)
 
     def _capture_each(self, capture: Capture, sizes: list) -> dict:
+        self._lists = True  # A later step may want it, and other rows cost next to nothing.
         graphs = {
             size: capture(partial(self._captured, self.stage([], size))) for size in sizes[::-1]
         }
@@ -183,6 +206,9 @@ class Runner:
         record = self.record[: layout.rows]
         self.network.kernels.decode_step(logits, slots, self.state, record, guesses)
         self.network.kernels.greedy(logits, slots, self.state.vocab, record)
+        if self._lists:
+            tables = self._listed[: layout.rows], self.listings[: layout.rows]
+            self.network.kernels.score(logits, self.state.vocab, record[:, 0], *tables)
 
     def _load(self, sequence: Sequence) -> None:
         self.state.load(
@@ -193,5 +219,6 @@ class Runner:
             draws=sequence.draws,
             cusum=sequence.cusum,
             log_e=sequence.latest("log_e"),
+            prompt=sequence.request.prompt_ids,
         )
         sequence.stale = False

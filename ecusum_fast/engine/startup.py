@@ -88,7 +88,7 @@ class Engine:
         # Of the reference forms, only these wait for the device, which a graph cannot hold.
         if {"attention", "convolution", "recurrence", "experts", "linear"} & self.fallbacks.keys():
             return
-        if "decode_step" in self.fallbacks:
+        if {"decode_step", "score"} & self.fallbacks.keys():
             self.runner.sample_outside_graphs()
         runner, verify = self.runner, self.settings.self_check
         checks = [self_check.capture_and_check(runner, capture, verify)]
@@ -117,7 +117,8 @@ class Engine:
 
     def _subject(self, network: AnyNetwork) -> self_check.Subject:
         kinds = tuple(dict.fromkeys(product.weight.kind for product in self._packed))
-        return replace(self_check.Subject.of(network, self.model.vocabulary.size), packed=kinds)
+        subject = self_check.Subject.of(network, self.model.vocabulary.size)
+        return replace(subject, packed=kinds, kv_dtype=self.settings.kv_dtype)
 
     @property
     def _packed(self) -> list[Any]:

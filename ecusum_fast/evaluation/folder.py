@@ -42,6 +42,10 @@ _FREE: tuple[str, ...] = ("engine.", "executor.", "device", "data.path", "format
 _FREE += ("model.expand", "model.product")  # Like the engine's, they change only the rounding.
 
 
+def _is_free(key: str) -> bool:
+    return key.startswith(_FREE) and key != "engine.kv_dtype"
+
+
 @contextmanager
 def sole_writer(folder: Path, wait: bool = False) -> Iterator[None]:
     """The system drops the lock when its holder dies, so a killed run leaves none behind."""
@@ -80,7 +84,7 @@ def require_same(folder: Path, config: dict[str, Any]) -> None:
 def require_equal(folder: Path, stored: dict[str, Any], given: dict[str, Any]) -> None:
     """A key that only one side has, such as a new one of a user's policy, is not compared."""
     old, new = flatten(stored), flatten(given)
-    changed = [k for k in old if k in new and old[k] != new[k] and not k.startswith(_FREE)]
+    changed = [k for k in old if k in new and old[k] != new[k] and not _is_free(k)]
     if changed:
         lines = "".join(f"\n  {key}: {old[key]!r} there, {new[key]!r} now" for key in changed)
         raise UsageError(

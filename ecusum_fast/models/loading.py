@@ -87,10 +87,22 @@ def _check_memory(needed: int, place: Placement, source: Source) -> None:
     )
 
 
+def _measure(source: Source, place: Placement, trusted: bool) -> tuple[int, list[Stored]]:
+    """The size of the weights, and those that stay packed."""
+    kept = [] if place.dequantize else source.packable()
+    return _weight_bytes(_count_weights(source.config, trusted), place, source, kept), kept
+
+
+def weights_need(settings: DecoderSettings) -> tuple[torch.device, int]:
+    """Where a model's weights would go, and their size. None is read."""
+    source = Source(settings.model)
+    place = _placement(settings, None, source.config.model_type, source.format)
+    return place.device, _measure(source, place, settings.model.trust_remote_code)[0]
+
+
 def _read_weights(source: Source, place: Placement, trusted: bool) -> tuple[Any, int]:
     """And their size. Expanded ones go straight to a GPU, so that the host never holds them all."""
-    kept = [] if place.dequantize else source.packable()
-    size = _weight_bytes(_count_weights(source.config, trusted), place, source, kept)
+    size, kept = _measure(source, place, trusted)
     _check_memory(size, place, source)
     direct = place.device.type == "cuda" and not place.quantize
     return source.model(place.dtype, place.device if direct else None, bool(kept)), size
@@ -146,8 +158,6 @@ def _placement(
             dtype = model.dtype if model.dtype in hardware.DTYPES.values() else torch.float32
         elif stored in ("awq", "gptq", "gguf") and (device.type, dtype) == ("cpu", torch.bfloat16):
             dtype = torch.float16  # Their scales are FP16, so BF16 would round each weight again.
-    if settings.precision == "nf4" and stored not in (None, "nf4"):
-        logger.warning("precision=nf4 cannot apply: the weights are used as stored, in %s", stored)
     quantize = settings.precision == "nf4" and stored is None
     kernels = load_kernels(backend, settings.model.product)
     return Placement(kernels, device, dtype, quantize, settings.model.expands)
@@ -165,6 +175,8 @@ def load_model(settings: DecoderSettings, model: Any = None, tokenizer: Any = No
         logger.warning("the tokenizer does not give back the text that it encodes")
 
     place = _placement(settings, model, config.model_type, stored)
+    if settings.precision == "nf4" and stored not in (None, "nf4"):
+        logger.warning("precision=nf4 cannot apply: the weights are used as stored, in %s", stored)
     names = {dtype: name for name, dtype in hardware.DTYPES.items()}
     precision = "nf4" if place.quantize or stored == "nf4" else names[place.dtype]
     logger.info(

@@ -1,5 +1,6 @@
 """Text to tokens and back, with the chat template and every EOS id."""
 
+import copy
 import datetime
 import inspect
 import logging
@@ -11,7 +12,7 @@ from tokenizers.decoders import DecodeStream
 
 from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.reading.messages import Messages
-from ecusum_fast.reasoning.markup import BROKEN, Markup
+from ecusum_fast.reasoning.markup import BROKEN, Markup, shown
 from ecusum_fast.reasoning.tags import Tags
 from ecusum_fast.settings import PROMPT_DATE, Reasoning
 
@@ -42,10 +43,21 @@ class Vocabulary:
         self.eos_ids = frozenset(token for token in ids if token is not None)
         self.reasoning_tags: Tags | None = None  # what `auto` stands for, if the user has said
         self._markups: dict[Tags | None, Markup] = {}
+        self._hidden: frozenset[int] | None = None
+        self._twin: Vocabulary | None = None
 
     def encode(self, text: str) -> list[int]:
         """Without BOS or any other added token."""
         return self.tokenizer.encode(text, add_special_tokens=False, verbose=False)
+
+    def encode_after(self, ids: Sequence[int], text: str) -> list[int]:
+        """The text as it goes on from `ids`. Alone, SentencePiece would put a space before it."""
+        tail, alone = list(ids[-16:]), self.encode(text)
+        before = self.decode(tail, special=True)
+        if self.decode(tail + alone, special=True) == before + text:
+            return alone
+        head, joint = self.encode(before), self.encode(before + text)
+        return joint[len(head) :] if joint[: len(head)] == head else alone
 
     def encode_prompt(
         self,
@@ -106,9 +118,17 @@ class Vocabulary:
             logger.warning("template_args.%s", problem)
 
     def decode(self, ids: Sequence[int], special: bool = False) -> str:
-        return self.tokenizer.decode(
-            list(ids), skip_special_tokens=not special, clean_up_tokenization_spaces=False
-        )
+        return shown(self.tokenizer, ids, frozenset() if special else self._hidden)
+
+    def skipping(self, special_tokens: bool) -> "Vocabulary":
+        """This one or its twin. A text that does not skip special tokens still has no EOS."""
+        if special_tokens == (self._hidden is None):
+            return self
+        if self._twin is None:
+            twin = copy.copy(self)
+            twin._hidden, twin._markups, twin._twin = self.eos_ids, {}, self
+            self._twin = twin
+        return self._twin
 
     def pieces(self, ids: Sequence[int]) -> list[str]:
         """Each token's text. A character of several tokens goes to the last of them."""
@@ -132,7 +152,7 @@ class Vocabulary:
         """For a value of `reasoning.tags`."""
         pair = self.reasoning_tags if isinstance(tags, str) else Tags(*tags)
         if pair not in self._markups:
-            self._markups[pair] = Markup(self.tokenizer, pair)
+            self._markups[pair] = Markup(self.tokenizer, pair, self._hidden)
         return self._markups[pair]
 
     def check_reasoning(self, reasoning: Reasoning) -> None:

@@ -23,8 +23,10 @@ def _per_token(name: str, values: ArrayLike | None, count: int) -> np.ndarray | 
         raise UsageError(f"{name} must be a list of numbers") from None
     if array.shape != (count,):
         raise UsageError(f"{name} has {array.size} values for {count} tokens")
-    if not np.isfinite(array).all():
-        raise UsageError(f"{name} is not finite at token {np.argmin(np.isfinite(array))}")
+    # A given token may be one that the sampler would never draw.
+    sound = np.isfinite(array) | (np.isneginf(array) & (name == "logprob"))
+    if not sound.all():
+        raise UsageError(f"{name} is not finite at token {np.argmin(sound)}")
     return array
 
 

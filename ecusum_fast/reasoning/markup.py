@@ -44,12 +44,22 @@ def _added_tokens(tokenizer: Any) -> dict[str, int]:
     return special | (tokenizer.get_added_vocab() if hasattr(tokenizer, "get_added_vocab") else {})
 
 
+def shown(tokenizer: Any, ids: Sequence[int], hidden: frozenset[int] | None) -> str:
+    """The text of the tokens, without those `hidden`. None stands for all special ones."""
+    kept = [token for token in ids if token not in hidden] if hidden else list(ids)
+    return tokenizer.decode(
+        kept, skip_special_tokens=hidden is None, clean_up_tokenization_spaces=False
+    )
+
+
 class Markup:
     """Without `tags` it looks for the model's own. If none are `found` it assumes `<think>`, which
-    then opens a block only at the very start of the assistant's turn."""
+    then opens a block only at the very start of the assistant's turn. See `shown` for `hidden`."""
 
-    def __init__(self, tokenizer: Any, tags: Tags | None = None) -> None:
-        self._tokenizer, added = tokenizer, _added_tokens(tokenizer)
+    def __init__(
+        self, tokenizer: Any, tags: Tags | None = None, hidden: frozenset[int] | None = None
+    ) -> None:
+        self._tokenizer, self._hidden, added = tokenizer, hidden, _added_tokens(tokenizer)
         template = str(getattr(tokenizer, "chat_template", None) or "")
         own = tags or find_tags(template, added, lambda text: self._token(text) is not None)
         self.found, self.tags = own is not None, own or THINK
@@ -84,9 +94,7 @@ class Markup:
             )
 
     def text(self, ids: Sequence[int], special: bool = False) -> str:
-        return self._tokenizer.decode(
-            list(ids), skip_special_tokens=not special, clean_up_tokenization_spaces=False
-        )
+        return shown(self._tokenizer, ids, frozenset() if special else self._hidden)
 
     def spelled(self, ids: Sequence[int]) -> str:
         return self.text(ids, special=True)

@@ -110,7 +110,7 @@ class RecurrentScheduler(Scheduler):
         keys, shared = sequence.page_keys, len(sequence.pages)
         super()._seat(sequence)
         track = self.states.open(sequence.slot, shared * PAGE, keys[shared - 1] if shared else None)
-        following = self.waiting[0].page_keys if self.waiting else []
+        following = self.waiting[0].shared_keys if self.waiting else []
         alike = takewhile(lambda pair: pair[0] == pair[1], zip(keys, following, strict=False))
         ends = {self._known, len(list(alike)), len(keys) if sequence.snapshot_gap else 0}
         if self.states.has_snapshots:

@@ -98,7 +98,7 @@ class Scheduler:
 
     def _share(self, sequence: Sequence) -> None:
         """Give it the pages of as much of its prompt as need not run again."""
-        sequence.pages.extend(self.pool.share(sequence.page_keys))
+        sequence.pages.extend(self.pool.share(sequence.shared_keys))
 
     def _coming(self, sequence: Sequence) -> list[bytes]:
         """The keys that this running sequence is about to offer."""
@@ -143,7 +143,7 @@ class Scheduler:
         while self.waiting and budget and len(deferred) < len(self._slots):
             sequence = self.waiting.popleft()
             self._share(sequence)
-            missing_keys = sequence.page_keys[len(sequence.pages) :]
+            missing_keys = sequence.shared_keys[len(sequence.pages) :]
             needed = pages_for(len(sequence.tokens)) - len(sequence.pages)
             # A page to spare for each running sequence, or the newcomer would be preempted at once.
             full = needed + len(self.running) > self.pool.available

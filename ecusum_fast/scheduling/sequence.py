@@ -1,16 +1,33 @@
 """One sequence while it is being decoded: its tokens, their scores and their pages."""
 
 from array import array
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ecusum_fast.kernels.attention.paging import PAGE
 from ecusum_fast.kernels.decode_step.layout import SCORES
 from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.traces.likeliest import Likeliest, forced_row
 from ecusum_fast.traces.trace import Trace
 
 WIDTH = len(SCORES) + 1  # the scores, then whether the token was forced
+
+
+@dataclass
+class Reading:
+    """Asks for the logits that come before each token of a prompt, from the token `next` on.
+
+    `take` gets each stretch once and in order, with the place of its first token.
+    """
+
+    next: int  # at least 1
+    take: Callable[[int, Any], None]
+    decodes: bool = False  # whether the sequence goes on after its prompt
 
 
 @dataclass(frozen=True)
@@ -26,6 +43,7 @@ class Request:
     prompt_ids: list[int]
     vanilla: Trace | None = None
     recipe: Recipe | None = None
+    reading: Reading | None = None
 
 
 class Sequence:
@@ -45,6 +63,8 @@ class Sequence:
         self.tokens = list(request.prompt_ids)
         self.scores = array("f")  # WIDTH values for each generated token
         self.resets: list[int] = []  # the cuts that set the CUSUM to 0, and that still stand
+        self.listed = 0  # likeliest tokens to keep at each position
+        self._listings = array("f")  # rows of `Likeliest`, which may run ahead of the tokens
 
         self.cached = 0
         self.pages = array("i")
@@ -79,6 +99,22 @@ class Sequence:
     def generated(self) -> list[int]:
         return self.tokens[self.prompt_length :]
 
+    @property
+    def shared_keys(self) -> list[bytes]:
+        """Of the pages that it may take from others. Tokens whose logits it wants must run."""
+        reading = self.request.reading
+        return self.page_keys[: (reading.next - 1) // PAGE] if reading else self.page_keys
+
+    def list_ahead(self, rows: ArrayLike) -> None:
+        """Rows of `Likeliest` for the next tokens. Those that no token comes to are dropped."""
+        del self._listings[len(self.scores) // WIDTH * (1 + 2 * self.listed) :]
+        self._listings.frombytes(np.asarray(rows, np.float32).tobytes())
+
+    def likeliest(self, start: int, end: int) -> Likeliest:
+        width = 1 + 2 * self.listed
+        rows = np.array(self._listings[start * width : end * width], np.float32)
+        return Likeliest.of(rows.reshape(-1, width))
+
     def table(self, start: int = 0) -> np.ndarray:
         """[WIDTH, tokens]: a copy of the scores from that generated token on."""
         return np.array(self.scores[start * WIDTH :], np.float32).reshape(-1, WIDTH).T.copy()
@@ -100,6 +136,8 @@ class Sequence:
     def inject(self, tokens: list[int]) -> None:
         """Forced tokens score 0 and move no statistic."""
         scores = [0.0] * (len(SCORES) - 2) + [self.cusum, self.latest("log_e")]
+        if self.listed:
+            self.list_ahead([forced_row(token, self.listed) for token in tokens])
         for token in tokens:
             self.append(token, scores, forced=True)
         self.stale = True

@@ -2,14 +2,16 @@
 
 import datetime
 from collections.abc import Sequence
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from ecusum_fast.kernels.score.layout import MOST_LISTED
 from ecusum_fast.settings.base import Settings
 
 Precision = Literal["auto", "fp16", "bf16", "fp32", "nf4"]
 Backend = Literal["auto", "triton", "cpu", "reference"]
+KvDtype = Literal["auto", "fp8", "int8", "int4"]
 DEFAULT_MODEL = "deepseek-ai/DeepSeek-R1-Distill-Qwen-1.5B"
 MAX_WINDOW = 2048
 PROMPT_DATE = datetime.date(2024, 7, 26)  # today, to a chat template: Llama 3's own default
@@ -25,6 +27,11 @@ class Sampling(Settings):
     top_p: float = Field(default=1.0, gt=0, le=1)
     presence_penalty: float = Field(default=0.0, ge=-1e30, le=1e30)
     stop: tuple[str, ...] = ()
+    repetition_penalty: float = Field(default=1.0, ge=1e-6, le=1e6)
+    frequency_penalty: float = Field(default=0.0, ge=-1e20, le=1e20)
+    stop_token_ids: tuple[Annotated[int, Field(ge=0)], ...] = ()
+    logprobs: int = Field(default=0, ge=0, le=MOST_LISTED)  # likeliest tokens kept at each position
+    skip_special_tokens: bool = True  # in the text; an EOS never shows
 
     @field_validator("stop", mode="before")
     @classmethod
@@ -84,7 +91,7 @@ class Score(Settings):
 
 
 class EngineSettings(Settings):
-    """How the work is scheduled. None of it changes the distribution of the tokens."""
+    """How the work is scheduled. Only `kv_dtype` changes the distribution of the tokens."""
 
     max_batch: int | None = Field(default=None, ge=1)
     kv_tokens: int | None = Field(default=None, ge=1)
@@ -95,6 +102,7 @@ class EngineSettings(Settings):
     draft_tokens: int | None = Field(default=None, ge=0)
     free_rows: float | None = Field(default=None, gt=0)
     snapshots: int = Field(default=3, ge=0)  # recurrent states that a sequence keeps to go back to
+    kv_dtype: KvDtype = "auto"  # auto is the model's precision
 
 
 class ModelSettings(Settings):

@@ -12,7 +12,6 @@ from ecusum_fast.settings.groups import Sampling
 CHECKPOINT = "checkpoint"
 # transformers' other ways to shape a distribution, each with the value at which it does nothing.
 _NOT_IMPLEMENTED: dict[str, Any] = {
-    "repetition_penalty": 1,
     "no_repeat_ngram_size": 0,
     "typical_p": 1,
     "epsilon_cutoff": 0,
@@ -50,6 +49,8 @@ def _checkpoint_values(config: Mapping[str, Any]) -> dict[str, Any]:
         "temperature": values["temperature"] if samples else 0.0,
         "top_k": 0 if values["top_k"] == -1 else values["top_k"],
         "presence_penalty": stated.get("presence_penalty", 0.0),
+        "repetition_penalty": stated.get("repetition_penalty", 1.0),
+        "frequency_penalty": stated.get("frequency_penalty", 0.0),
         "max_new_tokens": stated.get("max_new_tokens", Sampling().max_new_tokens),
         "stop": stated.get("stop_strings", []),
     }

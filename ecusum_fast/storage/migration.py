@@ -3,7 +3,10 @@
 from typing import Any
 
 ADDED: dict[str, dict[str, Any]] = {
-    "sampling": {"top_k": 0, "top_p": 1.0, "presence_penalty": 0.0, "stop": []},
+    "sampling": {"top_k": 0, "top_p": 1.0, "presence_penalty": 0.0, "stop": []}
+    | {"repetition_penalty": 1.0, "frequency_penalty": 0.0, "stop_token_ids": [], "logprobs": 0}
+    | {"skip_special_tokens": True},
+    "engine": {"kv_dtype": "auto"},
     "prompting": {"template_args": {}, "date": "2024-07-26"},
     "model": {"file": None, "adapter": None, "implementation": "auto", "long_rope": False}
     | {"expand": "auto", "product": "auto"},

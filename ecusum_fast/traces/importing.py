@@ -12,6 +12,7 @@ from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.exits import Probe
 from ecusum_fast.grading.grader import grade
 from ecusum_fast.reading.json_records import read_json_records
+from ecusum_fast.reading.messages import Messages, is_messages, read_messages
 from ecusum_fast.reading.text import read_text
 from ecusum_fast.reasoning.text import split_text
 
@@ -164,6 +165,30 @@ def _parse(record: Any, where: str, encoder: Callable[[], Encode], labelled: boo
         _flag(row, "correct") if labelled or row.get("correct") is not None else None,
         _flag(row, "truncated"),
     )
+
+
+def _prompt(row: dict[str, Any]) -> list[int] | str | Messages:
+    if (ids := row.get("promptids", row.get("prompttokenids"))) is not None:
+        if not isinstance(ids, list) or not all(map(_is_count, ids)):
+            raise UsageError("prompt_ids must be a list of whole numbers from 0 on")
+        return list(map(int, ids))
+    if is_messages(prompt := row.get("prompt")):
+        return read_messages(prompt)
+    if not isinstance(prompt, str):
+        raise UsageError("scoring needs prompt_ids, or a prompt that is text or messages")
+    return prompt
+
+
+def import_with_prompts(path: Path, encode: Encode) -> Iterator[tuple[Imported, Any]]:
+    """Each row, which may be ungraded, with its prompt's token ids, text or messages."""
+    for place, record in read_json_records(read_text(path), path):
+        try:
+            trace = _parse(record, f"{path}, {place}", lambda: encode, labelled=False)
+            row = _normal_keys(record)
+            labels: dict[str, Any] = {key: _answer(row, key) for key in ("answer", "gold")}
+            yield replace(trace, **labels), _prompt(row)
+        except UsageError as error:
+            raise UsageError(f"{path}, {place}: {error}") from None
 
 
 def import_traces(path: Path, tokenizer: str | None, cue: str | None = None) -> Iterator[Imported]:

@@ -10,6 +10,7 @@ import pyarrow as pa
 from ecusum_fast.exits import Probe
 from ecusum_fast.kernels.decode_step.layout import SCORES
 from ecusum_fast.reasoning.text import split_text
+from ecusum_fast.traces.likeliest import Likeliest
 from ecusum_fast.traces.trace import FINISHED, Intervention, Tokens, Trace
 
 SEVERE_LOOP = 0.3
@@ -64,6 +65,9 @@ SCHEMA = pa.schema(
         ("probes", pa.list_(_PROBE)),
         ("probe_tokens", pa.int64()),
         ("exit_position", pa.int32()),
+        ("plain_logprob", pa.list_(pa.float32())),
+        ("top_ids", pa.list_(pa.list_(pa.int32()))),
+        ("top_logprobs", pa.list_(pa.list_(pa.float32()))),
         # These follow from the rest. They let a summary skip the long columns.
         ("kept_tokens", pa.int64()),
         ("intervention_count", pa.int32()),
@@ -145,6 +149,8 @@ def to_table(traces: Sequence[Trace]) -> pa.Table:
             "reasoning_tokens": trace.reasoning_tokens,
         }
         nested = {"interventions": steps, "probes": list(map(vars, trace.probes))}
+        if listed := trace.likeliest:
+            nested |= {"top_ids": list(listed.top_ids), "top_logprobs": list(listed.top_logprobs)}
         rows.append(vars(trace) | derived | nested)
     return pa.Table.from_pylist(rows, SCHEMA)
 
@@ -156,8 +162,18 @@ def _token_columns(row: Any) -> dict[str, Any]:
     return arrays | lists
 
 
+def _likeliest(row: Any) -> dict[str, Any]:
+    if not row["top_ids"].is_valid:
+        return {}
+    plain = np.array(row["plain_logprob"].values)
+    tops = (np.array(row[name].values.flatten()) for name in Likeliest._fields[1:])
+    return Likeliest(
+        plain, *(top.reshape(len(plain), -1 if len(plain) else 0) for top in tops)
+    )._asdict()
+
+
 def from_batch(batch: pa.RecordBatch) -> Iterator[Trace]:
-    long = {name for name, _ in _TOKEN_FIELDS} | {"interventions"}
+    long = {name for name, _ in _TOKEN_FIELDS} | {"interventions", *Likeliest._fields}
     short = batch.select([field.name for field in fields(Trace) if field.name not in long])
     for row, values in zip(batch.to_struct_array(), short.to_pylist(), strict=True):
         steps = [
@@ -174,4 +190,4 @@ def from_batch(batch: pa.RecordBatch) -> Iterator[Trace]:
             values |= older_parts(values["text"], columns["pieces"], values["finish_reason"])
         values["probes"] = [Probe(**probe) for probe in values["probes"] or ()]
         values["probe_tokens"] = values["probe_tokens"] or 0
-        yield Trace(**values, **columns, interventions=steps)
+        yield Trace(**values, **columns, **_likeliest(row), interventions=steps)

@@ -24,7 +24,7 @@ Counts = Mapping[str, int | None]
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[parquet.ParquetFile]:
+def opened(path: Path) -> Iterator[parquet.ParquetFile]:
     try:
         with parquet.ParquetFile(path) as file:
             version = (file.schema_arrow.metadata or {}).get(b"format_version", b"")
@@ -55,7 +55,7 @@ class TraceStore:
 
     def _row_groups(self) -> Iterator[pa.Table]:
         for path in self.files:
-            with _opened(path) as file:
+            with opened(path) as file:
                 yield from map(completed, map(file.read_row_group, range(file.num_row_groups)))
 
     def traces(self) -> Iterator[Trace]:
@@ -66,7 +66,7 @@ class TraceStore:
     def outcomes(self) -> list[Outcome]:
         names, found = [field.name for field in fields(Outcome)], []
         for path in self.files:
-            with _opened(path) as file:
+            with opened(path) as file:
                 stored = [name for name in names if name in file.schema_arrow.names]
                 found += [Outcome(**row) for row in file.read(stored).to_pylist()]
         return sorted(found, key=lambda outcome: outcome.index)
@@ -76,7 +76,7 @@ class TraceStore:
         engine's `COUNTS`. A figure is None if a file does not record it."""
         stamps = []
         for path in self.files:
-            with _opened(path) as file:
+            with opened(path) as file:
                 stamps.append(file.schema_arrow.metadata)
 
         def total(key: str, kind: type) -> Any:

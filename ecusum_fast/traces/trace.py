@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ecusum_fast.exits import Probe
+from ecusum_fast.traces.likeliest import Likeliest
 
 FinishReason = Literal["eos", "stop", "length", "alarm", "error"]
 FINISHED = "eos", "stop"
@@ -88,6 +89,15 @@ class Trace(Tokens):
     probes: list[Probe] = field(default_factory=list)  # those among the kept tokens
     probe_tokens: int = 0  # the cost of all, those in dropped text too
     exit_position: int | None = None
+    # Under `sampling.logprobs`: see `Likeliest`.
+    plain_logprob: np.ndarray | None = None
+    top_ids: np.ndarray | None = None
+    top_logprobs: np.ndarray | None = None
+
+    @property
+    def likeliest(self) -> Likeliest | None:
+        columns: Any = self.plain_logprob, self.top_ids, self.top_logprobs
+        return None if self.top_ids is None else Likeliest(*columns)
 
     @property
     def reasoning_tokens(self) -> int | None:

@@ -17,7 +17,9 @@ def test_doctor_passes_and_prints_a_block_to_paste(cli, form, precision):
         "doctor", f"backend={kernels.name}", f"device={device}", f"precision={precision}"
     ).out
     assert printed.startswith("```") and "torch: " in printed
-    assert printed.count(": ok") == (15 if device.type == "cuda" else 12)
+    assert printed.count(": ok") == (
+        20 if device.type == "cuda" else 17 if kernels.name == "cpu" else 14
+    )
     assert ("decode_step_ms" in printed) == (kernels.name == "cpu" or device.type == "cuda")
 
 

@@ -131,13 +131,15 @@ def test_a_study_s_arms_may_have_their_own_detector_and_sampling(cli, problems):
         "paper": "ecusum",
         "guard": "redundancy",
         "length_cap": "length",
-        "presence": "ecusum",
+        **dict.fromkeys(("presence", "repetition", "frequency"), "ecusum"),
     }
     assert runs["paper"].config["detector"]["tau"] is None
     fitted = read("s/calibration/fp32/guard/calibration.json")
     assert runs["guard"].config["detector"]["tau"] == fitted["tau"]
     assert runs["guard"].summary["reused_tokens"] > 0 == runs["presence"].summary["reused_tokens"]
-    assert runs["presence"].config["sampling"]["presence_penalty"] == 1.5
+    for name, value in ("presence", 1.5), ("repetition", 1.1), ("frequency", 0.3):
+        assert runs[name].config["sampling"][f"{name}_penalty"] == value
+        assert runs[name].summary["reused_tokens"] == 0
 
 
 def test_the_decoder_calibrates_on_other_prompts(decoder, caplog, tmp_path):

@@ -56,6 +56,8 @@ def random_recipe(seed, policy, detector, longest=90):
         presence_penalty=pick([0, 0.7]),
         stop=["".join(pick([*"abcd .\n"], 3)) for _ in range(pick([0, 12]))],
         n=2,
+        frequency_penalty=0.02 * (seed % 3 == 1),
+        repetition_penalty=1 + 0.1 * (seed % 4 == 2),
     )
     changes = {key: value for key, value in QUICKER.items() if key in type(policy).model_fields}
     if "fallback" in type(policy).model_fields:

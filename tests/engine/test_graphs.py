@@ -123,6 +123,23 @@ def test_replayed_graphs_give_the_eager_run(interpreted, tokenizer):
     assert any(size in runner.draft_graphs for size in replays)
 
 
+@pytest.mark.slow
+def test_graphs_hold_a_quantized_cache_and_the_likeliest_tokens(tokenizer):
+    model, sizes = tiny_model(num_hidden_layers=1), {"max_batch": 2, "kv_tokens": 64}
+    options = {"kv_dtype": "int8", "device": "cpu", "draft_tokens": 0, **sizes}
+    ours, theirs = (Decoder(model, tokenizer, backend=b, **options) for b in ("triton", "cpu"))
+    ours.engine.use_graphs(tape_capture)
+    ours.engine.runner.compute = lambda layout: pytest.fail("a step ran eagerly")
+    settings = {"max_new_tokens": 4, "repetition_penalty": 1.5}
+    for listed in 0, 2:
+        (actual,), (expected,) = (
+            decoder.generate(random_prompts(14), logprobs=listed, **settings)
+            for decoder in (ours, theirs)
+        )
+        assert_same_traces([actual], [expected], 1e-2)
+    assert np.array_equal(actual.top_ids, expected.top_ids) and not ours.engine.fallbacks
+
+
 def test_probes_run_inside_replayed_graphs(interpreted, tokenizer):
     interpreted.engine.use_graphs(tape_capture)
     interpreted.engine.runner.compute = lambda layout: pytest.fail("a step ran eagerly")
@@ -237,7 +254,12 @@ def test_padding_rows_touch_no_page_and_no_slot(interpreted):
         cache.keys.fill_(math.pi), cache.values.fill_(math.pi)
     generation.add(Request(0, "", 0, [1, 2, 3]))
     generation.step()
-    buffers = [runner.state.ints, runner.state.floats, *vars(runner.caches[0]).values()]
+    buffers = [
+        runner.state.ints,
+        runner.state.floats,
+        runner.caches[0].keys,
+        runner.caches[0].values,
+    ]
     before = [buffer.clone() for buffer in buffers]
     assert runner.compute(runner.stage([], pad_to=4)).isfinite().all()
     runner.compute(runner.stage([], pad_to=StepLayout(8, 6, 4, 4)))

@@ -189,3 +189,22 @@ Decoder({made_model("r1-shape")!r}, precision={precision!r}, device="cpu")
 print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
     assert int(run_python("-c", script)) * 1024 < 2 * 1_777_088_000 + 1.5e9
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_scoring_32_768_tokens_takes_under_1_gb(made_model):
+    """All their logits would take 20 GB."""
+    script = f"""
+from ecusum_fast import Decoder
+def held(name):
+    return int(open("/proc/self/status").read().split(name + ":")[1].split()[0]) * 1024
+decoder = Decoder({made_model("r1-tiny")!r}, precision="fp32", device="cpu")
+decoder.score([[1]], [[2]])
+open("/proc/self/clear_refs", "w").write("5")
+before = held("VmRSS")
+(trace,) = decoder.score([[1]], [range(32_768)])
+print(len(trace.entropy), held("VmHWM") - before)
+"""
+    tokens, grown = map(int, run_python("-c", script).split())
+    assert tokens == 32_768 and grown < 1e9

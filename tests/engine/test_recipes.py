@@ -168,5 +168,8 @@ def test_the_command_line_takes_them_all(cli, tiny_folder, tiny_run, tmp_path):
     assert next(read_traces("b")).prompt_ids == trace.prompt_ids
 
     (model / "generation_config.json").write_text(json.dumps(own | {"repetition_penalty": 1.1}))
+    cli(*command, "out=c")
+    assert "repetition_penalty: 1.1" in (tmp_path / "c/config.yaml").read_text()
+    (model / "generation_config.json").write_text(json.dumps(own | {"typical_p": 0.9}))
     message = cli(*command, status=2).err
-    assert "repetition_penalty=1.1" in message and "sampling.top_p=0.8" in message
+    assert "typical_p=0.9" in message and "sampling.top_p=0.8" in message

@@ -1,6 +1,7 @@
 """Compile every launch that the engine makes for the target model, with no GPU.
 
 Run as a script, since the interpreter patches Triton for good: ahead_of_time.py sm_86 qwen2:fp16
+A case such as qwen2+int8:fp16 has a quantized cache.
 The engine runs on meta tensors, and Triton's own binder specialises each launch's arguments.
 """
 
@@ -12,6 +13,7 @@ import tempfile
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
@@ -25,6 +27,7 @@ from ecusum_fast.engine.checks.probes import PROBES, Subject
 from ecusum_fast.engine.packing import StepLayout
 from ecusum_fast.engine.runner import Runner
 from ecusum_fast.kernels.convolution.inputs import Taps
+from ecusum_fast.kernels.decode_step.state import Cuts
 from ecusum_fast.kernels.experts.inputs import ExpertWeights, PackedExperts, group_pairs
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.kernels.linear.packed import PackedKind
@@ -49,7 +52,7 @@ HYBRID = {"hidden_size": 2048, "num_attention_heads": 16, "num_key_value_heads":
 HYBRID |= {"num_hidden_layers": 2, "layer_types": ["linear_attention", "full_attention"]}
 MODELS["qwen3_5_moe_text"] = HYBRID, 248_077
 # What the target model's cases already compile, whatever the sizes.
-COMMON = {"scan", "draw", "commit", "greedy", "plan", "merge", "norm", "activation"}
+COMMON = {"scan", "draw", "commit", "greedy", "score", "plan", "merge", "norm", "activation"}
 STEPS = [StepLayout(1, 1, 1), StepLayout(256, 256, 256), StepLayout(700, 90, 12, 10)]
 
 
@@ -92,13 +95,13 @@ def launches(kind, dtype, capability=80):
         if kind.split("+")[0] in CODINGS:
             packed_products(dtype, kind.split("+"))
         else:
-            general_path(dtype) if kind == "general" else native_path(kind, dtype)
-    if kind in ("general", "qwen3_5_moe_text"):
+            general_path(dtype) if kind == "general" else native_path(dtype, *kind.split("+"))
+    if kind in ("general", "qwen3_5_moe_text") or "+" in kind:
         return [x for x in seen if x.kernel.__name__.removesuffix("_kernel") not in COMMON]
     return seen
 
 
-def native_path(kind, dtype):
+def native_path(dtype, kind, cache="auto"):
     from transformers import AutoConfig, AutoModelForCausalLM
 
     sizes, vocab = MODELS[kind]
@@ -110,9 +113,14 @@ def native_path(kind, dtype):
     if kind == "mistral":  # It stands in for Gemma 2: heads of 256, a window and a soft cap.
         capped = partial(network.kernels.attention, softcap=50.0)
         network = replace(network, kernels=replace(network.kernels, attention=capped))
-    runner = Runner(network, vocab, Capacity(256, 2048, 20_000, 0, 8, states=999))
+    runner = Runner(network, vocab, Capacity(256, 2048, 20_000, 0, 8, states=999, kv_dtype=cache))
+    runner.list_next(np.ones(1, np.int32))
     for layout in STEPS:
-        runner.compute(layout)
+        logits = runner.compute(layout)
+    if (kind, cache) == ("qwen2", "auto"):
+        tokens = runner.inputs[: len(logits)]
+        network.kernels.score(logits, vocab, tokens, tokens, runner.listings, Cuts(2.0, -1.0, 20))
+        network.kernels.divergence(logits, logits, vocab)
 
 
 def compile_launch(launch, target):
@@ -153,5 +161,6 @@ if __name__ == "__main__":
         kind, dtype = case.split(":")
         for launch in launches(kind, DTYPES[dtype], target.arch if "sm_" in name else 80):
             compiled = compile_launch(launch, target)
-            results.setdefault(compiled.hash, {"case": case, **describe(compiled, launch)})
+            if compiled.hash not in results:
+                results[compiled.hash] = {"case": case, **describe(compiled, launch)}
     print(json.dumps(list(results.values())))

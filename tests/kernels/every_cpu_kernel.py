@@ -37,6 +37,8 @@ def subjects():
                     "expert_products": products,
                     "attentions": (Attention(6, 2, 80, 0.1, sinks=True),),
                 }
+            if dtype == torch.float32:  # Between them, these two have every step of int8's.
+                variants["kv_dtype"] = "fp8" if dim in (16, 130) else "int4"
             yield Subject(load_kernels("cpu"), torch.device("cpu"), dtype, shape, 999, **variants)
 
 

@@ -23,12 +23,14 @@ ROOT = HERE.parents[1]
 TARGET = "qwen2:fp16", "qwen2:bf16"
 HYBRID = "qwen3_5_moe_text:fp16", "general:bf16"
 PACKED = "Q4_K:fp16"
+CACHES = "qwen2+int8:fp16", "qwen2+fp8:bf16", "qwen2+int4:fp16"
 EVERY_CASE = (
     "Q4_K+Q6_K+Q8_0+awq+fp8+nf4:fp16",
     "Q3_K:bf16",
     "Q5_K:fp32",
     *TARGET,
     *HYBRID,
+    *CACHES,
     "qwen2:fp32",
     "qwen3_5_moe_text:fp32",
     "qwen3:fp16",
@@ -58,7 +60,7 @@ def assert_sound(kernels, target):
 
 
 def test_every_kernel_compiles_and_fits_the_oldest_gpu():
-    kernels = compiled("sm_75", (TARGET[0], HYBRID[0], PACKED))
+    kernels = compiled("sm_75", (TARGET[0], HYBRID[0], PACKED, CACHES[0]))
     assert_sound(kernels, "sm_75")
     attention = [c for c in kernels if (c["kernel"], c["case"]) == ("attention_kernel", TARGET[0])]
     assert {c["rows"] for c in attention} == {8, 64}
@@ -67,7 +69,7 @@ def test_every_kernel_compiles_and_fits_the_oldest_gpu():
 @pytest.mark.slow
 @pytest.mark.parametrize("target", [target for target in TARGETS if target not in AUDITED])
 def test_other_gpus(target):
-    assert_sound(compiled(target, (TARGET[0], *HYBRID, PACKED)), target)
+    assert_sound(compiled(target, (TARGET[0], *HYBRID, PACKED, CACHES[1])), target)
 
 
 @pytest.fixture(params=VERSIONS)
@@ -85,7 +87,7 @@ def other_triton(request):
 @pytest.mark.parametrize("target", AUDITED)
 def test_each_triton_compiles_every_kernel(other_triton, target):
     version, path = other_triton
-    cases = EVERY_CASE if version == PINNED else (TARGET[1], HYBRID[0], "Q6_K:bf16")
+    cases = EVERY_CASE if version == PINNED else (TARGET[1], HYBRID[0], "Q6_K:bf16", CACHES[2])
     kernels = compiled(target, cases, path)
     assert {c["triton"] for c in kernels} == {version}
     assert_sound(kernels, target)
@@ -102,7 +104,8 @@ from ecusum_fast.models.network import ExpertProduct, Heads, Shape, Taps
 shape = Shape(72, 75, 6, 2, 24, logits=1003, max_positions=512)
 subject = Subject(load_kernels("triton"), torch.device("cpu"), torch.float16, shape, 999,
     carries=(Taps(40, 4), Heads(1, 1, 40, 8)), expert_products=(ExpertProduct(8, 32, True, True),),
-    gates=True, packed=(PackedKind(Coding(5, 256, 0, True, 32, 63), torch.float16, 256),))
+    gates=True, packed=(PackedKind(Coding(5, 256, 0, True, 32, 63), torch.float16, 256),),
+    kv_dtype="int4")
 print(triton.__version__, *(check for check in check_kernels(subject) if check.problem))
 """
     version, path = other_triton
@@ -111,8 +114,11 @@ print(triton.__version__, *(check for check in check_kernels(subject) if check.p
 
 @pytest.mark.slow
 def test_bulk_loads_are_vectorised_on_sm_86():
-    target_model = [c for c in compiled("sm_86") if not c["kernel"].startswith(("plan", "commit"))]
+    kernels = compiled("sm_86", (TARGET[0], CACHES[0]))
+    target_model = [c for c in kernels if not c["kernel"].startswith(("plan", "commit"))]
     assert target_model and [c for c in target_model if not c["wide_loads"]] == []
-    # The decode step reads the one tile that holds the drawn token with a logit for each thread.
+    # A lone tile is read with a logit for each thread, and a quantized cache's scales one by one.
+    narrow = {"draw_kernel": 1, "score_kernel": 2}
     for c in target_model:
-        assert c["narrow_half_loads"] <= (c["kernel"] == "draw_kernel"), c
+        scales = 4 * (c["case"] in CACHES and c["kernel"] == "attention_kernel")
+        assert c["narrow_half_loads"] <= narrow.get(c["kernel"], scales), c

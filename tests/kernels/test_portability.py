@@ -63,7 +63,7 @@ def test_every_kernel_is_right_when_compiled_afresh_and_when_loaded(target, tmp_
 )
 def test_code_for_other_processors_is_aligned_and_fills_their_registers(cpu, register, tiles):
     report = in_a_new_process(emitted_code, cpu)
-    assert len(set(report["kernels"])) == 13
+    assert len(set(report["kernels"])) == 15
     assert report["overaligned"] == report["misaligned"] == []
     assert report["aligned_moves"] or cpu == emitted_code.ARM
     # Each plan has two loops over a full tile, for the first and the rest, that spill nothing.

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import torch
 
-from ecusum_fast.engine.checks import hybrid_probes, packed_probes
+from ecusum_fast.engine.checks import cache_probes, hybrid_probes, packed_probes, scoring_probes
 from ecusum_fast.engine.checks.subject import Subject
 from ecusum_fast.kernels.attention.paging import PAGE, PagedBatch, tile_tokens
 from ecusum_fast.kernels.convolution.inputs import Taps
@@ -26,6 +26,7 @@ def _decode_step(s: Subject) -> Iterator[torch.Tensor]:
         RowSettings(key=5),
         RowSettings(key=6, min_p=0, top_p=0.9, temperature=0.4),
         RowSettings(key=7, min_p=0, top_k=20, top_p=0.95, presence_penalty=1.5),
+        RowSettings(key=8, frequency_penalty=0.01, repetition_penalty=1.3),
     ]
     logits = s.random(len(rows) + 1, s.shape.logits) * 2
     logits[:, :3], logits[4, 0] = 9.0, math.nan
@@ -33,18 +34,21 @@ def _decode_step(s: Subject) -> Iterator[torch.Tensor]:
     state.mark([1])
     for slot, row in enumerate(rows):
         history = range(70 * slot)
-        state.load(slot, row, [t % 3 for t in history], [t % 5 / 4 for t in history], draws=slot)
+        tokens, entropies = [t % 3 for t in history], [t % 5 / 4 for t in history]
+        state.load(slot, row, tokens, entropies, draws=slot, prompt=range(2, s.vocab, 2))
     for _ in range(2):
         record = torch.zeros(len(logits), RECORD_WIDTH, dtype=torch.float32, device=s.device)
         s.kernels.decode_step(logits, s.ints([*range(len(rows)), -1]), state, record)
         yield from (record[:, 0].long(), record)
 
     # Drafts on rows whose tokens are certain: one that holds, one that fails at its second guess,
-    # and one that fails because its first token now has a presence penalty.
+    # and one that fails because its first token now has all three penalties.
     logits = logits[[0] * 9]
     logits[range(9), [5, 6, 7, 8, 9, 10, 11, 11, 11]] = 30.0
     logits[7:, 12] = 29.0
-    state.load(4, RowSettings(temperature=0, presence_penalty=1.5))
+    penalties: dict = {"presence_penalty": 0.4, "frequency_penalty": 0.4}
+    penalties["repetition_penalty"] = 1.013
+    state.load(4, RowSettings(temperature=0, **penalties))
     slots, guesses = [2, -1, -1, 3, -1, -1, 4, -1, -1], [5, 6, -1, 8, 3, -1, 11, 11, -1]
     record = torch.zeros(len(logits), RECORD_WIDTH, dtype=torch.float32, device=s.device)
     s.kernels.decode_step(logits, s.ints(slots), state, record, s.ints(guesses))
@@ -77,6 +81,7 @@ def _attention(subject: Subject) -> Iterator[torch.Tensor]:
         yield from _attend(s, how)
         if how.window > 300:  # The contexts here would never reach its edge.
             yield from _attend(s, replace(how, window=37))
+    yield from cache_probes.attention(subject)
 
 
 def _attend(s: Subject, how: Attention) -> Iterator[torch.Tensor]:
@@ -103,6 +108,7 @@ def _attend(s: Subject, how: Attention) -> Iterator[torch.Tensor]:
 def _rotary(subject: Subject) -> Iterator[torch.Tensor]:
     for s, _ in subject.each_attention():
         yield from _rotate(s)
+    yield from cache_probes.rotary(subject)
 
 
 def _rotate(s: Subject) -> Iterator[torch.Tensor]:
@@ -128,6 +134,8 @@ def _activation(s: Subject) -> Iterator[torch.Tensor]:
 PROBES: dict[str, Callable[[Subject], Iterator[torch.Tensor]]] = {
     "decode_step": _decode_step,
     "greedy": _greedy,
+    "score": scoring_probes.score,
+    "divergence": scoring_probes.divergence,
     "attention": _attention,
     "rotary": _rotary,
     "norm": _norm,

@@ -22,6 +22,8 @@ __all__ = ["Check", "Subject", "capture_and_check", "check_kernel", "check_kerne
 
 # A few units of rounding in each type, relative to 1 + |expected|.
 _TOLERANCE = {torch.float32: 1e-3, torch.float16: 1e-2, torch.bfloat16: 5e-2}
+# These work in float32 on any logits, and their tokens must match exactly.
+_ON_LOGITS = "decode_step", "greedy", "score", "divergence"
 
 
 @dataclass(frozen=True)
@@ -59,10 +61,7 @@ def _compare(actual: torch.Tensor, expected: torch.Tensor, tolerance: float) -> 
 def _check_kernel(name: str, subject: Subject) -> None:
     reference = replace(subject, kernels=load_kernels("reference"), device=torch.device("cpu"))
     for actual, expected in zip(PROBES[name](subject), PROBES[name](reference), strict=True):
-        # These two work in float32 on any logits, and their tokens must match exactly.
-        tolerance = _TOLERANCE[
-            torch.float32 if name in ("decode_step", "greedy") else subject.dtype
-        ]
+        tolerance = _TOLERANCE[torch.float32 if name in _ON_LOGITS else subject.dtype]
         _compare(actual, expected, tolerance if expected.is_floating_point() else 0)
 
 
@@ -72,6 +71,13 @@ def check_kernel(name: str, subject: Subject) -> Check:
 
 def check_kernels(subject: Subject) -> list[Check]:
     return [check_kernel(name, subject) for name in probes_for(subject)]
+
+
+def check_cache(subject: Subject, kv_dtype: str) -> Check:
+    """The two kernels that meet a cache of that type."""
+    cached = replace(subject, kv_dtype=kv_dtype)
+    checks = (check_kernel(name, cached) for name in ("rotary", "attention"))
+    return Check(f"cache_{kv_dtype}", next((c.problem for c in checks if c.problem), None))
 
 
 def _prefilled(runner: Runner) -> Scheduler:
@@ -128,7 +134,10 @@ def _check_replay(runner: Runner, mixed: bool, drafted: bool) -> None:
 
     rewind()
     plain = with_kernels(network, load_kernels("reference"))
-    expected = plain.forward(runner.staged(runner.stage(batch)), runner.caches).float()
+    tokens = runner.staged(runner.stage(batch))
+    if runner.capacity.kv_dtype != "auto":  # Written again, some codes would round the other way.
+        tokens = replace(tokens, cells=torch.full_like(tokens.cells, -1))
+    expected = plain.forward(tokens, runner.caches).float()
     error = float((logits - expected).norm() / expected.norm())
     # Rounding builds up over the layers. Logits that overflow are the model's fault, not ours.
     if expected.isfinite().all() and not error <= 4 * _TOLERANCE[network.dtype]:

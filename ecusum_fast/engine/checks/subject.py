@@ -38,6 +38,7 @@ class Subject:
     rotated: int = 0  # the pairs of a head that rotate, if not all do
     gates: bool = False  # on the outputs of attention and of delta nets
     packed: tuple[PackedKind, ...] = ()  # of its projections
+    kv_dtype: str = "auto"
 
     @classmethod
     def of(cls, network: AnyNetwork, vocab: int) -> "Subject":

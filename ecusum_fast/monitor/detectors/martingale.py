@@ -27,8 +27,9 @@ def _advance(
 ) -> None:
     """`sums[count]` holds M and the number of drawn tokens, after that many tokens."""
     for t in range(start, end):
-        level = sums[t + 1, 0] = sums[t, 0] + (0 if forced[t] else logprob[t] + entropy[t])
-        drawn = sums[t + 1, 1] = sums[t, 1] + (not forced[t])
+        given = forced[t] or logprob[t] == -np.inf  # This sampler did not draw it.
+        level = sums[t + 1, 0] = sums[t, 0] + (0 if given else logprob[t] + entropy[t])
+        drawn = sums[t + 1, 1] = sums[t, 1] + (not given)
         values[t] = abs(level) / math.sqrt(2 * max(drawn, 1) * math.log(2 / delta))
 
 
