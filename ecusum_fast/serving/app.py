@@ -130,14 +130,17 @@ def make_app(desk: Desk, service: Service, key: str | None) -> FastAPI:
             return desk.take(body), bool(options and options.include_usage)
 
         order, usage = await asyncio.get_running_loop().run_in_executor(reader, take)
-        reply, call = Reply(order, desk.name, kind is ChatBody), _Call(service, order, request)
+        reply = Reply(order, desk.name, kind is ChatBody, desk.vocabulary)
+        call = _Call(service, order, request)
         if order.streams:
             events = _events(call, reply, usage, settings.keep_alive_seconds)
             headers = {"Cache-Control": "no-cache", "X-Accel-Buffering": "no"}
             return StreamingResponse(events, headers=headers, media_type="text/event-stream")
         try:
             pieces: list[Any] = [await call.next() for _ in range(order.choices)]
-            return JSONResponse(reply.whole(pieces))
+            if order.listed is None:
+                return JSONResponse(reply.whole(pieces))
+            return await asyncio.to_thread(lambda: JSONResponse(reply.whole(pieces)))  # It is long.
         finally:
             call.close()
 

@@ -6,6 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic_core import from_json
 
 from ecusum_fast.exits.settings import ExitEnding, ExitName
+from ecusum_fast.kernels.score.layout import MOST_LISTED
 from ecusum_fast.serving.errors import ApiError
 
 # OpenAI's and vLLM's other fields, each with the values at which it asks for nothing. So does null.
@@ -14,20 +15,15 @@ NEUTRAL: dict[str, tuple[Any, ...]] = {
     "best_of": (1,),
     "continue_final_message": (False,),
     "echo": (False,),
-    "frequency_penalty": (0,),
     "function_call": ("none", "auto"),
     "functions": ([],),
     "include_stop_str_in_output": (False,),
     "logit_bias": ({},),
-    "logprobs": (False,),
     "min_tokens": (0,),
     "modalities": (["text"],),
     "parallel_tool_calls": (True, False),
-    "repetition_penalty": (1,),
     "response_format": ({"type": "text"},),
     "service_tier": ("auto", "default"),
-    "skip_special_tokens": (True,),
-    "stop_token_ids": ([],),
     "store": (False,),
     "suffix": ("",),
     "tool_choice": ("none", "auto"),
@@ -42,6 +38,7 @@ _LABELS = (
     "prompt_cache_key",
 )  # They ask nothing of a reply.
 Effort = Literal["none", "minimal", "low", "medium", "high", "xhigh"]
+_Listed = Annotated[int, Field(ge=0, le=MOST_LISTED)]
 _STOP = Annotated[str, Field(max_length=256)]
 
 
@@ -54,7 +51,6 @@ class StreamOptions(_Strict):
 
 
 def _is_neutral(key: str, value: Any) -> bool:
-    # To a text completion, `logprobs: 0` asks for those of the drawn tokens.
     return any(
         value == neutral and isinstance(value, bool) == isinstance(neutral, bool)
         for neutral in NEUTRAL.get(key, ())
@@ -67,8 +63,8 @@ class Body(_Strict):
     model: str | None = None
     n: int | None = Field(default=None, ge=1)
     seed: int | None = Field(default=None, ge=-(2**63), lt=2**64)
-    max_tokens: int | None = Field(default=None, ge=1)
-    max_completion_tokens: int | None = Field(default=None, ge=1)
+    max_tokens: int | None = Field(default=None, ge=0)
+    max_completion_tokens: int | None = Field(default=None, ge=0)
     stop: _STOP | Annotated[list[_STOP], Field(max_length=16)] | None = None
     stream: bool | None = None
     stream_options: StreamOptions | None = None
@@ -78,7 +74,11 @@ class Body(_Strict):
     top_k: int | None = Field(default=None, ge=-1, lt=2**31)  # -1 is vLLM's off
     min_p: float | None = Field(default=None, ge=0, le=1)
     presence_penalty: float | None = Field(default=None, ge=-2, le=2)
+    frequency_penalty: float | None = Field(default=None, ge=-2, le=2)
+    repetition_penalty: float | None = Field(default=None, ge=1e-6, le=1e6)
     ignore_eos: bool | None = None
+    stop_token_ids: list[int] | None = Field(default=None, max_length=256)
+    skip_special_tokens: bool | None = None
 
     thinking_token_budget: int | None = Field(default=None, ge=-1, lt=2**31)  # -1 is vLLM's off
     reasoning_effort: Effort | None = None
@@ -119,6 +119,15 @@ class Body(_Strict):
 class ChatBody(Body):
     messages: list[dict[str, Any]] = Field(min_length=1)
     chat_template_kwargs: dict[str, bool | int | float | str] | None = None
+    logprobs: bool | None = None
+    top_logprobs: _Listed | None = None
+
+    @property
+    def listed(self) -> int | None:
+        """How many likeliest tokens to give, if any log-probabilities are wanted."""
+        if self.top_logprobs and not self.logprobs:
+            raise ApiError(400, "'top_logprobs' needs logprobs=true", "top_logprobs")
+        return (self.top_logprobs or 0) if self.logprobs else None
 
 
 _Ids = Annotated[list[int], Field(min_length=1, fail_fast=True)]
@@ -126,3 +135,12 @@ _Ids = Annotated[list[int], Field(min_length=1, fail_fast=True)]
 
 class TextBody(Body):
     prompt: str | _Ids | Annotated[list[str | _Ids], Field(min_length=1, fail_fast=True)]
+    logprobs: _Listed | bool | None = None  # 0 asks for those of the tokens themselves
+    echo: bool | None = None
+
+    @property
+    def listed(self) -> int | None:
+        """See `ChatBody`."""
+        if self.logprobs is True:
+            raise ApiError(400, "'logprobs' is the number of likeliest tokens to give", "logprobs")
+        return None if self.logprobs is False else self.logprobs

@@ -1,5 +1,7 @@
 """From a request's body to what the engine is asked for: prompts in tokens, and one recipe."""
 
+import dataclasses
+import logging
 import secrets
 from dataclasses import dataclass
 from typing import Any
@@ -15,18 +17,12 @@ from ecusum_fast.recipe import Recipe
 from ecusum_fast.serving.bodies import Body, ChatBody, TextBody
 from ecusum_fast.serving.errors import ApiError
 from ecusum_fast.serving.settings import ServerSettings
-from ecusum_fast.settings import Reasoning
+from ecusum_fast.settings import Reasoning, Sampling
 
-_SAMPLING = {
-    "temperature",
-    "top_p",
-    "top_k",
-    "min_p",
-    "presence_penalty",
-    "ignore_eos",
-    "n",
-    "stop",
-}
+logger = logging.getLogger(__name__)
+
+_SAMPLING = set(Sampling.model_fields) - {"max_new_tokens", "logprobs"}
+_REMEMBERED = 65_536  # seeded prompts
 _EFFORT = "reasoning_effort"
 # For a template that knows no efforts: the share of a request's tokens that may be reasoning.
 _PERCENT = {"none": 0, "minimal": 10, "low": 20, "medium": 50, "high": 80, "xhigh": 95}
@@ -46,13 +42,49 @@ class Order:
     prompts: list[Prompt]
     recipe: Recipe
     streams: bool = False
+    listed: int | None = None  # likeliest tokens to give, if any log-probabilities are wanted
+    echoes: bool = False
+    decodes: bool = True  # False under max_tokens=0
 
     @property
     def choices(self) -> int:
         return len(self.prompts) * self.recipe.sampling.n
 
+    @property
+    def only_scores(self) -> bool:
+        """Harnesses ask for one new token where they want none."""
+        return self.echoes and self.recipe.sampling.max_new_tokens == 1
+
     def prompt_of(self, choice: int) -> Prompt:
         return self.prompts[choice // self.recipe.sampling.n]
+
+
+def _echoes(body: Body) -> bool:
+    return isinstance(body, TextBody) and bool(body.echo)
+
+
+class _Repeats:
+    """Says once that a prompt came again with the same seed, which a harness's votes hide."""
+
+    def __init__(self) -> None:
+        self._seen: set[int] | None = set()
+
+    def note(self, order: Order) -> None:
+        sampling = order.recipe.sampling
+        if self._seen is None or not (order.decodes and sampling.temperature):
+            return
+        recipe = order.recipe.model_dump_json()
+        keys = {hash((recipe, item, *prompt.ids)) for item, prompt in enumerate(order.prompts)}
+        if self._seen.isdisjoint(keys):
+            if len(self._seen) >= _REMEMBERED:
+                self._seen.clear()
+            self._seen |= keys
+            return
+        self._seen = None
+        logger.warning(
+            "a prompt came again with the same seed, so it gets the same samples. For repeats that "
+            "differ, send no seed (in lm-eval, --gen_kwargs seed=None) or ask for n samples."
+        )
 
 
 @dataclass(frozen=True)
@@ -65,6 +97,7 @@ class Desk:
     settings: ServerSettings
     vocabulary: Vocabulary
     context: int
+    _repeats: _Repeats = dataclasses.field(default_factory=_Repeats)
 
     def take(self, body: ChatBody | TextBody) -> Order:
         if body.model not in (None, self.name):
@@ -83,10 +116,14 @@ class Desk:
                 prompts = list(map(self._text, given))
             if not all(prompt.ids for prompt in prompts):
                 raise UsageError("the prompt is empty")
-            recipe = self._recipe(body, self._budget(body, max(len(p.ids) for p in prompts)))
+            budget = self._budget(body, max(len(p.ids) for p in prompts))
+            recipe = self._recipe(body, budget)
         except UsageError as error:
             raise ApiError(400, str(error)[:500]) from None
-        return Order(prompts, recipe, bool(body.stream))
+        order = Order(prompts, recipe, bool(body.stream), body.listed, _echoes(body), budget > 0)
+        if body.seed is not None or self.settings.seed is not None:
+            self._repeats.note(order)
+        return order
 
     def _check_choices(self, body: Body, prompts: int) -> None:
         most = min(self.settings.limits.n, self.settings.limits.queue)
@@ -120,13 +157,19 @@ class Desk:
         asked, most = next(iter(spellings), None), self.settings.limits.max_tokens
         if asked and asked > most:
             raise ApiError(400, f"a request may ask for {most:,} tokens", "max_tokens")
-        if prompt_length + (asked or 1) > self.context:
+        if asked == 0 and not _echoes(body):
+            raise ApiError(
+                400, "'max_tokens' may be 0 only in a completion with echo", "max_tokens"
+            )
+        least = 1 if asked is None else asked
+        if prompt_length + least > self.context:
             message = (
                 f"This model's maximum context length is {self.context} tokens. The prompt has "
-                f"{prompt_length}, and {asked or 1} more were asked for."
+                f"{prompt_length}, and {least} more were asked for."
             )
             raise ApiError(400, message, "max_tokens", "context_length_exceeded")
-        return asked or min(self.recipe.sampling.max_new_tokens, self.context - prompt_length)
+        own = min(self.recipe.sampling.max_new_tokens, self.context - prompt_length)
+        return own if asked is None else asked
 
     def _detector(self, body: Body) -> Detector:
         own = body.detector is None or body.detector == self.recipe.detector.name
@@ -172,16 +215,18 @@ class Desk:
             raise ApiError(400, message, field)
         return reasoning.changed(budget=None if budget < 0 else budget)
 
-    def _recipe(self, body: Body, budget: int) -> Recipe:
+    def _recipe(self, body: ChatBody | TextBody, budget: int) -> Recipe:
         """Names are looked up among the built-in classes, so a request imports nothing."""
         recipe, sampling = self.recipe, body.model_dump(include=_SAMPLING, exclude_none=True)
         if sampling.get("top_k") == -1:
             sampling["top_k"] = 0
+        if body.listed is not None:
+            sampling["logprobs"] = max(1, body.listed, recipe.sampling.logprobs)
         own = body.policy is None or body.policy == recipe.policy.name
         policy = recipe.policy if own else named_policy(str(body.policy))
         seeds = body.seed, self.settings.seed, secrets.randbits(52)  # Exact in any JSON reader.
         return recipe.changed(
-            sampling=recipe.sampling.changed(max_new_tokens=budget, **sampling),
+            sampling=recipe.sampling.changed(max_new_tokens=max(1, budget), **sampling),
             policy=policy.changed(ending=body.ending) if body.ending else policy,
             reasoning=self._reasoning(body, budget),
             detector=self._detector(body),

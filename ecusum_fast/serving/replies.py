@@ -4,6 +4,8 @@ import time
 import uuid
 from typing import Any
 
+from ecusum_fast.models.vocabulary import Vocabulary
+from ecusum_fast.serving.logprobs import Lister
 from ecusum_fast.serving.orders import Order
 from ecusum_fast.serving.service import Piece
 from ecusum_fast.traces.trace import FINISHED, Trace
@@ -15,8 +17,15 @@ _REASONING = "reasoning", "reasoning_content"
 class Reply:
     """Pass every piece to `whole`, or every piece to `chunk`."""
 
-    def __init__(self, order: Order, model: str, chat: bool) -> None:
+    def __init__(
+        self, order: Order, model: str, chat: bool, vocabulary: Vocabulary | None = None
+    ) -> None:
+        """`vocabulary` is needed for log-probabilities, and to echo token ids."""
         self._order, self._chat = order, chat
+        self._written: dict[int, int] = {}  # characters of each choice that has begun
+        if vocabulary:
+            self._vocabulary = vocabulary.skipping(order.recipe.sampling.skip_special_tokens)
+            self._lister = Lister(self._vocabulary, order.listed or 0)
         name = f"{'chatcmpl' if chat else 'cmpl'}-{uuid.uuid4().hex}"
         self._head = {"id": name, "created": int(time.time()), "model": model}
         self._unfinished, self._tokens = order.choices, 0
@@ -51,9 +60,25 @@ class Reply:
         return counts | {"total_tokens": prompt + self._tokens}
 
     def _choice(self, piece: Piece, form: str) -> dict[str, Any]:
-        said = {form: self._message(piece, form)} if self._chat else {"text": piece.text}
-        choice = {"index": piece.choice, **said, "logprobs": None, "finish_reason": None}
+        if self._chat:
+            logprobs = piece.listed and self._lister.for_chat(piece.listed)
+            said = {form: self._message(piece, form), "logprobs": logprobs}
+        else:
+            said = self._text(piece)
+        choice = {"index": piece.choice, **said, "finish_reason": None}
         return choice | self._ending(piece.trace) if piece.trace else choice
+
+    def _text(self, piece: Piece) -> dict[str, Any]:
+        echo, prompt = "", self._order.prompt_of(piece.choice)
+        if self._order.echoes and piece.choice not in self._written:
+            echo = self._vocabulary.decode(prompt.ids) if prompt.text is None else prompt.text
+        start = self._written.get(piece.choice, len(echo))
+        self._written[piece.choice] = start + len(piece.text)
+        logprobs = self._lister.for_text(piece.listed, start) if piece.listed else None
+        if logprobs and piece.echoed:
+            first = self._lister.for_text(piece.echoed, 0)
+            logprobs = {name: first[name] + values for name, values in logprobs.items()}
+        return {"text": echo + piece.text, "logprobs": logprobs}
 
     def _message(self, piece: Piece, form: str) -> dict[str, Any]:
         thought, answer = piece.parts or ("", piece.text)

@@ -10,15 +10,19 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, Self
 
+from ecusum_fast.control.controller import BROKEN_LOGITS
 from ecusum_fast.decoder import Decoder
 from ecusum_fast.engine.generation import Generation
+from ecusum_fast.engine.scoring import Scorer
 from ecusum_fast.errors import UsageError
 from ecusum_fast.recipe import Recipe
-from ecusum_fast.scheduling.sequence import Request
+from ecusum_fast.scheduling.sequence import Reading, Request
 from ecusum_fast.serving.errors import ApiError
 from ecusum_fast.serving.keeping import Keeper
+from ecusum_fast.serving.logprobs import Listed
 from ecusum_fast.serving.orders import Order
 from ecusum_fast.serving.text import PartsStream
+from ecusum_fast.traces.likeliest import Likeliest
 from ecusum_fast.traces.trace import Trace
 
 logger = logging.getLogger(__name__)
@@ -33,6 +37,8 @@ class Piece(NamedTuple):
     text: str
     trace: Trace | None = None
     parts: tuple[str, str] | None = None
+    listed: Listed | None = None  # the tokens since the last piece, if their scores are wanted
+    echoed: Listed | None = None  # and in a first piece, those of an echoed prompt
 
 
 Event = Piece | ApiError
@@ -52,6 +58,14 @@ class _Choice:
     ticket: Ticket
     number: int
     stream: PartsStream | None
+    scorer: Scorer | None = None  # of an echoed prompt, until its scores are sent
+    sent: int = 0  # tokens whose scores were
+
+    def deliver(self, piece: Piece) -> None:
+        if scorer := self.scorer:
+            piece = piece._replace(echoed=Listed(scorer.tokens, Likeliest.of(scorer.listings())))
+        self.scorer, self.sent = None, self.sent + len(piece.listed.ids if piece.listed else ())
+        self.ticket.deliver(piece)
 
 
 class Service:
@@ -127,7 +141,8 @@ class Service:
             self.on_failure()
 
     def _begin(self, ticket: Ticket) -> None:
-        order, vocabulary = ticket.order, self._decoder.vocabulary
+        order, sampling = ticket.order, ticket.order.recipe.sampling
+        vocabulary = self._decoder.vocabulary.skipping(sampling.skip_special_tokens)
         for number in range(order.choices):
             ticket.indices.append(index := next(self._indices))
             opened = bool(order.prompt_of(number).reasoning)
@@ -135,11 +150,22 @@ class Service:
             self._choices[index] = _Choice(ticket, number, stream)
         try:
             for number, index in enumerate(ticket.indices):
-                item, sample = divmod(number, order.recipe.sampling.n)
+                item, sample = divmod(number, sampling.n)
                 ids = order.prompts[item].ids
-                self._generation.submit(Request(index, str(item), sample, ids, recipe=order.recipe))
+                reading = self._reading(self._choices[index], ids)
+                request = Request(index, str(item), sample, ids, None, order.recipe, reading)
+                self._generation.submit(request)
         except UsageError as error:
             self._refuse(ticket, ApiError(400, str(error)))
+
+    def _reading(self, choice: _Choice, ids: list[int]) -> Reading | None:
+        order, kernels = choice.ticket.order, self._generation.runner.network.kernels
+        if order.echoes and order.listed is not None:
+            choice.scorer = Scorer(
+                kernels, self._decoder.vocabulary.size, ids, 1, max(1, order.listed)
+            )
+            return choice.scorer.reading(order.decodes)
+        return None if order.decodes else Reading(len(ids), lambda *_: None)
 
     def _drop(self, ticket: Ticket) -> None:
         for index in ticket.indices:
@@ -159,7 +185,8 @@ class Service:
             if choice := self._choices.pop(trace.index, None):
                 self._released += 1
                 self._finish(choice, trace)
-                kept.append((trace, choice.ticket.order, choice.number))
+                if not choice.ticket.order.only_scores:
+                    kept.append((trace, choice.ticket.order, choice.number))
         if self._keeper and self.failure is None:
             try:
                 self._keeper.keep(kept, seconds, self._generation)
@@ -172,17 +199,25 @@ class Service:
     def _finish(self, choice: _Choice, trace: Trace) -> None:
         whole = trace.text, trace.reasoning or "", trace.reply or ""
         rest = choice.stream.rest(whole) if choice.stream else whole
-        if trace.error:
-            logger.warning("a sequence failed: %s", trace.error)
-            self._refuse(choice.ticket, ApiError(500, trace.error))
+        if error := BROKEN_LOGITS if choice.scorer and choice.scorer.broken else trace.error:
+            logger.warning("a sequence failed: %s", error)
+            self._refuse(choice.ticket, ApiError(500, error))
         elif rest is None:
             self._refuse(choice.ticket, ApiError(500, "streamed text was changed afterwards"))
         else:
-            choice.ticket.deliver(Piece(choice.number, rest[0], trace, rest[1:]))
+            listed = None
+            if choice.ticket.order.listed is not None and trace.likeliest:
+                unsent = Likeliest(*(column[choice.sent :] for column in trace.likeliest))
+                listed = Listed(trace.token_ids[choice.sent :], unsent)
+            choice.deliver(Piece(choice.number, rest[0], trace, rest[1:], listed))
 
     def _stream(self) -> None:
-        streams = {index: c.stream for index, c in self._choices.items() if c.stream}
+        sound = ((i, c) for i, c in self._choices.items() if not (c.scorer and c.scorer.broken))
+        streams = {index: choice.stream for index, choice in sound if choice.stream}
         for index, tokens in self._generation.settled(streams):
             if any(more := streams[index].advance(tokens)):
-                choice = self._choices[index]
-                choice.ticket.deliver(Piece(choice.number, more[0], None, more[1:]))
+                choice, listed = self._choices[index], None
+                if choice.ticket.order.listed is not None:
+                    unsent = self._generation.likeliest(index, choice.sent, len(tokens))
+                    listed = Listed(tokens[choice.sent :], unsent)
+                choice.deliver(Piece(choice.number, more[0], None, more[1:], listed))

@@ -138,5 +138,5 @@ def test_the_client_raises_its_own_errors(client):
     with pytest.raises(openai.NotFoundError, match="has the model 'tiny'"):
         client.completions.create(model="other", prompt="a")
     with pytest.raises(openai.BadRequestError) as refused:
-        client.chat.completions.create(model="tiny", messages=ASK, logprobs=True)
-    assert (refused.value.param, refused.value.code) == ("logprobs", "unsupported_parameter")
+        client.chat.completions.create(model="tiny", messages=ASK, logit_bias={"1": 2})
+    assert (refused.value.param, refused.value.code) == ("logit_bias", "unsupported_parameter")
