@@ -136,7 +136,7 @@ def compare(arms: Sequence[Arm], samples: Arm | None = None) -> list[dict[str, A
 
 def _model(arm: Arm) -> tuple[Any, ...]:
     keys = "path", "revision", "file", "adapter"
-    return tuple(arm.settings[f"model.{key}"] for key in keys)
+    return *(arm.settings[f"model.{key}"] for key in keys), arm.settings["engine.kv_dtype"]
 
 
 def compare_models(arms: Sequence[Arm]) -> list[dict[str, Any]]:

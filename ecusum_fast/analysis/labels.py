@@ -29,6 +29,12 @@ _FIGURES = {
     "share_saved": ("Share saved", ".1%"),
     "share_saved_by_a_cap": ("By a length cap", ".1%"),
     "median_alarm_position": ("Median alarm", ",.0f"),
+    "kl": ("KL (nats)", ".3g"),
+    "same_top": ("Same top token", ".2%"),
+    "original_rate": ("Original", ".3g"),
+    "given_rate": ("Given", ".3g"),
+    "kv_dtype": ("Cache", ""),
+    "gain": ("Gain", "+.1%"),
 }
 HEADLINE = tuple(_FIGURES)[:6]
 PAIRED = "fixed", "broken", "mcnemar_p", "accuracy_difference", "token_overhead", "time_overhead"
@@ -60,6 +66,15 @@ def describe_weights(quantization: dict[str, Any] | None) -> str:
     parts += [q["group_size"] and f"groups of {q['group_size']}", "expanded" * q["expanded"]]
     parts += [f"{count} x {kind}" for kind, count in q.get("mixed", {}).items()]
     parts += [q.get("activations") and f"activations: {q['activations']}"]
+    return ", ".join(filter(None, parts))
+
+
+def describe_side(side: dict[str, Any]) -> str:
+    """One of the two models of a `divergence`."""
+    weights = side["quantization"] and describe_weights(side["quantization"])
+    parts = [side["model"], side["adapter"], side["precision"] != "nf4" and side["precision"]]
+    parts += [weights]
+    parts += [side["kv_dtype"] != "auto" and f"{side['kv_dtype']} cache"]
     return ", ".join(filter(None, parts))
 
 

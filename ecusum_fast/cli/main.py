@@ -19,6 +19,8 @@ COMMANDS = {
     "serve": "Answer OpenAI's chat and text completions",
     "calibrate": "Fit mu0 and tau on traces=PATH",
     "rescore": "Replay a detector on traces=PATH, without a model",
+    "score": "Give another engine's traces=PATH a model's own scores, as a run",
+    "divergence": "KL between a run's model and another, along traces=RUN",
     "regrade": "Grade runs=[...] again, without a model",
     "compare": "Paired statistics of runs=[A,B,...] against the first",
     "synthetic": "The four-regime check",

@@ -1,4 +1,4 @@
-"""The settings of one `eval`, `generate` or `serve` run."""
+"""The settings of one `eval`, `generate`, `serve` or `score` run."""
 
 import hashlib
 import json
@@ -29,7 +29,7 @@ def digest(value: Any) -> str:
 
 
 class Job(DecoderSettings, Recipe):
-    command: Literal["eval", "generate", "serve"] = "eval"
+    command: Literal["eval", "generate", "serve", "score"] = "eval"
     data: DataSettings = DataSettings()
     prompting: PromptSettings = PromptSettings()
     prompt: str | Messages | tuple[str | Messages, ...] | None = None  # it stands in for `data`

@@ -43,7 +43,7 @@ def _complete(trace: Trace, item: Item, job: Job) -> Trace:
     return trace
 
 
-def _decode_all(steps: Iterator[list[Trace]], saver: Saver, advance: Callable[[int], None]) -> None:
+def decode_all(steps: Iterator[list[Trace]], saver: Saver, advance: Callable[[int], None]) -> None:
     """The clock of `decode_seconds` runs only inside `steps`."""
     with held_signals() as stopping, saver:
         while not stopping():
@@ -114,7 +114,7 @@ def run_job(job: Job, out: Path, vanilla: Path | None = None, wait: bool = False
 
             with progress_bar(job.policy.name, len(done), total, executor.activity) as advance:
                 saver = Saver(store, grade, began, SAVE_SECONDS, SAVE_TRACES, executor.activity)
-                _decode_all(steps, saver, advance)
+                decode_all(steps, saver, advance)
         store.merge(total)
         warn_of_false_alarms(outcomes := store.outcomes(), job)
         warn_of_an_idle_budget(outcomes, job)

@@ -169,3 +169,33 @@ def heat_figure(cells: dict[tuple[float, float], dict[str, float | None]]) -> Fi
             axis.set_ticks(range(0, len(ticks), step), [f"{tick:.3g}" for tick in ticks[::step]])
         axes.set(xlabel="mu0", ylabel="lambda", title=label(metric))
     return figure
+
+
+def _draw_estimates(axes: Any, places: Any, estimates: Sequence[Any], **style: Any) -> None:
+    """One without an interval has no bar."""
+    values = np.array([[e["value"], e["low"], e["high"]] for e in estimates], float).T
+    axes.errorbar(
+        places, values[0], abs(values[1:] - values[0]), elinewidth=0.8, capsize=2, **style
+    )
+
+
+def divergence_figure(result: dict[str, Any]) -> Figure:
+    """KL by position, by outcome and around the first alarm, and what hesitation words gain."""
+    figure, ((along, kinds, words),) = _panels(1, 3, 3.4, width_ratios=(4, 4, 3))
+    bins, groups = result["by_position"], result["by_outcome"] + result["by_alarm"]
+    gains = [row for row in result["hesitation"] if row["gain"]]
+    style = {"color": _COLOURS["healthy"], "marker": "o", "markersize": 4}
+    _draw_estimates(along, [row["end"] for row in bins], [row["kl"] for row in bins], **style)
+    along.set_xscale("log", base=2)
+    along.xaxis.set_major_formatter("{x:,.0f}")
+    along.set(xlabel="generated tokens, up to", ylabel="KL (nats)", ylim=(0, None))
+    for axes, rows, key in (kinds, groups, "kl"), (words, gains, "gain"):
+        if rows:
+            _draw_estimates(axes, range(len(rows)), [row[key] for row in rows], ls="", **style)
+        names = [_plain(row["name"]) for row in rows]
+        axes.set_xticks(range(len(rows)), names, rotation=30, ha="right")
+    kinds.set(ylabel="KL (nats)", ylim=(0, None))
+    words.axhline(0, color="black", linewidth=0.6)
+    words.yaxis.set_major_formatter("{x:+.1%}")
+    words.set(ylabel="change in probability")
+    return figure

@@ -14,6 +14,8 @@ from ecusum_fast.calibration.corpus import Corpus, CorpusSettings
 from ecusum_fast.calibration.errors import CannotCalibrate
 from ecusum_fast.calibration.file import NAME, Calibration
 from ecusum_fast.calibration.fitting import distributions
+from ecusum_fast.divergence import store as divergence
+from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation import folder
 from ecusum_fast.exits import Exit
 from ecusum_fast.monitor.detectors import Detector, Redundancy
@@ -32,6 +34,7 @@ class Material:
     arms: list[Arm]
     calibrations: dict[str, dict[str, Any]]
     rescorings: dict[str, dict[str, Any]] = field(default_factory=dict)  # summaries, by folder
+    divergences: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     @cached_property
     def exits(self) -> dict[str, dict[str, Any]]:
@@ -70,12 +73,23 @@ def _rescorings(path: Path) -> dict[str, dict[str, Any]]:
     return found
 
 
+def _divergences(path: Path) -> dict[str, dict[str, Any]]:
+    files = sorted(path.rglob(divergence.NAME))
+    if not files and divergence.Positions(path).files:
+        raise UsageError(
+            f"the divergence in '{path}' is unfinished: repeat its command to finish it"
+        )
+    documents = {str(file.parent): read_document(file) for file in files}
+    return {name: d for name, d in documents.items() if d.get("command") == "divergence"}
+
+
 def gather(locations: Sequence[str]) -> Material:
     material, loose = Material([], {}), []
     for path in (Path(location).expanduser() for location in locations):
+        material.divergences |= (compared := _divergences(path))
         if not _is_study(path):
             material.rescorings |= (found := _rescorings(path))
-            if not found or any(path.rglob("*.parquet")):
+            if not (found or compared) or any(path.rglob("traces/*.parquet")):
                 loose += find_runs(path)
             continue
         config = folder.read_config(path)

@@ -23,7 +23,8 @@ from ecusum_fast.settings import Score
 from ecusum_fast.storage.files import write_text
 
 _AXES = "detector.mu0", "detector.lambda"
-_RAN = "model", "weights", "adapter", "precision", "implementation", "backend", "extraction"
+_RAN: tuple[str, ...] = "model", "weights", "adapter", "precision", "kv_dtype", "implementation"
+_RAN += "backend", "extraction"
 
 
 def _embedded(figure: Figure) -> str:
@@ -64,6 +65,7 @@ def _what_ran(arms: list[Arm]) -> list[dict[str, Any]]:
             facts = {
                 "implementation": "native",
                 "extraction": "paper",
+                "kv_dtype": "auto",
                 "weights": weights,
             } | summary
             names[tuple(facts.get(key) for key in _RAN)].append(arm.name)
@@ -119,6 +121,10 @@ def write_report(
         exits=[
             (name, curves, _embedded(figures.exits_figure(curves)))
             for name, curves in material.exits.items()
+        ],
+        divergences=[
+            (name, result, _embedded(figures.divergence_figure(result)))
+            for name, result in material.divergences.items()
         ],
         synthetic=_embedded(figures.synthetic_figure(synthetic)),
         viewer=viewer_data(arms, max_traces),

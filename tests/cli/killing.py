@@ -15,14 +15,17 @@ from transformers import AutoModelForCausalLM, AutoTokenizer  # noqa: F401
 
 import ecusum_fast.decoder  # noqa: F401
 from ecusum_fast.cli.main import main
+from ecusum_fast.divergence import run as divergence
+from ecusum_fast.divergence.store import Positions
 from ecusum_fast.evaluation import run
 from ecusum_fast.traces.store import TraceStore
 
 out, *arguments = sys.argv[1:]
-store, moments = TraceStore(Path(out)), random.Random(0)
-run.SAVE_SECONDS = 0  # Saves come so often that kills land inside them too.
+diverges, moments = arguments[0] == "divergence", random.Random(0)
+store = (Positions if diverges else TraceStore)(Path(out))
+run.SAVE_SECONDS = divergence.SAVE_SECONDS = 0  # Kills then land inside saves too.
 saved = {}
-for _ in range(20):
+for _ in range(3 if diverges else 20):
     parts = len(store.files)
     if (child := os.fork()) == 0:
         os._exit(main([*arguments, f"out={out}"]))

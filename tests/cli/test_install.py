@@ -50,11 +50,13 @@ def test_the_wheel_holds_everything_and_runs_from_another_folder(tmp_path, tiny_
         (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     command = environment / "bin" / "ecusum-fast"
     for arguments in (
-        ["eval", *tiny_run, "data.limit=2", "backend=reference"],
-        ["report", "runs=r"],
+        ["eval", *tiny_run, "data.limit=2", "backend=reference", "control=commit", "out=r"],
+        ["divergence", "traces=r", "engine.kv_dtype=int8", "backend=reference", "out=r/int8"],
+        ["report", "runs=r", "out=r"],
     ):
-        subprocess.run([command, *arguments, "out=r"], cwd=tmp_path, check=True)
-    assert "Synthetic check" in (tmp_path / "r" / "report.html").read_text()
+        subprocess.run([command, *arguments], cwd=tmp_path, check=True)
+    assert json.loads((tmp_path / "r" / "int8" / "divergence.json").read_text())["kl"] > 0
+    assert "Divergence of" in (tmp_path / "r" / "report.html").read_text()
     assert list(packages.glob("ecusum_fast/monitor/__pycache__/*.nbi"))
 
 

@@ -1,0 +1,104 @@
+"""Make a run of given traces, with the scores that a model and its sampler give their tokens."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ecusum_fast.data.items import Item
+from ecusum_fast.data.prompts import encode_item
+from ecusum_fast.decoder import Decoder
+from ecusum_fast.engine.scoring import Given, score_all
+from ecusum_fast.errors import UsageError
+from ecusum_fast.evaluation import folder
+from ecusum_fast.evaluation.job import Job, digest
+from ecusum_fast.evaluation.progress import progress_bar
+from ecusum_fast.evaluation.records import note_runtime, write_summary
+from ecusum_fast.evaluation.run import SAVE_SECONDS, SAVE_TRACES, decode_all
+from ecusum_fast.evaluation.saving import Saver
+from ecusum_fast.evaluation.stored_traces import check_spelling, readable
+from ecusum_fast.models.vocabulary import Vocabulary
+from ecusum_fast.reading.messages import is_messages
+from ecusum_fast.traces.importing import import_with_prompts
+from ecusum_fast.traces.store import open_store
+
+Labelled = tuple[Given, dict[str, Any]]  # and the fields of its trace that no model tells
+
+
+def _prompt_ids(item: Item, job: Job, vocabulary: Vocabulary) -> list[int]:
+    """A prompt that has been through its template may spell the BOS that encoding adds."""
+    ids = encode_item(item, job.prompting, vocabulary)
+    return ids[1:] if ids[:2] == [vocabulary.tokenizer.bos_token_id] * 2 else ids
+
+
+def _imported(path: Path, job: Job, vocabulary: Vocabulary) -> Iterator[Labelled]:
+    samples, graded = Counter[str](), set()
+
+    def encode(text: str) -> list[int]:
+        return vocabulary.encode(text.encode(errors="replace").decode())
+
+    for row, prompt in import_with_prompts(path, encode):
+        labels = {key: getattr(row, key) for key in ("correct", "answer", "gold")}
+        labels["sample"] = samples[row.item_id]
+        if row.truncated:
+            labels["finish_reason"] = "length"
+        samples[row.item_id] += 1
+        graded.add(row.correct is not None)
+        try:
+            if len(graded) > 1:
+                raise UsageError("some traces are graded and some are not. Grade all or none.")
+            if isinstance(prompt, str) or is_messages(prompt):
+                item = Item.asking(row.item_id, prompt)
+                labels["prompt"], prompt = item.question, _prompt_ids(item, job, vocabulary)
+        except UsageError as error:
+            raise UsageError(f"{row.where}: {error}") from None
+        yield Given(row.item_id, prompt, row.token_ids), labels
+
+
+def _texts(path: Path, job: Job, vocabulary: Vocabulary) -> Iterator[Labelled]:
+    if not path.is_dir():
+        yield from _imported(path, job, vocabulary)
+        return
+    for trace in readable(open_store(path)):
+        check_spelling(trace, vocabulary, job.model.path)
+        yield Given(trace.item_id, trace.prompt_ids, trace.token_ids, trace), {}
+
+
+def score_job(job: Job, traces: str, out: Path, budget_known: bool = True) -> dict[str, Any]:
+    """Return the summary. Unless it is known, the token budget is taken from the longest trace."""
+    began, path = time.monotonic(), Path(traces).expanduser()
+    if not path.exists():
+        raise UsageError(f"traces: there is no file or folder '{traces}'")
+    decoder = Decoder.from_settings(job.decoder)
+    vocabulary, positions = decoder.vocabulary, decoder.engine.model.network.shape.max_positions
+    vocabulary.check_template_args(job.prompting.template_args, job.prompting.chat)
+    digests, longest = [], 0
+    for given, labels in _texts(path, job, vocabulary):
+        given.check(vocabulary.size, positions)
+        digests.append(digest([given.item_id, given.prompt_ids, given.token_ids, labels]))
+        longest = max(longest, len(given.token_ids))
+    if not digests:
+        raise UsageError(f"{traces} holds no usable traces")
+    if not budget_known:
+        job = job.changed(sampling=job.sampling.changed(max_new_tokens=longest))
+
+    with folder.open_run(out, job.record([]) | {"items_digest": digest(digests)}) as store:
+        done = {outcome.index for outcome in store.outcomes()}
+        tags = vocabulary.markup(job.reasoning.tags).describe()
+        note_runtime(out, decoder.describe() | {"reasoning_tags": tags}, resuming=bool(done))
+        fields: list[dict[str, Any]] = []
+
+        def remaining() -> Iterator[Given]:
+            for index, (given, labels) in enumerate(_texts(path, job, vocabulary)):
+                if index not in done:
+                    fields.append(labels | {"index": index})
+                    yield given
+
+        scored = score_all(decoder.start(job.recipe), remaining())
+        steps = ([replace(trace, **fields[trace.index])] for trace in scored)
+        with progress_bar("score", len(done), len(digests)) as advance:
+            decode_all(steps, Saver(store, lambda t: t, began, SAVE_SECONDS, SAVE_TRACES), advance)
+        store.merge(len(digests))
+        return write_summary(job, out, store.outcomes(), grader=None, data=traces)
