@@ -11,7 +11,7 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet $(foreach package,$(TORCH),"$(package)") --editable ".[dev,serve,ray,launchers,optuna]"
+	$(BIN)/pip install --quiet --no-compile $(foreach package,$(TORCH),"$(package)") --editable ".[dev,serve,ray,launchers,optuna]"
 	touch $@
 
 demo: install

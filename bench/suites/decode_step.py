@@ -24,6 +24,9 @@ SAMPLERS = {
     "top_p": RowSettings(**_SHARED, top_p=0.95),
     "top_k": RowSettings(**_SHARED, top_p=0.95, top_k=20),
     "presence": RowSettings(**_SHARED, top_p=0.95, top_k=20, presence_penalty=1.5),
+    "penalties": RowSettings(
+        temperature=TEMPERATURE, min_p=MIN_P, repetition_penalty=1.1, frequency_penalty=0.3
+    ),
 }
 _HISTORY = 128  # so the monitor starts with full windows
 
@@ -50,7 +53,7 @@ def _engine(logits: torch.Tensor, row: RowSettings) -> Callable[[], object]:
 
 
 def _transformers(logits: torch.Tensor, row: RowSettings) -> tuple[torch.Tensor, ...]:
-    """It has no presence penalty, and is not charged for one."""
+    """It is charged for no penalty."""
     processors = [transformers.TemperatureLogitsWarper(row.temperature)]
     processors += [transformers.TopKLogitsWarper(row.top_k)] if row.top_k else []
     processors += [transformers.TopPLogitsWarper(row.top_p)] if row.top_p < 1 else []

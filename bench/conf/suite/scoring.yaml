@@ -1,0 +1,4 @@
+name: scoring
+precision: auto
+tokens: 1024
+repeats: 5

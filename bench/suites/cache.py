@@ -1,0 +1,52 @@
+"""Attention over a cache of each `kv_dtype`, with the step's writes, beside a 16-bit one."""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from omegaconf import DictConfig
+
+from bench.measure import Measurement, interleave
+from ecusum_fast.kernels.attention.paging import PAGE, PagedBatch, page_bytes, tile_tokens
+from ecusum_fast.kernels.forms import load_kernels
+from ecusum_fast.models.hardware import DTYPES, choose_backend
+from ecusum_fast.scheduling.pages import pages_for
+
+
+def _step(s: DictConfig, kind: str, batch: int, new: int, device: torch.device) -> Callable:
+    """`new` tokens of each sequence. With a cache for each layer, all come from memory."""
+    kernels, dtype = load_kernels(choose_backend("auto", device)), DTYPES[s.dtype]
+    each, width = pages_for(s.context), (s.heads + 2 * s.kv_heads) * s.head_dim
+    pages = torch.randperm(batch * each, dtype=torch.int32, device=device)
+    cells = (pages[:, None] * PAGE + torch.arange(PAGE).to(pages)).view(batch, -1)[:, : s.context]
+    qkv = torch.randn(max(s.context, batch * new), width, device=device)
+    qkv = qkv.to(kernels.activation_dtype(dtype))
+    sizes = batch * each, s.kv_heads, s.head_dim, dtype, device, kind
+    caches = [kernels.allocate_cache(*sizes) for _ in range(s.layers)]
+    for cache in caches:
+        for row in cells:
+            kernels.rotary(qkv[: s.context], None, None, cache, row.contiguous())
+    size, start = tile_tokens(s.heads // s.kv_heads), s.context - new
+    tiles = [
+        (row * new + t, min(size, new - t), start + t, row * each)
+        for row in range(batch)
+        for t in range(0, new, size)
+    ]
+    paging, last = PagedBatch(pages.new_tensor(tiles), pages, new == 1), cells[:, start:].flatten()
+
+    def step() -> None:
+        for cache in caches:
+            query = kernels.rotary(qkv[: len(last)], None, None, cache, last.contiguous())
+            kernels.attention(query, cache, paging, s.head_dim**-0.5)
+
+    return step
+
+
+def run(config: DictConfig) -> Iterator[Measurement]:
+    s, device = config.suite, torch.device(config.device)
+    kinds = {s.dtype: "auto"} | {kind: kind for kind in s.kinds}
+    size = {n: page_bytes(s.kv_heads, s.head_dim, DTYPES[s.dtype], k) for n, k in kinds.items()}
+    for batch, new in s.steps:
+        steps = {name: _step(s, kind, batch, new, device) for name, kind in kinds.items()}
+        for result in interleave(f"{batch} x {new} at {s.context:,}", steps, s.repeats):
+            result.extra["capacity"] = round(size[s.dtype] / size[result.contender], 2)
+            yield result
