@@ -85,7 +85,8 @@ def codes_kernel(
         source = ((first // PAGE * KV_HEADS + head) * PAGE + first % PAGE) * DIM + dims
         key = tl.load(new_keys_ptr + source, mask=real, other=0.0)
         anchor = (key.to(tl.int32, bitcast=True) >> 16).to(tl.int16)
-        tl.store(sides + ANCHOR + dims, anchor, mask=real & (place == 0))
+        if place == 0:
+            tl.store(sides + ANCHOR + dims, anchor, mask=real)
     else:
         anchor = tl.load(sides + ANCHOR + dims, mask=real, other=0)
     own = ((token // PAGE * KV_HEADS + head) * PAGE + token % PAGE) * DIM + dims
