@@ -84,6 +84,14 @@ def _calibrated(study: Study, job: Job, name: str, plain: Job, home: Path) -> De
     return Calibration(fitted).apply(job.detector)
 
 
+def _calibrated_like(job: Job, base: Job) -> Job:
+    """A budget or one of these penalties acts on no alarm, so alone it has vanilla's threshold."""
+    if job.policy.name != "vanilla":
+        return job
+    penalties = base.sampling.model_dump(include={"repetition_penalty", "frequency_penalty"})
+    return job.changed(reasoning=base.reasoning, sampling=job.sampling.changed(**penalties))
+
+
 def _run_variant(
     study: Study, models: dict[str, Job], variant: str, arms: dict[str, Job], out: Path
 ) -> None:
@@ -98,9 +106,8 @@ def _run_variant(
     fits: dict[Any, Detector] = {}
     for name, job in jobs.items():
         if study.is_calibrated(name):
-            # A budget alone acts on no alarm, so it shares the vanilla run's threshold.
-            like = job.changed(reasoning=base.reasoning) if job.policy.name == "vanilla" else job
-            key = job.score, job.sampling, like.reasoning, job.detector.model_dump_json()
+            like = _calibrated_like(job, base)
+            key = job.score, like.sampling, like.reasoning, job.detector.model_dump_json()
             if key not in fits:
                 logger.info("%s: calibration for %s", variant, name)
                 home = out / CALIBRATIONS / source

@@ -177,6 +177,10 @@ def test_the_full_study_calibrates_apart_reuses_vanilla_and_resumes(cli, tiny_fo
         == read("s/calibration/fp32/entropy_only/calibration.json")["tau"]
     )
     assert run.summary["timing_reuses_work"] and run.config["policy"]["backtrack"] == 20
+    common = read("s/calibration/fp32/vanilla/calibration.json")["tau"]
+    for arm, value in ("repetition", 1.1), ("frequency", 0.3):
+        config = Run(Path(f"s/runs/fp32/{arm}/0")).config
+        assert (config["sampling"][f"{arm}_penalty"], config["detector"]["tau"]) == (value, common)
     summary = read("s/summary.json")
     assert any("self_consistency" in row["name"] for row in summary["runs"])
     assert "fp32 early_exit" in Path("s/report.html").read_text()
