@@ -4,6 +4,9 @@ BIN := .venv/bin
 # build, as in: make test TORCH=torch
 TORCH ?= torch==2.13.0 $(if $(filter Linux,$(shell uname)),triton==3.7.1)
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+# pip compiles nothing below, so Python must keep the bytecode of what it imports. Many containers
+# forbid that, and each new process would then take ten seconds longer to start.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo style lint test test-all
 
