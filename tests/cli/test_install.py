@@ -56,7 +56,8 @@ def test_the_wheel_holds_everything_and_runs_from_another_folder(tmp_path, tiny_
     ):
         subprocess.run([command, *arguments], cwd=tmp_path, check=True)
     assert json.loads((tmp_path / "r" / "int8" / "divergence.json").read_text())["kl"] > 0
-    assert "Divergence of" in (tmp_path / "r" / "report.html").read_text()
+    page = (tmp_path / "r" / "report.html").read_text()
+    assert "Synthetic check" in page and "Divergence of" in page
     assert list(packages.glob("ecusum_fast/monitor/__pycache__/*.nbi"))
 
 
