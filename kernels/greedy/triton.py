@@ -5,6 +5,7 @@ import triton
 import triton.language as tl
 
 from ecusum_fast.kernels.decode_step import layout
+from ecusum_fast.kernels.decode_step.state import check_width
 from ecusum_fast.kernels.decode_step.triton_sampler import INF
 from ecusum_fast.kernels.support.triton_launch import launch
 
@@ -68,5 +69,6 @@ def greedy_kernel(
 
 def greedy(logits: torch.Tensor, slots: torch.Tensor, vocab: int, record: torch.Tensor) -> None:
     """See `reference.greedy`."""
+    check_width(logits, vocab)
     arguments = logits.contiguous(), logits.shape[1], vocab, slots, record
     launch(greedy_kernel, (len(logits),), *arguments, BLOCK=4096, num_warps=8)

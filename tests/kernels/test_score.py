@@ -87,3 +87,18 @@ def test_divergence(form):
     assert out[2, 0] == 0 and out[4].isnan().all() and out[5, 0] == math.inf
     expected = torch.stack([p.argmax(1), q.argmax(1), p.logsumexp(1), q.logsumexp(1)], dim=1)
     torch.testing.assert_close(out[:4, 1:], expected, atol=1e-5, rtol=0)
+
+
+def test_the_compiled_forms_refuse_rows_shorter_than_the_vocabulary(form):
+    kernels, device = form
+    if kernels.name == "reference":
+        pytest.skip("it reads no memory by address")
+    logits, ints = torch.zeros(1, 8, device=device), torch.zeros(1, device=device).int()
+    out = torch.zeros(1, WIDTH, device=device)
+    for call in (
+        lambda: kernels.greedy(logits, ints, 9, out),
+        lambda: kernels.score(logits, 9, ints, ints, out),
+        lambda: kernels.divergence(logits, logits, 9),
+    ):
+        with pytest.raises(ValueError, match="8 logits are too few for 9 tokens"):
+            call()
