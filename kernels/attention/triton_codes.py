@@ -19,7 +19,7 @@ def from_bfloat16(bits: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _decoded(stored: tl.tensor, high: tl.tensor, KIND: tl.constexpr) -> tl.tensor:
-    """A code as the low bits of 2^23 is a float at once. A conversion is four times as slow."""
+    """A code as the low bits of 2^23 is a float at once, with no conversion."""
     bits = stored.to(tl.int32)
     if KIND == "fp8":  # Its bits are an FP16's sign, lowest exponent bits and digits.
         half = ((bits << 7) & 0xBF80).to(tl.uint16).to(tl.float16, bitcast=True)
