@@ -12,14 +12,13 @@ from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.settings import Reasoning, Sampling, Score, Settings
 from ecusum_fast.storage.formats import read_document
+from ecusum_fast.storage.migration import ADDED
 
 logger = logging.getLogger(__name__)
 
 R = TypeVar("R", bound=Recipe)
 NAME = "calibration.json"
-_ONCE_IMPLIED = {"top_k": 0, "top_p": 1.0, "presence_penalty": 0.0, "stop": []}
-_ONCE_IMPLIED |= {"thinking_budget": "none", "kv_dtype": "auto", "stop_token_ids": []}
-_ONCE_IMPLIED |= {"repetition_penalty": 1.0, "frequency_penalty": 0.0}
+_ONCE_IMPLIED = ADDED["sampling"] | ADDED["engine"] | {"thinking_budget": "none"}
 _FITTED: tuple[str, ...] = "mu0", "lambda", "delta", "tau"
 _READ_TOKENS_ALONE = "redundancy", "cycle", "length"
 

@@ -104,17 +104,13 @@ class Divergence:
                     positions.append(rows)
 
     def _summary(self, out: Path, rows: list[dict[str, Any]]) -> dict[str, Any]:
-        def spell(token: int) -> str:
-            once, twice = (self.vocabulary.decode([token] * n, special=True) for n in (1, 2))
-            return twice[len(once) :]
-
         def side(settings: DecoderSettings, runtime: dict[str, Any]) -> dict[str, Any]:
             return {"model": settings.model.path} | runtime
 
         runtime = read_document(out / folder.VERSIONS)["starts"][-1]["runtime"]
         return {
             "command": "divergence",
-            **break_down(rows, self.words, spell),
+            **break_down(rows, self.words, self.vocabulary.spelling),
             "traces": self.settings.traces,
             "original": side(self.original, runtime.pop("original")),
             "given": side(self.given, runtime),

@@ -165,10 +165,8 @@ def score_all(generation: Generation, texts: Iterable[Given]) -> Iterator[Trace]
         for index, given in enumerate(texts):
             given.check(vocabulary.size, rules.max_positions)
             tokens, first = given.prompt_ids + given.token_ids, len(given.prompt_ids)
-            open_[index] = (
-                given,
-                (scorer := Scorer(kernels, vocabulary.size, tokens, first, *sampling)),
-            )
+            scorer = Scorer(kernels, vocabulary.size, tokens, first, *sampling)
+            open_[index] = given, scorer
             yield Request(index, given.item_id, 0, tokens, reading=scorer.reading())
 
     for finished in generation.stream(requests()):

@@ -120,6 +120,11 @@ class Vocabulary:
     def decode(self, ids: Sequence[int], special: bool = False) -> str:
         return shown(self.tokenizer, ids, frozenset() if special else self._hidden)
 
+    def spelling(self, token: int) -> str:
+        """Its text after another token. Decoding may drop the space at a text's very start."""
+        once, twice = (self.decode([token] * n, special=True) for n in (1, 2))
+        return twice[len(once) :]
+
     def skipping(self, special_tokens: bool) -> "Vocabulary":
         """This one or its twin. A text that does not skip special tokens still has no EOS."""
         if special_tokens == (self._hidden is None):

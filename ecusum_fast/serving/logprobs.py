@@ -71,15 +71,14 @@ class Lister:
         ]
 
     def _bytes_of(self, token: int) -> bytes:
-        """Twice, since decoding may drop a text's first space."""
-        once, twice = (self._vocabulary.decode([token] * n, special=True) for n in (1, 2))
-        if BROKEN in once:
+        text = self._vocabulary.spelling(token)
+        if BROKEN in text:
             spelling = self._vocabulary.tokenizer.convert_ids_to_tokens(token)
             if byte := re.fullmatch(r"<0x([0-9A-F]{2})>", spelling):
                 return bytes.fromhex(byte[1])
             if all(character in _BYTES for character in spelling):
                 return bytes(map(_BYTES.__getitem__, spelling))
-        return twice[len(once) :].encode()
+        return text.encode()
 
     def _name_of(self, token: int) -> str:
         try:

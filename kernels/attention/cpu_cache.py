@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ecusum_fast.kernels.attention.codes import Sides, code_bytes
-from ecusum_fast.kernels.attention.paging import ANCHOR, PAGE, LayerCache
+from ecusum_fast.kernels.attention.paging import PAGE, LayerCache, storage_for
 from ecusum_fast.kernels.support.host import allocate, as_array
 from ecusum_fast.kernels.support.vector_ir import LANES
 
@@ -29,10 +28,7 @@ def allocate_cache(
     kv_dtype: str = "auto",
 ) -> CpuCache:
     """The memory is left untouched, so the system commits only the pages that get written."""
-    sides, width = None, head_dim
-    if kv_dtype != "auto":
-        table = allocate((pages, kv_heads, ANCHOR + head_dim), torch.bfloat16)
-        sides, width, dtype = Sides(kv_dtype, width, table), code_bytes(kv_dtype, width), torch.int8
+    sides, width, dtype = storage_for(pages, kv_heads, head_dim, dtype, kv_dtype, allocate)
     keys = allocate((pages, kv_heads, width, PAGE), dtype)
     values = allocate((pages, kv_heads, PAGE, width + -width % LANES), dtype)
     # To `simd.load`, unsigned bytes are FP8.

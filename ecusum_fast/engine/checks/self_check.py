@@ -1,12 +1,13 @@
 """Check the tuned kernels and a graph replay against the reference, on the device at hand."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import torch
 
+from ecusum_fast.engine.checks import cache_probes
 from ecusum_fast.engine.checks.probes import PROBES, Subject, probes_for
 from ecusum_fast.engine.graphs import Capture
 from ecusum_fast.engine.runner import Runner
@@ -58,15 +59,17 @@ def _compare(actual: torch.Tensor, expected: torch.Tensor, tolerance: float) -> 
         )
 
 
-def _check_kernel(name: str, subject: Subject) -> None:
+def _check_probe(
+    probe: Callable[[Subject], Iterator[torch.Tensor]], subject: Subject, dtype: torch.dtype
+) -> None:
     reference = replace(subject, kernels=load_kernels("reference"), device=torch.device("cpu"))
-    for actual, expected in zip(PROBES[name](subject), PROBES[name](reference), strict=True):
-        tolerance = _TOLERANCE[torch.float32 if name in _ON_LOGITS else subject.dtype]
-        _compare(actual, expected, tolerance if expected.is_floating_point() else 0)
+    for actual, expected in zip(probe(subject), probe(reference), strict=True):
+        _compare(actual, expected, _TOLERANCE[dtype] if expected.is_floating_point() else 0)
 
 
 def check_kernel(name: str, subject: Subject) -> Check:
-    return attempt(name, partial(_check_kernel, name, subject))
+    dtype = torch.float32 if name in _ON_LOGITS else subject.dtype
+    return attempt(name, partial(_check_probe, PROBES[name], subject, dtype))
 
 
 def check_kernels(subject: Subject) -> list[Check]:
@@ -75,9 +78,12 @@ def check_kernels(subject: Subject) -> list[Check]:
 
 def check_cache(subject: Subject, kv_dtype: str) -> Check:
     """The two kernels that meet a cache of that type."""
-    cached = replace(subject, kv_dtype=kv_dtype)
-    checks = (check_kernel(name, cached) for name in ("rotary", "attention"))
-    return Check(f"cache_{kv_dtype}", next((c.problem for c in checks if c.problem), None))
+
+    def check() -> None:
+        for probe in cache_probes.rotary, cache_probes.attention:
+            _check_probe(probe, replace(subject, kv_dtype=kv_dtype), subject.dtype)
+
+    return attempt(f"cache_{kv_dtype}", check)
 
 
 def _prefilled(runner: Runner) -> Scheduler:
