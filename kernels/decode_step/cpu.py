@@ -33,12 +33,12 @@ def _penalise(logits: Any, vocab: int, floats: Any, flags: Any, out: Any) -> Non
     repetition, frequency = floats[layout.REPETITION_PENALTY], floats[layout.FREQUENCY_PENALTY]
     for offset in range(0, vocab, LANES):
         x = simd.load_first(logits, offset, vocab - offset, 0.0)
-        met = simd.load_integers(seen, offset, 0)
-        counts = simd.load_integers(seen, offset, 1)  # without the prompt's bit
+        met = simd.load_flags(seen, offset)
+        counts = simd.load_counts(seen, offset)  # without the prompt's bit
         scaled = simd.where_below(x, 0.0, x * repetition, x / repetition)
         x = simd.where_below(met, 1.0, x, scaled)
         x = x - (counts * frequency + simd.zero_below(counts, 1.0, presence))
-        simd.store(out, offset, x - simd.load_integers(marked, offset, 0) * penalty)
+        simd.store(out, offset, x - simd.load_flags(marked, offset) * penalty)
 
 
 @helper

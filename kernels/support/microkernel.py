@@ -113,7 +113,7 @@ def multiply_tile(
     accumulate: Any,
     ahead: Any,
     ahead_stride: Any,
-    half: Any,
+    half: Any = None,
 ) -> Any:
     """c[i, 16 v :][:16] (+)= sum over k < depth of a[i, k] * b[v][k, :16], for i < TILE_ROWS, rows.
 
@@ -123,6 +123,7 @@ def multiply_tile(
     holds two codes in each byte, of which it picks one.
     """
     element = b.dtype.dtype if isinstance(b, types.UniTuple) else b.dtype
+    whole = half in (None, types.none)  # left out, or given as None
 
     def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> None:
         rows, depth, a, a_stride, b, b_stride, c, c_stride, accumulate, ahead, pace, part = args
@@ -134,7 +135,7 @@ def multiply_tile(
         )
 
         def load(source: Any) -> Any:
-            if half == types.none:
+            if whole:
                 return vir.load(builder, source, element)
             return vir.load_nibbles(builder, source, part)
 
@@ -154,5 +155,5 @@ def multiply_tile(
         for_each_height(builder, rows, TILE_ROWS, emit)
 
     size = types.intp
-    rest = types.boolean, ahead, size, half if half == types.none else size
+    rest = types.boolean, ahead, size, types.none if whole else size
     return types.void(size, size, a, size, b, size, c, size, *rest), generate

@@ -237,17 +237,30 @@ def store_between(_: Any, pointer: Any, value: Any, low: Any, high: Any) -> Any:
     return _emit(types.intp, (pointer, VECTOR, types.float32, types.float32), body)
 
 
-@intrinsic(prefer_literal=True)
-def load_integers(_: Any, pointer: Any, offset: Any, shift: Any) -> Any:
-    """16 signed integers less their lowest bits, a constant `shift` of them, as floats."""
+def _integers(pointer: Any, builder: Any, base: Any, index: Any) -> Any:
     kind = ir.VectorType(ir.IntType(pointer.dtype.bitwidth), LANES)
+    return vir.read(builder, builder.gep(base, [index]), kind)
 
-    def body(builder: Any, base: Any, index: Any, _shift: Any) -> Any:
-        values = vir.read(builder, builder.gep(base, [index]), kind)
-        values = builder.ashr(values, vir.constant(shift.literal_value, kind))
-        return builder.sitofp(values, vir.FLOATS)
 
-    return _emit(VECTOR, (pointer, types.intp, shift), body)
+@intrinsic
+def load_flags(_: Any, pointer: Any, offset: Any) -> Any:
+    """16 signed integers, as floats."""
+
+    def body(builder: Any, base: Any, index: Any) -> Any:
+        return builder.sitofp(_integers(pointer, builder, base, index), vir.FLOATS)
+
+    return _emit(VECTOR, (pointer, types.intp), body)
+
+
+@intrinsic
+def load_counts(_: Any, pointer: Any, offset: Any) -> Any:
+    """16 signed integers without their lowest bit, as floats."""
+
+    def body(builder: Any, base: Any, index: Any) -> Any:
+        values = _integers(pointer, builder, base, index)
+        return builder.sitofp(builder.ashr(values, vir.constant(1, values.type)), vir.FLOATS)
+
+    return _emit(VECTOR, (pointer, types.intp), body)
 
 
 @intrinsic(prefer_literal=True)
