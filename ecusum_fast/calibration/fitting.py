@@ -79,10 +79,12 @@ def fit(
     if len(healthy) < needed or (detector.needs_baseline and not first):
         reason = f" (at delta={detector.delta}, {traces_needed(detector.delta)} for tau"
         reason += " and another item's for mu0)" if detector.needs_baseline else ")"
+        wrong = any(not (trace.healthy or trace.truncated) for trace in traces)
+        wider = ", or count every trace that ends as healthy with healthy=finished" if wrong else ""
         raise UsageError(
             f"{fitting.method} calibration needs at least {needed} healthy traces"
             f"{reason if conformal else ''}, and {len(healthy)} of these {len(traces)} are. "
-            "Decode more problems, or count every trace that ends as healthy with healthy=finished."
+            f"Decode more problems{wider}."
         )
     if first:
         mu0 = float(np.quantile(_drawn_scores(first), fitting.quantile))

@@ -51,6 +51,15 @@ def test_too_few_healthy_traces_are_refused_with_the_number_needed():
         fit(healthy_traces(19), ECusum(), Fitting())
 
 
+@pytest.mark.parametrize(("truncated", "suggested"), [(False, True), (True, False)])
+def test_a_wider_label_is_suggested_only_where_it_adds_a_trace(truncated, suggested):
+    traces = healthy_traces(20)
+    traces[0] = replace(traces[0], healthy=False, truncated=truncated)
+    with pytest.raises(UsageError, match="Decode more problems") as caught:
+        fit(traces, ECusum(), Fitting())
+    assert ("healthy=finished" in str(caught.value)) == suggested
+
+
 @pytest.mark.slow
 def test_real_long_traces(r1_traces, cli, tmp_path):
     cli("rescore", f"traces={r1_traces}", "out=defaults")
