@@ -40,7 +40,7 @@ def _weight(
         code = half << (8 - SHIFT)
         bits = (code & 0x8000) | ((code >> 1) & 0x3F80)
         value = bits.to(tl.uint16).to(tl.float16, bitcast=True).to(tl.float32)
-    else:  # These bits are the float 2^(23 - SHIFT) + code. A conversion is four times as slow.
+    else:  # These bits are the float 2^(23 - SHIFT) + code. That spares a conversion.
         bits = (half & (MASK << SHIFT)) | ((150 - SHIFT) << 23)
         value = bits.to(tl.float32, bitcast=True) - (zeros + (1 << (23 - SHIFT)))
     return (value * scales + addends).to(TYPE)
