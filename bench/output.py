@@ -34,7 +34,7 @@ def table(rows: list[dict[str, Any]]) -> str:
         cells = (
             row["case"],
             row["contender"],
-            "{:,.2f} ({:,.2f} to {:,.2f})".format(*times),
+            "{0:,.{3}f} ({1:,.{3}f} to {2:,.{3}f})".format(*times, 4 if times[0] < 1 else 2),
             f"{row['tokens_per_second']:,.1f}" if row["tokens_per_second"] else "",
             f"{row['slowdown']:.3f} ({low:.3f} to {high:.3f})",
             ", ".join(f"{key} {value}" for key, value in row["extra"].items()),

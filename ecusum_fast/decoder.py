@@ -149,6 +149,7 @@ class Decoder:
             "draft_tokens": runner.capacity.draft_tokens,
             "cuda_graphs": bool(runner.graphs),
             "products": dict(Counter(getattr(p, "route", "library") for p in model.products)),
+            "tuning": self.engine.tuning,
             "fallbacks": self.engine.fallbacks,
         }
 

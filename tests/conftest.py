@@ -1,5 +1,6 @@
 import gc
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -21,6 +22,18 @@ settings.load_profile("quick")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 GPU = pytest.param(("triton", "cuda"), id="gpu", marks=pytest.mark.gpu)
+ASKS_FOR_A_GPU = re.compile(rb"mark\.gpu|[(,]\s*form[,)]")  # by the mark, or by the fixture below
+
+
+def pytest_ignore_collect(collection_path, config):
+    """A GPU machine often lacks what the server's and the readers' tests import."""
+    in_tests = collection_path.is_relative_to(Path(__file__).parent)
+    if in_tests and config.getoption("markexpr").split()[:1] == ["gpu"]:
+        files = (
+            collection_path.rglob("test_*.py") if collection_path.is_dir() else [collection_path]
+        )
+        return not any(ASKS_FOR_A_GPU.search(file.read_bytes()) for file in files) or None
+    return None
 
 
 def pytest_runtest_setup(item):
@@ -33,6 +46,15 @@ def only_marked_tests_see_a_gpu(request, monkeypatch):
     if not request.node.get_closest_marker("gpu"):
         monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
         monkeypatch.setattr("ecusum_fast.models.hardware.why_no_gpu", lambda: None)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def choices_of_the_tests_own(tmp_path_factory):
+    """No test reads the user's kept kernel settings, or adds to them."""
+    with pytest.MonkeyPatch.context() as patch:
+        path = tmp_path_factory.mktemp("tuning") / "choices.json"
+        patch.setattr("ecusum_fast.engine.startup.choices_file", lambda hardware: path)
+        yield
 
 
 @pytest.fixture(autouse=True)

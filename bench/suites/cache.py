@@ -5,16 +5,17 @@ from collections.abc import Callable, Iterator
 import torch
 from omegaconf import DictConfig
 
-from bench.measure import Measurement, interleave
+from bench.kernel_timer import KernelTimer
+from bench.measure import Measurement
 from ecusum_fast.kernels.attention.paging import PAGE, PagedBatch, page_bytes, tile_tokens
-from ecusum_fast.kernels.forms import load_kernels
-from ecusum_fast.models.hardware import DTYPES, choose_backend
+from ecusum_fast.models.hardware import DTYPES
 from ecusum_fast.scheduling.pages import pages_for
 
 
-def _step(s: DictConfig, kind: str, batch: int, new: int, device: torch.device) -> Callable:
+def _step(s: DictConfig, kind: str, batch: int, new: int, timer: KernelTimer) -> Callable:
     """`new` tokens of each sequence. With a cache for each layer, all come from memory."""
-    kernels, dtype = load_kernels(choose_backend("auto", device)), DTYPES[s.dtype]
+    device, dtype = timer.device, DTYPES[s.dtype]
+    kernels = timer.kernels(dtype, kind, heads=s.heads, kv_heads=s.kv_heads, head_dim=s.head_dim)
     each, width = pages_for(s.context), (s.heads + 2 * s.kv_heads) * s.head_dim
     pages = torch.randperm(batch * each, dtype=torch.int32, device=device)
     cells = (pages[:, None] * PAGE + torch.arange(PAGE).to(pages)).view(batch, -1)[:, : s.context]
@@ -42,11 +43,15 @@ def _step(s: DictConfig, kind: str, batch: int, new: int, device: torch.device) 
 
 
 def run(config: DictConfig) -> Iterator[Measurement]:
-    s, device = config.suite, torch.device(config.device)
+    s, timer = config.suite, KernelTimer(config.device)
     kinds = {s.dtype: "auto"} | {kind: kind for kind in s.kinds}
     size = {n: page_bytes(s.kv_heads, s.head_dim, DTYPES[s.dtype], k) for n, k in kinds.items()}
     for batch, new in s.steps:
-        steps = {name: _step(s, kind, batch, new, device) for name, kind in kinds.items()}
-        for result in interleave(f"{batch} x {new} at {s.context:,}", steps, s.repeats):
+        steps = {name: _step(s, kind, batch, new, timer) for name, kind in kinds.items()}
+        moved = {
+            name: float(s.layers * batch * pages_for(s.context) * size[name]) for name in kinds
+        }
+        work = moved, 4 * s.layers * batch * new * s.context * s.heads * s.head_dim
+        for result in timer.measure(f"{batch} x {new} at {s.context:,}", steps, s.repeats, *work):
             result.extra["capacity"] = round(size[s.dtype] / size[result.contender], 2)
             yield result

@@ -12,11 +12,11 @@ import transformers
 from omegaconf import DictConfig
 
 from bench.contenders import MIN_P, TEMPERATURE
-from bench.measure import Measurement, interleave
+from bench.kernel_timer import KernelTimer
+from bench.measure import Measurement
 from ecusum_fast.kernels.decode_step.layout import RECORD_WIDTH
 from ecusum_fast.kernels.decode_step.state import DecodeState, RowSettings
-from ecusum_fast.kernels.forms import load_kernels
-from ecusum_fast.models.hardware import DTYPES, choose_backend
+from ecusum_fast.models.hardware import DTYPES
 
 _SHARED: dict[str, Any] = {"temperature": TEMPERATURE, "min_p": 0}
 SAMPLERS = {
@@ -41,14 +41,13 @@ def make_logits(batch: int, vocab: int, kind: str) -> torch.Tensor:
     return (noise * 2).scatter(1, candidates, 18 + torch.randn(batch, 8, generator=generator))
 
 
-def _engine(logits: torch.Tensor, row: RowSettings) -> Callable[[], object]:
+def _engine(step: Callable, logits: torch.Tensor, row: RowSettings) -> Callable[[], object]:
     (batch, vocab), device = logits.shape, logits.device
     state = DecodeState(batch, vocab, device)
     for slot in range(batch):
         state.load(slot, replace(row, key=slot), range(_HISTORY), [1.0] * _HISTORY)
     slots = torch.arange(batch, dtype=torch.int32, device=device)
     record = torch.empty(batch, RECORD_WIDTH, device=device)
-    step = load_kernels(choose_backend("auto", device)).decode_step
     return lambda: step(logits, slots, state, record)
 
 
@@ -79,17 +78,19 @@ def _flashinfer(logits: torch.Tensor) -> torch.Tensor:
     return sampling.min_p_sampling_from_probs(sampling.softmax(logits.float(), TEMPERATURE), MIN_P)
 
 
-def _contenders(logits: torch.Tensor, sampler: str) -> dict[str, Callable[[], object]]:
+def _contenders(
+    step: Callable, logits: torch.Tensor, sampler: str
+) -> dict[str, Callable[[], object]]:
     # As float32 words, since PyTorch's 16-bit maximum on a CPU is far slower than the memory.
     flat = logits.flatten()
     words = flat[: len(flat) // 2 * 2].view(torch.float32)
     contenders = {
-        "engine": _engine(logits, SAMPLERS[sampler]),
+        "engine": _engine(step, logits, SAMPLERS[sampler]),
         "read": words.amax,
         "transformers": lambda: _transformers(logits, SAMPLERS[sampler]),
     }
     if sampler != "min_p":
-        return contenders | {"min_p": _engine(logits, SAMPLERS["min_p"])}
+        return contenders | {"min_p": _engine(step, logits, SAMPLERS["min_p"])}
     torch.compiler.reset()
     compiled = torch.compile(_direct, dynamic=False)
     uniform = torch.rand(len(logits), 1, device=logits.device)
@@ -100,11 +101,13 @@ def _contenders(logits: torch.Tensor, sampler: str) -> dict[str, Callable[[], ob
 
 
 def run(config: DictConfig) -> Iterator[Measurement]:
-    s = config.suite
+    s, timer = config.suite, KernelTimer(config.device)
     for batch, vocab, dtype, kind, sampler in itertools.product(
         s.batch, s.vocab, s.dtype, s.logits, s.sampler
     ):
         logits = make_logits(batch, vocab, kind).to(config.device, DTYPES[dtype])
-        available = _contenders(logits, sampler)
+        step = timer.kernels(DTYPES[dtype], logits=vocab).decode_step
+        available = _contenders(step, logits, sampler)
         chosen = {name: available[name] for name in s.contenders if name in available}
-        yield from interleave(f"{batch} x {vocab:,} {dtype} {kind} {sampler}", chosen, s.repeats)
+        case = f"{batch} x {vocab:,} {dtype} {kind} {sampler}"
+        yield from timer.measure(case, chosen, s.repeats, logits.nbytes)

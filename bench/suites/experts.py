@@ -9,7 +9,8 @@ from omegaconf import DictConfig
 from transformers import Qwen3MoeConfig
 from transformers.models.qwen3_moe.modeling_qwen3_moe import Qwen3MoeExperts
 
-from bench.measure import Measurement, interleave
+from bench.kernel_timer import KernelTimer
+from bench.measure import Measurement
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.models.experts import Experts
 from ecusum_fast.models.hardware import DTYPES, choose_backend
@@ -31,6 +32,7 @@ def run(config: DictConfig) -> Iterator[Measurement]:
         module.config._experts_implementation = implementation
         return module(*given)
 
+    timer, expert_size = KernelTimer(config.device), 3 * s.hidden * s.inner
     for tokens in s.tokens:
         shares, chosen = torch.rand(tokens, s.experts, device=device).to(dtype).topk(s.top_k)
         given = torch.randn(tokens, s.hidden, device=device, dtype=dtype), chosen, shares
@@ -39,4 +41,6 @@ def run(config: DictConfig) -> Iterator[Measurement]:
             "loop": partial(theirs, "eager", *given),
             "grouped_mm": partial(theirs, "grouped_mm", *given),
         }
-        yield from interleave(f"{tokens} tokens", contenders, s.repeats)
+        moved = len(chosen.cpu().unique()) * expert_size * DTYPES[s.dtype].itemsize
+        work = moved, 2 * chosen.numel() * expert_size
+        yield from timer.measure(f"{tokens} tokens", contenders, s.repeats, *work)

@@ -11,7 +11,9 @@ from typing import Any
 import torch
 from omegaconf import DictConfig
 
-from bench.measure import Measurement, interleave
+from bench.kernel_timer import KernelTimer
+from bench.measure import Measurement
+from ecusum_fast.diagnosis.kernel_timings import NF4_LIKE
 from ecusum_fast.engine.checks.packed_probes import random_weight
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.kernels.linear.packed import Coding, PackedKind
@@ -23,28 +25,34 @@ CODINGS |= {
     "awq": (Coding(4, 128, None), torch.float16),
     "int8": (Coding(8, 256, None), torch.bfloat16),
     "fp8": (Coding(8, 128, e4m3=True), torch.float32),
-    "nf4": (Coding(4, 64, table=tuple(torch.linspace(-1, 1, 16).sinh().tolist())), torch.float32),
+    "nf4": (NF4_LIKE, torch.float32),
 }
-"""Each format's, with the type of its scales. Any table takes as long as NF4's."""
+"""Each format's, with the type of its scales."""
 
 
 def run(config: DictConfig) -> Iterator[Measurement]:
     s, device = config.suite, torch.device(config.device)
     (outputs, inputs), dtype, form = s.shape, DTYPES[s.dtype], choose_backend("auto", device)
 
-    def copies(weight: Any, product: Any = "own") -> Iterator[Any]:
+    timer, moved = KernelTimer(config.device), dict[str, float]()
+
+    def copies(name: str, weight: Any, product: Any = "own") -> Iterator[Any]:
         prepare = load_kernels(form, product).prepare_linear
         clone = weight.clone if torch.is_tensor(weight) else partial(weight.map, torch.clone)
-        count = -(-s.bytes // weight.nbytes)
-        return cycle([prepare(clone().to(device), None) for _ in range(count)])
+        count, moved[name] = -(-s.bytes // weight.nbytes), weight.nbytes
+        made = [prepare(clone().to(device), None) for _ in range(count)]
+        timer.tune(made if product == "own" else [], dtype)
+        return cycle(made)
 
-    products = {"expanded": copies(torch.randn(outputs, inputs).to(dtype), "auto")}
+    products = {"expanded": copies("expanded", torch.randn(outputs, inputs).to(dtype), "auto")}
     for name in s.formats:
         weight = random_weight(PackedKind(*CODINGS[name], inputs), outputs, dtype)
-        products[name] = copies(weight)
+        products[name] = copies(name, weight)
         if form == "triton":
-            products[f"{name}, library"] = copies(weight, "library")
+            products[f"{name}, library"] = copies(f"{name}, library", weight, "library")
     for rows in s.rows:
         x = torch.randn(rows, inputs).to(device, load_kernels(form).activation_dtype(dtype))
         calls: dict = {n: lambda each=each, x=x: next(each)(x) for n, each in products.items()}
-        yield from interleave(f"{rows} rows", calls, s.repeats)
+        yield from timer.measure(
+            f"{rows} rows", calls, s.repeats, moved, 2 * rows * outputs * inputs
+        )

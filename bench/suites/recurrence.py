@@ -9,7 +9,8 @@ import torch
 from omegaconf import DictConfig
 from transformers.models.qwen3_next import modeling_qwen3_next as theirs
 
-from bench.measure import Measurement, interleave
+from bench.kernel_timer import KernelTimer
+from bench.measure import Measurement
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.kernels.recurrence.inputs import Heads, Rule, Tokens
 from ecusum_fast.kernels.support.runs import Runs, allocate_memory
@@ -42,7 +43,9 @@ def _contenders(s: DictConfig, batch: int, size: int, device: torch.device) -> d
 
 
 def run(config: DictConfig) -> Iterator[Measurement]:
-    s = config.suite
+    s, timer = config.suite, KernelTimer(config.device)
     for batch, size in s.cases:
         contenders = _contenders(s, batch, size, torch.device(config.device))
-        yield from interleave(f"{batch} x {size} tokens", contenders, s.repeats)
+        # Float32 states are read and written, and a token has four vectors of 16 bits.
+        moved = 8 * batch * s.heads * s.dim * (s.dim + size)
+        yield from timer.measure(f"{batch} x {size} tokens", contenders, s.repeats, moved)

@@ -25,6 +25,7 @@ engine:
   memory_fraction: null  # of free memory, for the pool: 0.85 on a GPU, 0.5 on a CPU
   cuda_graphs: true
   self_check: true
+  tune: auto             # time the kernels' settings once on a kind of GPU; false takes the defaults
   draft_tokens: null     # for one sequence in a step; 0 is off. 31 on a CPU, one tile on a GPU
   free_rows: null        # rows that cost no more than reading the weights; more means more drafts
   snapshots: 3           # recurrent states that a sequence keeps to go back to, beside its prompt's

@@ -26,7 +26,7 @@ COMMANDS = {
     "synthetic": "The four-regime check",
     "study": "Calibrate, run each precision under each policy, and report",
     "report": "One HTML file of tables, plots and traces for runs=[...]",
-    "doctor": "Check this machine's kernels against the reference",
+    "doctor": "Check this machine's kernels against the reference; full=true times it all",
 }
 CONFIGS = "pkg://ecusum_fast.conf"
 
@@ -60,19 +60,22 @@ def run_task(config: Any) -> Any:
     from hydra.core.hydra_config import HydraConfig
     from omegaconf import OmegaConf
 
+    from ecusum_fast.cli.local_jobs import claim_gpu
     from ecusum_fast.cli.overrides import Refusal
     from ecusum_fast.cli.sweeps import sweep_folder
 
     _log_to_stderr()
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     asked, name = values.pop("out"), values.pop("command")
+    gpu_turn = claim_gpu(values, sweep_folder())  # before any import asks for a GPU
     command = importlib.import_module(f"ecusum_fast.cli.commands.{name}")
     out: Any = Path(HydraConfig.get().runtime.output_dir)  # In a sweep, it lies below `asked`.
     out = out.relative_to(Path.cwd()) if out.is_relative_to(Path.cwd()) else out
-    if name == "serve":  # It may have none, so Hydra makes no folder for it.
+    if name in ("serve", "doctor"):  # They may have none, so Hydra makes no folder for them.
         out = None if asked is None else Path(str(asked))
     try:
-        return command.run(values, out)
+        with gpu_turn:
+            return command.run(values, out)
     except UsageError as error:
         if sweep_folder() is None:
             raise Refusal(error) from None
@@ -94,9 +97,11 @@ def _dispatch(arguments: list[str]) -> None:
 
     import hydra
 
+    from ecusum_fast.cli.local_jobs import note_visible_gpus
     from ecusum_fast.cli.overrides import explained
     from ecusum_fast.cli.sweeps import arrange, sweep_lock
 
+    note_visible_gpus()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises errors instead of printing them.
     original, sys.argv = sys.argv, [f"ecusum-fast {command}", *arrange(overrides)]
     try:

@@ -15,6 +15,8 @@ from ecusum_fast.models.network import AnyNetwork, carries_of
 
 FIXED = 0.1  # what a step takes beside its products and its attention, in reads of the weights
 WORTHWHILE = 1.02  # The model is too rough to chase a smaller gain.
+# A GPU's operations in the time of reading one byte, with matrix instructions and without.
+_MATRIX_RATE, _SCALAR_RATE = 100, 16
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Work:
     attention: int  # products of a row with each token of its context
     state: int = 0  # a sequence's recurrent state, in float32
     narrowing: float = 1.0  # see `Shape`
+    attention_price: float = 1.0  # of one of attention's multiplications, over one of a product's
 
     @classmethod
     def of(cls, network: AnyNetwork) -> "Work":
@@ -38,7 +41,19 @@ class Work:
         mixers = [2 * carry.channels for carry in carries_of(network) if isinstance(carry, Taps)]
         width = attention + cache + sum(mixers) + feed_forward * (len(layers) + len(mixers))
         head, state = shape.hidden * shape.logits, sum(c.state_size for c in carries_of(network))
-        return cls(shape.hidden * width + head, head, cache, attention, state, shape.narrowing)
+        sizes = shape.hidden * width + head, head, cache, attention, state
+        return cls(*sizes, shape.narrowing, _attention_price(network))
+
+
+def _attention_price(network: AnyNetwork) -> float:
+    """Before sm_80 cuBLAS has matrix instructions, and Triton's attention has none."""
+    if network.kernels.name != "triton" or network.dtype.itemsize == 4:
+        return 1.0
+    from ecusum_fast.kernels.support.triton_launch import has_mma
+
+    group = max(a.heads // a.kv_heads for a in network.attentions)
+    padding = (1 << (group - 1).bit_length()) / group  # A token's rows fill a power of two.
+    return 1.0 if has_mma(network.device) else padding * _MATRIX_RATE / _SCALAR_RATE
 
 
 def free_rows(network: AnyNetwork) -> float:
@@ -53,10 +68,10 @@ def free_rows(network: AnyNetwork) -> float:
     if network.device.type != "cuda":
         operations_per_byte = 6
     elif size == 4:  # No matrix instructions.
-        operations_per_byte = 16
+        operations_per_byte = _SCALAR_RATE
     else:
         hopper = torch.cuda.get_device_capability(network.device)[0] in (9, 10)
-        operations_per_byte = 200 if hopper else 100
+        operations_per_byte = 200 if hopper else _MATRIX_RATE
     # Unpacking takes time too, which a second row shares.
     return max(2.0, operations_per_byte * size * network.shape.narrowing / 2)
 
@@ -79,7 +94,8 @@ class Step:
     def time(self, drafted: Any) -> Any:
         work, busy = self.work, (self.rows + drafted) / self.free_rows
         reading = work.weights * work.narrowing
-        attending = busy * work.narrowing * work.attention * self.context / self.sequences
+        attended = work.attention * self.context / self.sequences
+        attending = busy * work.narrowing * attended * work.attention_price
         attention = _overlapped(float(work.cache * self.context), attending)
         carrying = 4 * work.state * self.sequences  # read and written, at twice a weight's size
         return FIXED + _overlapped(1.0, busy) + (attention + carrying) / reading

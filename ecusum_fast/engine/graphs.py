@@ -1,6 +1,8 @@
 """CUDA graphs: of decode steps by their rows, and of mixed and drafted steps by their tokens."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from typing import ClassVar
 
 import torch
 
@@ -43,21 +45,68 @@ def draft_layouts(capacity: Capacity, tile_tokens: int) -> list[StepLayout]:
     return layouts
 
 
-def cuda_capture() -> Capture:
-    """Graphs from one call share their memory, so capture the largest bucket first."""
-    pool = torch.cuda.graph_pool_handle()
-    stream = torch.cuda.Stream()
+class _Recorder:
+    """It captures graphs that share one pool of memory, and survives a capture that fails."""
 
-    def capture(function: Callable[[], None]) -> Replay:
+    # PyTorch's allocators may keep pointers to a graph whose capture did not end.
+    _abandoned: ClassVar[list[torch.cuda.CUDAGraph]] = []
+    _first: torch.cuda.CUDAGraph | None
+
+    def __init__(self) -> None:
+        self._start_afresh()
+
+    def __call__(self, function: Callable[[], None]) -> Replay:
         # One eager run on the capturing stream compiles the kernels and sets cuBLAS up.
-        stream.wait_stream(torch.cuda.current_stream())
-        with torch.cuda.stream(stream):
+        self._stream.wait_stream(torch.cuda.current_stream())
+        with torch.cuda.stream(self._stream):
             function()
-        torch.cuda.current_stream().wait_stream(stream)
+        torch.cuda.synchronize()
         graph = torch.cuda.CUDAGraph()
-        # Thread-local, so that a caller's other threads may go on using the GPU.
-        with torch.cuda.graph(graph, pool=pool, stream=stream, capture_error_mode="thread_local"):
-            function()
+        try:
+            self._record(graph, function)
+        except BaseException:
+            self._recover(graph)
+            raise
+        # PyTorch refuses a pool whose graphs have all been dropped, so the first one is kept.
+        self._first = self._first or graph
         return graph.replay
 
-    return capture
+    def _start_afresh(self) -> None:
+        self._pool, self._stream = torch.cuda.graph_pool_handle(), torch.cuda.Stream()
+        self._first = None
+
+    def _record(self, graph: torch.cuda.CUDAGraph, function: Callable[[], object]) -> None:
+        """cuBLAS is made to take its workspace from the graphs' pool, which outlives them all.
+
+        Its usual workspace belongs to the stream, and PyTorch 2.13 frees that with any one graph.
+        """
+        torch._C._cuda_clearCublasWorkspaces()
+        try:
+            with torch.cuda.stream(self._stream):
+                # Thread-local, so that a caller's other threads may go on using the GPU.
+                graph.capture_begin(self._pool, capture_error_mode="thread_local")
+                try:
+                    function()
+                except BaseException:
+                    with suppress(RuntimeError):  # Its error would hide the cause.
+                        graph.capture_end()
+                    raise
+                graph.capture_end()
+        finally:
+            torch._C._cuda_clearCublasWorkspaces()
+
+    def _recover(self, graph: torch.cuda.CUDAGraph) -> None:
+        """A capture that did not end leaves the allocator and the random generator capturing."""
+        self._abandoned.append(graph)
+        with suppress(RuntimeError):  # It did end.
+            torch._C._cuda_endAllocateToPool(torch.cuda.current_device(), self._pool)
+        self._start_afresh()
+        with suppress(RuntimeError):  # The device itself is lost, and the first error says why.
+            self._first, counter = torch.cuda.CUDAGraph(), torch.zeros(1, device="cuda")
+            self._record(self._first, counter.neg_)  # A whole capture releases the generator.
+
+
+def cuda_capture() -> Capture:
+    """Graphs from one call share their memory, so capture the largest bucket first."""
+    torch.cuda.empty_cache()  # During a capture, the allocator cannot give memory back.
+    return _Recorder()

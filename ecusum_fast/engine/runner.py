@@ -204,6 +204,7 @@ class Runner:
     def _sample(self, logits: torch.Tensor, layout: StepLayout) -> None:
         *_, slots, guesses, _ = layout.split(self.inputs)
         record = self.record[: layout.rows]
+        guesses = None if layout.singles is None else guesses  # Single tokens have no drafts.
         self.network.kernels.decode_step(logits, slots, self.state, record, guesses)
         self.network.kernels.greedy(logits, slots, self.state.vocab, record)
         if self._lists:

@@ -1,9 +1,11 @@
 """A loaded model made ready to decode: checked, given its pool, warmed up and captured."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
@@ -14,7 +16,10 @@ from ecusum_fast.engine.checks.self_check import Check
 from ecusum_fast.engine.generation import Generation
 from ecusum_fast.engine.graphs import Capture, cuda_capture
 from ecusum_fast.engine.runner import Runner, on_device
+from ecusum_fast.engine.tuning.kept import choices_file, kept_choices
+from ecusum_fast.engine.tuning.stopwatch import Stopwatch
 from ecusum_fast.kernels.forms import load_kernels
+from ecusum_fast.models.hardware import describe_device
 from ecusum_fast.models.loading import LoadedModel
 from ecusum_fast.models.network import AnyNetwork, with_kernels
 from ecusum_fast.policies import Vanilla
@@ -22,26 +27,55 @@ from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import EngineSettings, Sampling
 
+if TYPE_CHECKING:
+    from ecusum_fast.engine.tuning.tuner import Tuner
+
 logger = logging.getLogger(__name__)
 
 
+def _is_compiled_for_gpu(on: AnyNetwork | self_check.Subject) -> bool:
+    return on.device.type == "cuda" and on.kernels.name == "triton"
+
+
+def stopwatch_for(subject: self_check.Subject) -> Stopwatch:
+    """It replays graphs where the subject's kernels can be captured."""
+    return Stopwatch(subject.device, cuda_capture() if _is_compiled_for_gpu(subject) else None)
+
+
+@contextmanager
+def tuner_for(subject: self_check.Subject) -> Iterator["Tuner"]:
+    """A tuner that knows the choices made on this kind of device before, and keeps its own."""
+    from ecusum_fast.engine.tuning.tuner import Tuner  # It imports Triton.
+
+    with kept_choices(choices_file(describe_device(subject.device))) as kept:
+        yield Tuner(subject, kept, partial(stopwatch_for, subject))
+
+
 class Engine:
-    """`checks` holds what was checked on this device. What failed is not used."""
+    """`checks` holds what was checked on this device, and `tuning` the settings chosen for it.
+
+    What failed its check is not used.
+    """
 
     def __init__(self, model: LoadedModel, settings: EngineSettings) -> None:
         self.model, self.settings = model, settings
         self.checks: list[Check] = []
+        self.tuning: dict[str, str] = {}
         network = model.network
-        tuned_gpu = network.device.type == "cuda" and network.kernels.name == "triton"
+        tuned_gpu = _is_compiled_for_gpu(network)
         with torch.no_grad(), on_device(network.device):
             if tuned_gpu:
                 logger.info("Compiling the Triton kernels, unless they are cached, and warming up")
+            for product in self._packed:  # An earlier engine may have tuned the same weights.
+                product.take_defaults()
+            if tuned_gpu and settings.tune:
+                self.tune()
             if tuned_gpu and settings.self_check:
                 self.verify_kernels()
-            if tuned_gpu and model.product == "auto":
-                self.choose_routes()
             capacity = plan_capacity(self.model.network, settings)
             self.runner = Runner(self.model.network, model.vocabulary.size, capacity)
+            if tuned_gpu and settings.self_check:
+                self.verify_forward_pass()
             self._graphs = tuned_gpu and settings.cuda_graphs and network.capturable
             self._prepare()
 
@@ -60,24 +94,25 @@ class Engine:
             if not (again := self_check.check_kernel("recurrence", self._subject(simpler))).problem:
                 network, checks["recurrence"] = simpler, again
                 self._record([Check("recurrence_blocks", failure)], "a token at a time")
-        reference = load_kernels("reference")
-        names = {check.name for check in checks.values() if check.problem}
-        failed = {name: getattr(reference, name) for name in names - {"linear"}}
-        for product in self._packed if "linear" in names else ():
-            product.trusted = False
-        network = with_kernels(network, replace(network.kernels, **failed))
-        self.model = replace(self.model, network=network)
-        self._record([*checks.values()], "its slow reference form")
+        self._fall_back(network, [*checks.values()])
 
-    def choose_routes(self, *timer: Any) -> None:
-        """Give each packed product the batches that it is quicker on than the library."""
-        from ecusum_fast.kernels.linear.triton_trial import choose_routes
+    def verify_forward_pass(self) -> None:
+        """Use the reference for any kernel that is wrong on the model's own activations."""
+        self._fall_back(self.model.network, self_check.check_forward_pass(self.runner))
+        self.runner.network = self.model.network
 
-        if products := [product for product in self._packed if product.trusted]:
-            check = self_check.attempt("linear_trial", lambda: choose_routes(products, *timer))
-            for product in products if check.problem else ():
-                product.most_rows = 0
-            self._record([check], "expanding each layer for the library's product")
+    def tune(self) -> None:
+        """Give the kernels the settings that are quickest on this device, at this model's shape."""
+        network, product = self.model.network, self.model.product
+        packed = self._packed if product != "library" else []
+
+        def choose() -> None:
+            with tuner_for(self._subject(network)) as tuner:
+                tuned = with_kernels(network, tuner.tuned_kernels())
+                self.model, self.tuning = replace(self.model, network=tuned), tuner.chosen
+                tuner.tune_products(packed, library=product == "auto")
+
+        self._record([self_check.attempt("tuning", choose)], "the kernels' default settings")
 
     def use_graphs(self, capture: Capture) -> None:
         """Capture decode steps, then mixed and drafted ones.
@@ -115,9 +150,21 @@ class Engine:
         positions = self.model.network.shape.max_positions
         return Generation(self.runner, Controller(recipe, vocabulary, positions))
 
+    def _fall_back(self, network: AnyNetwork, checks: list[Check]) -> None:
+        reference = load_kernels("reference")
+        names = {check.name for check in checks if check.problem}
+        failed = {name: getattr(reference, name) for name in names - {"linear"}}
+        for product in self._packed if "linear" in names else ():
+            product.trusted = False
+        network = with_kernels(network, replace(network.kernels, **failed))
+        self.model = replace(self.model, network=network)
+        self._record(checks, "its slow reference form")
+
     def _subject(self, network: AnyNetwork) -> self_check.Subject:
         kinds = tuple(dict.fromkeys(product.weight.kind for product in self._packed))
         subject = self_check.Subject.of(network, self.model.vocabulary.size)
+        chosen = (blocks for p in self._packed if self.tuning for blocks in p.blocks.values())
+        subject = replace(subject, product_blocks=tuple(dict.fromkeys(chosen)))
         return replace(subject, packed=kinds, kv_dtype=self.settings.kv_dtype)
 
     @property

@@ -70,6 +70,11 @@ class _Handle:
 
 class RayExecutor:
     def __init__(self, decoder: DecoderSettings, settings: ExecutorSettings) -> None:
+        if decoder.device.partition(":")[2] not in ("", "0"):
+            raise UsageError(
+                f"device={decoder.device} cannot work under Ray, which shows each worker one GPU "
+                "alone. Use device=cuda, and choose the GPUs with CUDA_VISIBLE_DEVICES."
+            )
         self._ray = _connect(settings.address)
         self._decoder, self._restarts = decoder, settings.restarts
         self._engine: EngineSettings | None = None

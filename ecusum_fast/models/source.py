@@ -147,9 +147,11 @@ class Source:
         elif (self.form and not self.stays_packed) or self._holds_adapter:
             model, report = self._from_parts(dtype, device, packed)
         else:
-            own = {"config": self._unwrapped_config()} if self.config.model_type in _WRAPPED else {}
+            wrapped = self.config.model_type in _WRAPPED
+            own: dict[str, Any] = {"config": self._unwrapped_config()} if wrapped else {}
             if self.stays_packed:
                 import_bitsandbytes()
+                own["device_map"] = {"": device or "cpu"}  # transformers would take the first GPU.
             elif not self.adapter:
                 with hub.reading(self.settings, "weights"):
                     dtype = stored_dtype(hub.locate(self.settings), self.settings.revision) or dtype

@@ -103,6 +103,7 @@ class EngineSettings(Settings):
     free_rows: float | None = Field(default=None, gt=0)
     snapshots: int = Field(default=3, ge=0)  # recurrent states that a sequence keeps to go back to
     kv_dtype: KvDtype = "auto"  # auto is the model's precision
+    tune: Literal["auto", False] = "auto"  # auto times the kernels' settings once on a kind of GPU
 
 
 class ModelSettings(Settings):

@@ -8,13 +8,82 @@ import triton.language as tl
 
 from ecusum_fast.kernels.attention import paging
 from ecusum_fast.kernels.attention.paging import LayerCache, PagedBatch, tile_tokens
+from ecusum_fast.kernels.attention.triton_blocks import (
+    DEFAULT_BLOCKS,
+    AttentionBlocks,
+    launch_options,
+)
 from ecusum_fast.kernels.attention.triton_codes import load_codes
 from ecusum_fast.kernels.attention.triton_splits import MAX_SPLITS, merge_kernel, plan_pieces
-from ecusum_fast.kernels.support.triton_launch import has_mma, launch
+from ecusum_fast.kernels.support.triton_launch import launch
 
 PAGE = tl.constexpr(paging.PAGE)
 INF = tl.constexpr(float("inf"))
 LOG2_E = tl.constexpr(math.log2(math.e))
+
+
+@triton.jit
+def _attend_block(
+    softmax: tl.tuple,
+    queries: tl.tuple,
+    cache: tl.tuple,
+    sides_ptr: tl.tensor,
+    start: tl.tensor,
+    stop: tl.tensor,
+    KIND: tl.constexpr,
+    KV_HEADS: tl.constexpr,
+    DIM: tl.constexpr,
+    BLOCK_N: tl.constexpr,
+    WINDOW: tl.constexpr,
+    SOFTCAP: tl.constexpr,
+    CAUSAL: tl.constexpr,
+) -> tl.tuple:
+    """Add the BLOCK_N keys from `start` to an online softmax, but none from `stop` on.
+
+    `softmax` is each row's highest score, its sum of weights and its weighted sum of values.
+    CAUSAL says that some of the keys may come after a row's own token.
+    """
+    top, mass, total = softmax
+    query, positions, scale = queries
+    keys_ptr, values_ptr, pages_ptr, kv_head = cache
+    BLOCK_D: tl.constexpr = query.shape[1]
+    columns, dims = start + tl.arange(0, BLOCK_N), tl.arange(0, BLOCK_D)
+    if sides_ptr is None:
+        # A large pool passes 2^31 elements.
+        page = tl.load(pages_ptr + columns // PAGE, mask=columns < stop, other=0).to(tl.int64)
+        cell = (page * KV_HEADS + kv_head) * PAGE + columns % PAGE
+        cells = cell[:, None] * DIM + dims[None, :]
+        # Unwritten cells may hold NaN, which a weight of 0 would not cancel.
+        written = (columns < stop)[:, None] & (dims < DIM)[None, :]
+        keys = tl.load(keys_ptr + cells, mask=written, other=0.0).to(query.dtype)
+        values = tl.load(values_ptr + cells, mask=written, other=0.0).to(query.dtype)
+    else:
+        keys = load_codes(
+            (keys_ptr, sides_ptr), pages_ptr, kv_head, start, stop,
+            KIND, KV_HEADS, DIM, BLOCK_N, BLOCK_D, True,
+        ).to(query.dtype)  # fmt: skip
+        values = load_codes(
+            (values_ptr, sides_ptr), pages_ptr, kv_head, start, stop,
+            KIND, KV_HEADS, DIM, BLOCK_N, BLOCK_D, False,
+        ).to(query.dtype)  # fmt: skip
+    scores = tl.dot(query, tl.trans(keys), input_precision="ieee") * scale
+    if SOFTCAP > 0:  # tanh x = 1 - 2 / (e^2x + 1)
+        scores = SOFTCAP - 2 * SOFTCAP / (tl.exp(scores * (2 / SOFTCAP)) + 1)
+    visible = (columns < stop)[None, :]
+    if CAUSAL:
+        # A token that overflowed must spoil only the rows that see it: 0 * inf is NaN.
+        sound = tl.abs(values.to(tl.float32)) < INF
+        scores += tl.where(tl.min(sound.to(tl.int32), axis=1) > 0, 0.0, INF)[None, :]
+        values = tl.where(sound, values, tl.zeros_like(values))
+        visible &= columns[None, :] <= positions[:, None]
+    if WINDOW > 0:
+        visible &= columns[None, :] > positions[:, None] - WINDOW
+    scores = tl.where(visible, scores, -INF)
+    new_top = tl.maximum(top, tl.max(scores, axis=1))
+    shift = tl.where(new_top > -INF, new_top, 0.0)
+    weights, decay = tl.exp2(scores - shift[:, None]), tl.exp2(top - shift)
+    total = tl.dot(weights.to(query.dtype), values, total * decay[:, None], input_precision="ieee")
+    return new_top, mass * decay + tl.sum(weights, axis=1), total
 
 
 @triton.jit
@@ -56,7 +125,7 @@ def attention_kernel(
         return
     tile = tiles_ptr + index * 4
     first, count = tl.load(tile).to(tl.int64), tl.load(tile + 1)
-    if count == 0:
+    if count * GROUP <= tl.program_id(2) * BLOCK_M:  # No tile, or a slice past its last row.
         return
     position, pages_ptr = tl.load(tile + 2), pages_ptr + tl.load(tile + 3)
     begin, stop = tl.load(piece + 1), tl.load(piece + 2)
@@ -76,47 +145,27 @@ def attention_kernel(
     if sinks_ptr is not None:  # A sink is a key before the first piece's.
         sinks = tl.load(sinks_ptr + kv_head * GROUP + rows % GROUP).to(tl.float32) * LOG2_E
         top, mass = tl.where(begin == 0, sinks, top), tl.where(begin == 0, 1.0, mass)
-    for start in range(begin, stop, BLOCK_N):
-        columns = start + tl.arange(0, BLOCK_N)
-        if sides_ptr is None:
-            # A large pool passes 2^31 elements.
-            page = tl.load(pages_ptr + columns // PAGE, mask=columns < stop, other=0).to(tl.int64)
-            cell = (page * KV_HEADS + kv_head) * PAGE + columns % PAGE
-            cells = cell[:, None] * DIM + dims[None, :]
-            # Unwritten cells may hold NaN, which a weight of 0 would not cancel.
-            written = (columns < stop)[:, None] & (dims < DIM)[None, :]
-            keys = tl.load(keys_ptr + cells, mask=written, other=0.0).to(query.dtype)
-            values = tl.load(values_ptr + cells, mask=written, other=0.0).to(query.dtype)
-        else:
-            keys = load_codes(
-                (keys_ptr, sides_ptr), pages_ptr, kv_head, start, stop,
-                KIND, KV_HEADS, DIM, BLOCK_N, BLOCK_D, True,
-            ).to(query.dtype)  # fmt: skip
-            values = load_codes(
-                (values_ptr, sides_ptr), pages_ptr, kv_head, start, stop,
-                KIND, KV_HEADS, DIM, BLOCK_N, BLOCK_D, False,
-            ).to(query.dtype)  # fmt: skip
-        scores = tl.dot(query, tl.trans(keys), input_precision="ieee") * scale
-        if SOFTCAP > 0:  # tanh x = 1 - 2 / (e^2x + 1)
-            scores = SOFTCAP - 2 * SOFTCAP / (tl.exp(scores * (2 / SOFTCAP)) + 1)
-        if TOKENS > 1:  # noqa: SIM102 - the first is settled when it compiles
-            if start + BLOCK_N > position + 1:
-                # A token that overflowed must spoil only the rows that see it: 0 * inf is NaN.
-                sound = tl.abs(values.to(tl.float32)) < INF
-                scores += tl.where(tl.min(sound.to(tl.int32), axis=1) > 0, 0.0, INF)[None, :]
-                values = tl.where(sound, values, tl.zeros_like(values))
-        visible = (columns < stop)[None, :] & (columns[None, :] <= position + token[:, None])
-        if WINDOW > 0:
-            visible &= columns[None, :] > position + token[:, None] - WINDOW
-        scores = tl.where(visible, scores, -INF)
-        new_top = tl.maximum(top, tl.max(scores, axis=1))
-        shift = tl.where(new_top > -INF, new_top, 0.0)
-        weights, decay = tl.exp2(scores - shift[:, None]), tl.exp2(top - shift)
-        mass = mass * decay + tl.sum(weights, axis=1)
-        total *= decay[:, None]
-        total = tl.dot(weights.to(query.dtype), values, total, input_precision="ieee")
-        top = new_top
+    cache, softmax = (keys_ptr, values_ptr, pages_ptr, kv_head), (top, mass, total)
+    queries = (query, position + token, scale)
+    # Every row sees all of the keys before the tile's own tokens. Their loop has no branch, so
+    # Triton can load several blocks ahead.
+    shared = stop
+    if TOKENS > 1:
+        shared = begin + tl.maximum(position + 1 - begin, 0) // BLOCK_N * BLOCK_N
+        shared = tl.minimum(shared, stop)
+    for start in range(begin, shared, BLOCK_N):
+        softmax = _attend_block(
+            softmax, queries, cache, sides_ptr, start, shared,
+            KIND, KV_HEADS, DIM, BLOCK_N, WINDOW, SOFTCAP, False,
+        )  # fmt: skip
+    if TOKENS > 1:
+        for start in tl.range(shared, stop, BLOCK_N, num_stages=1):
+            softmax = _attend_block(
+                softmax, queries, cache, sides_ptr, start, stop,
+                KIND, KV_HEADS, DIM, BLOCK_N, WINDOW, SOFTCAP, True,
+            )  # fmt: skip
 
+    top, mass, total = softmax
     mass = tl.where(mass == 0, 1.0, mass)
     result = total / mass[:, None]
     part = tl.load(piece + 3) - 1
@@ -129,23 +178,6 @@ def attention_kernel(
     tl.store(targets, result.to(out_ptr.dtype.element_ty), mask=whole)
 
 
-def _tuning(query: torch.Tensor, rows: int, block_d: int) -> dict[str, int]:
-    """Block sizes for `rows` rows of queries."""
-    # Heads of 256 and more leave room for fewer rows, in registers and in shared memory.
-    with_mma = 32_768 // query.element_size()
-    room = with_mma if has_mma(query.device) else 8192 if block_d <= 128 else 4096
-    block_m = min(triton.next_power_of_2(rows), room // block_d)
-    # 8 KB of keys at a time, so that the 64 KB of sm_75 and gfx942 hold every variant.
-    block_n = max(16, min(64, 8192 // (block_d * query.element_size())))
-    if has_mma(query.device):
-        warps = 8 if block_m * block_d > 8192 else 4
-        return {"BLOCK_M": max(16, block_m), "BLOCK_N": block_n, "num_warps": warps}
-    # Scalar products pay for every padded row, and hold their operands in registers.
-    if block_m <= 8:
-        return {"BLOCK_M": block_m, "BLOCK_N": block_n, "num_warps": 4}
-    return {"BLOCK_M": block_m, "BLOCK_N": 16, "num_warps": 8}
-
-
 def attention(
     query: torch.Tensor,
     cache: LayerCache,
@@ -156,6 +188,7 @@ def attention(
     window: int = 0,
     softcap: float = 0.0,
     sinks: torch.Tensor | None = None,
+    blocks: AttentionBlocks = DEFAULT_BLOCKS,
 ) -> torch.Tensor:
     """See `reference.attention`. Single tokens and longer tiles each get their own variant.
 
@@ -168,14 +201,15 @@ def attention(
     memo = {} if batch.memo is None else batch.memo
 
     def attend(tiles: torch.Tensor, longer: bool) -> None:
-        if (key := (kv_heads, splits, longer)) not in memo:
+        chosen = blocks.longer if longer else blocks.single
+        if (key := (kv_heads, splits, longer, chosen.programs)) not in memo:
             memo[key] = plan_pieces(tiles, *key)
         pieces, tokens = memo[key], tile_tokens(group) if longer else 1
         shape = 2 * (len(pieces) - len(tiles)), tokens, heads
         parts = query.new_empty((*shape, dim), dtype=torch.float32)
         log_mass, rows = query.new_empty(shape, dtype=torch.float32), group * tokens
-        tuning = _tuning(query, rows, block_d)
-        slices = triton.cdiv(rows, tuning["BLOCK_M"])
+        options = launch_options(chosen, query, rows, block_d, coded=cache.sides is not None)
+        slices = triton.cdiv(rows, options["BLOCK_M"])
         launch(
             attention_kernel,
             (len(pieces), kv_heads, slices),
@@ -202,8 +236,7 @@ def attention(
             SLICES=slices,
             TOKENS=tokens,
             KIND=cache.sides.kind if cache.sides else "auto",
-            num_stages=2,
-            **tuning,
+            **options,
         )
         sizes = {"HEADS": heads, "DIM": dim, "BLOCK_S": MAX_SPLITS, "BLOCK_D": block_d}
         joined = parts, log_mass, pieces, tiles, out

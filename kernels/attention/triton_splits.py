@@ -69,7 +69,11 @@ def plan_kernel(
 
 
 def plan_pieces(
-    tiles: torch.Tensor, kv_heads: int, splits: int | None = None, longer: bool = False
+    tiles: torch.Tensor,
+    kv_heads: int,
+    splits: int | None = None,
+    longer: bool = False,
+    programs: int = BUSY_PROGRAMS,
 ) -> torch.Tensor:
     """int32 [pieces, 4], for single tokens or for `longer` tiles. An unused row is zeros.
 
@@ -82,9 +86,9 @@ def plan_pieces(
     elif tiles.device.type == "cpu":  # The interpreter runs programs one after another.
         spare = 3
     elif longer:
-        spare, least = max(BUSY_PROGRAMS // kv_heads, 1), LONGER_SPAN
+        spare, least = max(programs // kv_heads, 1), LONGER_SPAN
     else:  # Enough to occupy the GPU, and for no piece to be much longer than the mean context.
-        spare = max(BUSY_PROGRAMS // kv_heads, len(tiles))
+        spare = max(programs // kv_heads, len(tiles))
     pieces, most = tiles.new_zeros(len(tiles) + spare, 4), min(splits or MAX_SPLITS, MAX_SPLITS)
     args = tiles, pieces, len(tiles), spare, most, least
     launch(plan_kernel, (len(tiles),), *args, BLOCK=256, BLOCK_S=MAX_SPLITS, num_warps=2)

@@ -1,7 +1,10 @@
-"""The decode step in Triton: scan all rows in pieces, draw from each, and commit what holds.
+"""The decode step in Triton: scan all rows in pieces, and then draw from each.
 
-Only the last launch is serial in a sequence's rows, so a few long drafts still fill the device.
+A third launch commits what holds of each draft. Only that one is serial in a sequence's rows, so a
+few long drafts still fill the device.
 """
+
+from typing import NamedTuple
 
 import torch
 import triton
@@ -9,14 +12,36 @@ import triton.language as tl
 
 from ecusum_fast.kernels.decode_step import layout
 from ecusum_fast.kernels.decode_step.state import DecodeState
-from ecusum_fast.kernels.decode_step.triton_commit import commit_kernel
+from ecusum_fast.kernels.decode_step.triton_commit import commit, commit_kernel, recent_entropies
 from ecusum_fast.kernels.decode_step.triton_cut import raise_cut
-from ecusum_fast.kernels.decode_step.triton_monitor import flag_repeats, repetition
-from ecusum_fast.kernels.decode_step.triton_sampler import INF, TILE, draw, highest, scan
+from ecusum_fast.kernels.decode_step.triton_monitor import flag_repeats, note_repeats, repetition
+from ecusum_fast.kernels.decode_step.triton_sampler import (
+    INF,
+    TILE,
+    draw,
+    highest,
+    scan,
+    scan_plain,
+)
 from ecusum_fast.kernels.support.triton_launch import launch, roomy
 
-_SCANNED = 16  # tiles at a time: a row of the target model has work for 38 programs
-_PROGRAMS = 4096  # A scan splits its rows no further than it takes to have these.
+
+class StepBlocks(NamedTuple):
+    """How the decode step's work is cut up. No choice changes a draw beyond rounding."""
+
+    scan_tiles: int  # that a scanning program reads at a time
+    scan_warps: int
+    scan_programs: int  # A scan splits its rows no further than it takes to have these.
+    draw_tiles: int  # that a drawing program reads at a time, where many reach the cut
+    draw_warps: int
+
+
+CANDIDATES = (
+    StepBlocks(16, 4, 4096, 8, 4),
+    StepBlocks(32, 4, 2048, 16, 4),
+    StepBlocks(32, 8, 1024, 32, 8),
+)
+"""The first is the default."""
 
 # A kernel may read a global only if it is a constexpr.
 KEY_LOW = tl.constexpr(layout.KEY_LOW)
@@ -38,18 +63,21 @@ PRESENCE_PENALTY = tl.constexpr(layout.PRESENCE_PENALTY)
 FREQUENCY_PENALTY = tl.constexpr(layout.FREQUENCY_PENALTY)
 REPETITION_PENALTY = tl.constexpr(layout.REPETITION_PENALTY)
 ENTROPIES = tl.constexpr(layout.ENTROPIES)
+RECORD_WIDTH = tl.constexpr(layout.RECORD_WIDTH)
 FAILED = tl.constexpr(layout.FAILED)
 
 
 @triton.jit
-def _find_slot(slots_ptr: tl.tensor, guesses_ptr: tl.tensor, index: tl.tensor) -> tl.tuple:
-    """A drafted row's is that of the first row of its run. Return it, and that row."""
+def _find_slot(plan: tl.tuple, index: tl.tensor) -> tl.tuple:
+    """A drafted row's is that of the first row of its run. Return it, and that row.
+
+    `plan` is the slots, the guesses, and whether there are any guesses to read.
+    """
+    slots_ptr, guesses_ptr, drafts = plan
     first, slot = index, tl.load(slots_ptr + index)
-    follows = (slot < 0) & (tl.load(guesses_ptr + index - 1, mask=index > 0, other=-1) >= 0)
-    while follows:
+    while (slot < 0) & (tl.load(guesses_ptr + first - 1, (drafts > 0) & (first > 0), -1) >= 0):
         first -= 1
         slot = tl.load(slots_ptr + first)
-        follows = (slot < 0) & (tl.load(guesses_ptr + first - 1, mask=first > 0, other=-1) >= 0)
     return slot.to(tl.int64), first
 
 
@@ -72,26 +100,31 @@ def _describe(
     return start, width, vocab, marked, penalty, seen, penalties, banned, history
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["drafts"])
 def scan_kernel(
     logits_ptr: tl.tensor,
     width: tl.tensor,
     vocab: tl.tensor,
     slots_ptr: tl.tensor,
     guesses_ptr: tl.tensor,
+    drafts: tl.tensor,
     ints_ptr: tl.tensor,
     floats_ptr: tl.tensor,
     marked_ptr: tl.tensor,
     seen_ptr: tl.tensor,
     flags_stride: tl.tensor,
     values_ptr: tl.tensor,
+    notes_ptr: tl.tensor,
     RING: tl.constexpr,
     SPAN: tl.constexpr,
     TILES: tl.constexpr,
 ) -> None:
-    """The maxima of a share of one row's tiles, after the penalties."""
-    index = tl.program_id(0)
-    slot, first = _find_slot(slots_ptr, guesses_ptr, index)
+    """The maxima of a share of one row's tiles, after the penalties.
+
+    A row's first program looks for repeats in its history instead, while the others read.
+    """
+    index, share = tl.program_id(0), tl.program_id(1) - 1
+    slot, first = _find_slot((slots_ptr, guesses_ptr, drafts), index)
     if slot < 0:
         return
     place = index.to(tl.int64)  # 14,135 rows of logits pass 2^31 elements.
@@ -99,8 +132,18 @@ def scan_kernel(
     logits = (logits_ptr + place * width, width, vocab)
     flags = (marked_ptr, seen_ptr + slot * flags_stride, marked_ptr)
     row = _describe(logits, flags, ints, floats, guesses_ptr + first, index - first)
-    for tile in range(tl.program_id(1) * SPAN, tl.cdiv(vocab, TILE), tl.num_programs(1) * SPAN):
-        scan(row, tile, False, values_ptr + place * TILES, SPAN)
+    if share >= 0:
+        values, tiles = values_ptr + place * TILES, tl.cdiv(vocab, TILE)
+        plain = (row[4] == 0) & (row[6][0] == 1) & (row[6][1] == 0) & (row[6][2] == 0)
+        for tile in range(share * SPAN, tiles, (tl.num_programs(1) - 1) * SPAN):
+            if plain & ((tile + SPAN) * TILE <= vocab):
+                scan_plain(row[0], tile, values, SPAN)
+            else:
+                for part in range(tile, tl.minimum(tile + SPAN, tiles), SPAN // 4):
+                    scan(row, part, False, values, SPAN // 4)
+    elif tl.load(ints + MONITORED) != 0:
+        notes = notes_ptr + place * 2 * RING
+        note_repeats(row[8], tl.load(ints + NGRAM), tl.load(ints + WINDOW), notes, RING)
 
 
 @triton.jit
@@ -130,32 +173,36 @@ def _block(
     return blocking
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["drafts"])
 def draw_kernel(
     logits_ptr: tl.tensor,
     width: tl.tensor,
     vocab: tl.tensor,
     slots_ptr: tl.tensor,
     guesses_ptr: tl.tensor,
+    drafts: tl.tensor,
     ints_ptr: tl.tensor,
     floats_ptr: tl.tensor,
     marked_ptr: tl.tensor,
     seen_ptr: tl.tensor,
     flags_stride: tl.tensor,
     values_ptr: tl.tensor,
+    notes_ptr: tl.tensor,
     live_ptr: tl.tensor,
     banned_ptr: tl.tensor,
     drawn_ptr: tl.tensor,
+    record_ptr: tl.tensor,
     RING: tl.constexpr,
     SPAN: tl.constexpr,
     TILES: tl.constexpr,
 ) -> None:
     """w ~ p, where p is softmax(logits / T) over the tokens that top-k, top-p and min-p keep.
 
-    A drafted row draws as if every guess before it had held. No slot changes here.
+    A row that is its slot's only one commits its token. The rows of a draft each draw as if every
+    guess before them had held, and leave the slot to `commit_kernel`.
     """
     index = tl.program_id(0)
-    slot, first = _find_slot(slots_ptr, guesses_ptr, index)
+    slot, first = _find_slot((slots_ptr, guesses_ptr, drafts), index)
     if slot < 0:
         return
     place, guessed = index.to(tl.int64), index - first
@@ -164,7 +211,11 @@ def draw_kernel(
     flags = (marked_ptr, seen_ptr + slot * flags_stride, banned_ptr + place * flags_stride)
     row = _describe(logits, flags, ints, floats, guesses_ptr + first, guessed)
     values, live = values_ptr + place * TILES, live_ptr + place * TILES
-    blocking = tl.load(ints + LENGTH) + guessed < tl.load(ints + BLOCK_UNTIL)
+    # These loads start now, so that their way from memory is not added to the draw's time.
+    recent = recent_entropies(ints, floats, RING)
+    guess = tl.load(guesses_ptr + index, mask=drafts > 0, other=-1)
+    length = tl.load(ints + LENGTH) + guessed
+    blocking = length < tl.load(ints + BLOCK_UNTIL)
     if blocking:
         blocking = _block(row, ints, values, RING, SPAN, TILES)
     top = highest(row, values, TILES)
@@ -176,23 +227,27 @@ def draw_kernel(
     if (top > -INF) & (top < INF):
         scale, cut = tl.load(floats + INVERSE_TEMPERATURE), tl.load(floats + CUT)
         top_k, top_p = tl.load(ints + TOP_K), tl.load(floats + TOP_P)
+        view = (row, blocking, top, values, live)
         if (top_k > 0) | (top_p < 1):
-            cut = raise_cut((row, blocking, top, values, live), scale, cut, top_k, top_p, TILES)
+            cut = raise_cut(view, scale, cut, top_k, top_p, TILES, SPAN)
         key_low = tl.load(ints + KEY_LOW).to(tl.uint32, bitcast=True).to(tl.uint64)
         key_high = tl.load(ints + KEY_HIGH).to(tl.uint32, bitcast=True).to(tl.uint64)
         draws, zero = tl.load(ints + DRAWS) + guessed, tl.zeros([], tl.int32)
         word, _, _, _ = tl.philox((key_high << 32) | key_low, draws, zero, zero, zero)
         uniform = word.to(tl.float64) * 2.3283064365386963e-10  # 2^-32
-        token, entropy, logprob = draw(
-            row, blocking, top, scale, cut, uniform, values, live, SPAN, TILES
-        )
+        token, entropy, logprob = draw(view, scale, cut, uniform, SPAN, TILES)
         if tl.load(ints + MONITORED) != 0:
-            r = repetition(row[8], token, tl.load(ints + NGRAM), tl.load(ints + WINDOW), RING)
-    drawn = drawn_ptr + place * 4
-    tl.store(drawn, token.to(tl.float32))
-    tl.store(drawn + 1, entropy)
-    tl.store(drawn + 2, logprob)
-    tl.store(drawn + 3, r)
+            notes, window = notes_ptr + place * 2 * RING, tl.load(ints + WINDOW)
+            r = repetition(notes, length, token, tl.load(ints + NGRAM), window, RING)
+    if (guessed == 0) & (guess < 0):
+        out = record_ptr + place * RECORD_WIDTH
+        commit((ints, floats, flags[1]), (token, entropy, logprob, r), recent, out, RING)
+    else:
+        drawn = drawn_ptr + place * 4
+        tl.store(drawn, token.to(tl.float32))
+        tl.store(drawn + 1, entropy)
+        tl.store(drawn + 2, logprob)
+        tl.store(drawn + 3, r)
 
 
 def decode_step(
@@ -201,22 +256,30 @@ def decode_step(
     state: DecodeState,
     record: torch.Tensor,
     guesses: torch.Tensor | None = None,
+    *,
+    blocks: StepBlocks = CANDIDATES[0],
 ) -> None:
-    """See `reference.decode_step`."""
+    """See `reference.decode_step`. Without `guesses` it takes two launches, and with them three."""
     state.check(logits)
     rows, stride = len(logits), state.seen.stride(0)
-    guesses = torch.full_like(slots, -1) if guesses is None else guesses
     tiles = triton.next_power_of_2(max(state.tiles, 32))
     values, live = state.floats.new_empty((rows, tiles)), state.ints.new_empty((rows, tiles))
     banned, drawn = state.marked.new_empty((rows, stride)), state.floats.new_empty((rows, 4))
-    tables = slots, guesses, state.ints, state.floats
-    flags = state.marked, state.seen, stride
-    given = logits.contiguous(), logits.shape[1], state.vocab, *tables, *flags, values
+    notes = state.ints.new_empty((rows, 2, state.ring))
+    # A stand-in that is never read keeps one compiled kernel for steps with drafts and without.
+    plan = (slots, slots, 0) if guesses is None else (slots, guesses, 1)
+    tables = state.ints, state.floats, state.marked, state.seen, stride
+    given = logits.contiguous(), logits.shape[1], state.vocab, *plan, *tables, values, notes
     # Pipelining would move loads across the barriers that order the scratch.
     options = {"RING": state.ring, "num_stages": 1}
-    grid = rows, min(triton.cdiv(state.tiles, _SCANNED), triton.cdiv(_PROGRAMS, max(1, rows)))
-    launch(scan_kernel, grid, *given, SPAN=_SCANNED, TILES=tiles, num_warps=4, **options)
-    scratch, wide = (live, banned, drawn), options | roomy()
-    launch(draw_kernel, (rows,), *given, *scratch, SPAN=32, TILES=tiles, num_warps=8, **wide)
-    ends = state.seen, stride, record
-    launch(commit_kernel, (rows,), drawn, *tables, *ends, num_warps=2, **options)
+
+    shares = triton.cdiv(state.tiles, blocks.scan_tiles)
+    shares = triton.cdiv(shares, triton.cdiv(shares * max(1, rows), blocks.scan_programs))
+    scanning = {"SPAN": blocks.scan_tiles, "num_warps": blocks.scan_warps}
+    launch(scan_kernel, (rows, 1 + shares), *given, TILES=tiles, **scanning, **options)
+    drawing = {"SPAN": blocks.draw_tiles, "num_warps": blocks.draw_warps} | roomy()
+    scratch = live, banned, drawn
+    launch(draw_kernel, (rows,), *given, *scratch, record, TILES=tiles, **drawing, **options)
+    if guesses is not None:
+        ends = state.ints, state.floats, state.seen, stride, record
+        launch(commit_kernel, (rows,), drawn, slots, guesses, *ends, num_warps=1, **options)

@@ -32,26 +32,28 @@ E_PROCESS_ALARM = tl.constexpr(layout.E_PROCESS_ALARM)
 
 
 @triton.jit
-def _monitor(
-    ints: tl.tensor,
-    floats: tl.tensor,
-    r: tl.tensor,
-    entropy: tl.tensor,
-    out: tl.tensor,
-    RING: tl.constexpr,
+def recent_entropies(ints: tl.tensor, floats: tl.tensor, RING: tl.constexpr) -> tl.tuple:
+    """The entropies in a slot's spike window, the latest first and then zeros, and their count."""
+    length, age = tl.load(ints + LENGTH), tl.arange(0, RING)
+    count = tl.minimum(length, tl.load(ints + SPIKE_WINDOW))
+    places = floats + ENTROPIES + ((length - 1 - age) & (RING - 1))
+    return tl.load(places, mask=age < count, other=0.0), count
+
+
+@triton.jit
+def commit(
+    slot: tl.tuple, drawn: tl.tuple, recent: tl.tuple, out: tl.tensor, RING: tl.constexpr
 ) -> None:
-    """a = min(1, w_rep r + w_ent u); x = ln(1 + lambda (a - mu0)); S = max(0, S + x)."""
-    length = tl.load(ints + LENGTH)
-    u = entropy_spike(
-        floats + ENTROPIES,
-        length,
-        entropy,
-        tl.load(ints + SPIKE_WINDOW),
-        tl.load(ints + SPIKE_WARMUP),
-        tl.load(floats + SPIKE_SIGMAS),
-        tl.load(floats + SPIKE_FLOOR),
-        RING,
-    )
+    """a = min(1, w_rep r + w_ent u); x = ln(1 + lambda (a - mu0)); S = max(0, S + x).
+
+    It appends the drawn token to the slot, and writes the row `out` of the record.
+    """
+    ints, floats, seen = slot
+    token, entropy, logprob, r = drawn
+    length, draws = tl.load(ints + LENGTH), tl.load(ints + DRAWS)
+    monitored = (tl.load(ints + MONITORED) != 0) & (token != FAILED)
+    sigmas, floor = tl.load(floats + SPIKE_SIGMAS), tl.load(floats + SPIKE_FLOOR)
+    u = entropy_spike(recent[0], recent[1], entropy, tl.load(ints + SPIKE_WARMUP), sigmas, floor)
     a = tl.load(floats + REPETITION_WEIGHT) * r + tl.load(floats + SPIKE_WEIGHT) * u
     a = tl.minimum(a, 1.0)
     x = tl.log(1.0 + tl.load(floats + LAMBDA) * (a - tl.load(floats + MU0)))
@@ -59,15 +61,25 @@ def _monitor(
     log_e = tl.load(floats + LOG_E) + x
     alarms = tl.where(cusum >= tl.load(floats + TAU), CUSUM_ALARM, 0)
     alarms += tl.where(log_e >= tl.load(floats + LOG_E_LIMIT), E_PROCESS_ALARM, 0)
-    tl.debug_barrier()  # Every thread reads the old statistics before one overwrites them.
-    tl.store(floats + CUSUM, cusum)
-    tl.store(floats + LOG_E, log_e)
-    tl.store(out + 3, u)
-    tl.store(out + 4, r)
-    tl.store(out + 5, a)
-    tl.store(out + 6, cusum)
-    tl.store(out + 7, log_e)
-    tl.store(out + 8, alarms.to(tl.float32))
+    tl.debug_barrier()  # Every thread reads the old slot before one overwrites it.
+
+    tl.store(out, token.to(tl.float32))
+    tl.store(out + 1, entropy)
+    tl.store(out + 2, logprob)
+    tl.store(out + 3, tl.where(monitored, u, 0.0))
+    tl.store(out + 4, tl.where(monitored, r, 0.0))
+    tl.store(out + 5, tl.where(monitored, a, 0.0))
+    tl.store(out + 6, tl.where(monitored, cusum, 0.0))
+    tl.store(out + 7, tl.where(monitored, log_e, 0.0))
+    tl.store(out + 8, tl.where(monitored, alarms, 0).to(tl.float32))
+    tl.store(floats + CUSUM, cusum, mask=monitored)
+    tl.store(floats + LOG_E, log_e, mask=monitored)
+    if token != FAILED:
+        tl.store(ints + TOKENS + (length & (RING - 1)), token)
+        tl.store(floats + ENTROPIES + (length & (RING - 1)), entropy)
+        tl.store(ints + LENGTH, length + 1)
+        tl.store(ints + DRAWS, draws + 1)
+        tl.atomic_add(seen + token, GENERATED, sem="relaxed")  # A load would wait for memory.
 
 
 @triton.jit
@@ -82,35 +94,21 @@ def commit_kernel(
     record_ptr: tl.tensor,
     RING: tl.constexpr,
 ) -> None:
-    """A program takes its row's token, and those of the rows after it while their guesses hold.
+    """A program takes the first token of a draft, and those after it while their guesses hold.
 
     drawn: float32 [rows, 4], each row's token, entropy, log-probability and repetition.
     """
     index = tl.program_id(0)
     slot = tl.load(slots_ptr + index).to(tl.int64)
-    if slot < 0:
-        return
+    going = (slot >= 0) & (tl.load(guesses_ptr + index) >= 0)
     ints = ints_ptr + slot * (TOKENS + RING)
     floats = floats_ptr + slot * (ENTROPIES + RING)
-    going, columns = slot >= 0, tl.arange(0, 16)
     while going:
-        drawn, out = drawn_ptr + index * 4, record_ptr + index * RECORD_WIDTH
-        token, entropy = tl.load(drawn).to(tl.int32), tl.load(drawn + 1)
-        length, draws = tl.load(ints + LENGTH), tl.load(ints + DRAWS)
-        met_ptr = seen_ptr + slot * flags_stride + token
-        met = tl.load(met_ptr, mask=token != FAILED, other=0)
-        first = tl.load(drawn + columns, mask=columns < 3, other=0.0)
-        tl.store(out + columns, first, mask=columns < RECORD_WIDTH)
-        tl.debug_barrier()  # Other threads write the rest of the record, and the slot, after this.
-        if token != FAILED:
-            if tl.load(ints + MONITORED) != 0:
-                _monitor(ints, floats, tl.load(drawn + 3), entropy, out, RING)
-            tl.store(ints + TOKENS + (length & (RING - 1)), token)
-            tl.store(floats + ENTROPIES + (length & (RING - 1)), entropy)
-            tl.store(met_ptr, met + GENERATED)
-            tl.store(ints + LENGTH, length + 1)
-            tl.store(ints + DRAWS, draws + 1)
-        guess = tl.load(guesses_ptr + index)
+        row = drawn_ptr + index * 4
+        token, guess = tl.load(row).to(tl.int32), tl.load(guesses_ptr + index)
+        drawn = (token, tl.load(row + 1), tl.load(row + 2), tl.load(row + 3))
+        seen, out = seen_ptr + slot * flags_stride, record_ptr + index * RECORD_WIDTH
+        commit((ints, floats, seen), drawn, recent_entropies(ints, floats, RING), out, RING)
         going = (guess >= 0) & (token == guess)
         index += 1
         tl.debug_barrier()  # One thread advanced the slot, and all of them read it next.

@@ -12,11 +12,12 @@ from ecusum_fast.kernels.decode_step.triton_sampler import INF, list_live, load_
 
 BAND = tl.constexpr(layout.BAND)
 LOWEST_Z = tl.constexpr(layout.LOWEST_Z)
-SPAN = tl.constexpr(16)
 
 
 @triton.jit
-def _measure(view: tl.tuple, cut: tl.tensor, scale: tl.tensor, TILES: tl.constexpr) -> tl.tuple:
+def _measure(
+    view: tl.tuple, cut: tl.tensor, scale: tl.tensor, TILES: tl.constexpr, SPAN: tl.constexpr
+) -> tl.tuple:
     """The sum of e^(scale * gap) over the gaps at or above `cut`, the lowest of those gaps, and
     the highest of the others."""
     row, blocking, top, maxima_ptr, live_ptr = view
@@ -44,6 +45,7 @@ def raise_cut(
     top_k: tl.tensor,
     top_p: tl.tensor,
     TILES: tl.constexpr,
+    SPAN: tl.constexpr = 16,
 ) -> tl.tensor:
     """The highest of the cuts of top-k, top-p and min-p, which is `cut`.
 
@@ -60,7 +62,7 @@ def raise_cut(
             trial = tl.maximum(0.5 * low + 0.5 * high, high - BAND / scale)
             trial = tl.where(target == 0, low, tl.where(trial > low, trial, high))
             reached, last_kept, first_dropped = _measure(
-                view, trial, tl.where(counting, 0.0, scale), TILES
+                view, trial, tl.where(counting, 0.0, scale), TILES, SPAN
             )
             if target == 0:
                 target, low = top_p.to(tl.float64) * reached, tl.maximum(low, cut)

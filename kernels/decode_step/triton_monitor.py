@@ -7,7 +7,7 @@ assumes and their count.
 import triton
 import triton.language as tl
 
-CHUNK = tl.constexpr(16)
+CHUNK = tl.constexpr(8)
 
 
 @triton.jit
@@ -19,49 +19,83 @@ def _token_at(history: tl.tuple, position: tl.tensor, RING: tl.constexpr) -> tl.
 
 
 @triton.jit
-def repetition(
-    history: tl.tuple, new: tl.tensor, n: tl.tensor, window: tl.tensor, RING: tl.constexpr
-) -> tl.tensor:
-    """r = (tokens of the window that lie in an n-gram it holds twice) / window, with `new`."""
+def _followers(history: tl.tuple, n: tl.tensor, oldest: tl.tensor, RING: tl.constexpr) -> tl.tensor:
+    """For each n-gram from position `oldest` on, the next token that would repeat it, or -1."""
     length = history[1] + history[3]
-    oldest = tl.maximum(length + 1 - window, 0)
-    last_start = length + 1 - n
+    starts = oldest + tl.arange(0, RING)
+    continued = starts + n <= length
+    for offset in range(0, n - 1):
+        suffix = _token_at(history, tl.zeros([RING], tl.int32) + (length - n + 1 + offset), RING)
+        continued &= _token_at(history, starts + offset, RING) == suffix
+    return tl.where(continued, _token_at(history, starts + n - 1, RING), -1)
+
+
+@triton.jit
+def note_repeats(
+    history: tl.tuple, n: tl.tensor, window: tl.tensor, notes_ptr: tl.tensor, RING: tl.constexpr
+) -> None:
+    """Work out all of the repetition score that does not depend on the token to be drawn.
+
+    notes: int32 [2, RING], by position in the window that the token will end. The first row says
+    whether the n-gram that starts there is repeated already, and the second has its `_followers`.
+    """
+    length = history[1] + history[3]
+    oldest, last_start = tl.maximum(length + 1 - window, 0), length - n
     positions = oldest + tl.arange(0, RING)
-    covered = tl.zeros([RING], tl.int32)
+    twins = tl.zeros([CHUNK, RING], tl.int1)
     for first in range(oldest, last_start + 1, CHUNK):
         starts = first + tl.arange(0, CHUNK)
         equal = (starts[:, None] <= last_start) & (positions[None, :] <= last_start)
         equal &= starts[:, None] != positions[None, :]
         for offset in range(0, n):
-            here, there = starts + offset, positions + offset
-            left = tl.where(here == length, new, _token_at(history, here, RING))
-            right = tl.where(there == length, new, _token_at(history, there, RING))
-            equal &= left[:, None] == right[None, :]
-        repeated = tl.max(equal.to(tl.int32), axis=1)
-        distance = positions[None, :] - starts[:, None]
-        covers = tl.where((distance >= 0) & (distance < n), repeated[:, None], 0)
-        covered |= tl.max(covers, axis=0)
+            left = _token_at(history, starts + offset, RING)
+            equal &= left[:, None] == _token_at(history, positions + offset, RING)[None, :]
+        twins |= equal
+    tl.store(notes_ptr + tl.arange(0, RING), tl.max(twins.to(tl.int32), axis=0))
+    tl.store(notes_ptr + RING + tl.arange(0, RING), _followers(history, n, oldest, RING))
+
+
+@triton.jit
+def repetition(
+    notes_ptr: tl.tensor,
+    length: tl.tensor,
+    new: tl.tensor,
+    n: tl.tensor,
+    window: tl.tensor,
+    RING: tl.constexpr,
+) -> tl.tensor:
+    """r = (tokens of the window that lie in an n-gram it holds twice) / window.
+
+    The window ends with `new`, which follows `length` tokens. `note_repeats` wrote the notes.
+    """
+    places = tl.arange(0, RING)
+    repeated, completed = tl.zeros([RING], tl.int32), tl.zeros([RING], tl.int32)
+    for back in range(0, n):
+        notes = notes_ptr + places - back
+        repeated |= tl.load(notes, mask=places >= back, other=0)
+        completed |= (tl.load(notes + RING, mask=places >= back, other=-1) == new).to(tl.int32)
+    end = tl.minimum(length + 1, window)
+    newest = (places >= end - n) & (places < end) & (tl.max(completed, axis=0) > 0)
+    covered = repeated | completed | newest.to(tl.int32)
     return tl.sum(covered, axis=0).to(tl.float32) / window.to(tl.float32)
 
 
 @triton.jit
 def entropy_spike(
-    ring_ptr: tl.tensor,
-    length: tl.tensor,
+    before: tl.tensor,
+    count: tl.tensor,
     entropy: tl.tensor,
-    window: tl.tensor,
     warmup: tl.tensor,
     sigmas: tl.tensor,
     floor: tl.tensor,
-    RING: tl.constexpr,
 ) -> tl.tensor:
-    """u = clip((H - mean) / (sigmas * max(deviation, floor)), 0, 1) over the entropies before."""
-    count = tl.minimum(length, window)
-    age = tl.arange(0, RING)
-    before = tl.load(ring_ptr + ((length - 1 - age) & (RING - 1)), mask=age < count, other=0.0)
+    """u = clip((H - mean) / (sigmas * max(deviation, floor)), 0, 1).
+
+    `before` holds the latest `count` entropies, and then zeros.
+    """
     size = tl.maximum(count, 1).to(tl.float32)
     mean = tl.sum(before, axis=0) / size
-    centred = tl.where(age < count, before - mean, 0.0)
+    centred = tl.where(tl.arange(0, before.shape[0]) < count, before - mean, 0.0)
     deviation = tl.sqrt(tl.sum(centred * centred, axis=0) / size)
     u = (entropy - mean) / (sigmas * tl.maximum(deviation, floor))
     return tl.where(count >= warmup, tl.minimum(tl.maximum(u, 0.0), 1.0), 0.0)
@@ -72,12 +106,6 @@ def flag_repeats(
     history: tl.tuple, n: tl.tensor, window: tl.tensor, banned_ptr: tl.tensor, RING: tl.constexpr
 ) -> None:
     """Write 1 for every token that would complete an n-gram of the window."""
-    length = history[1] + history[3]
-    starts = tl.maximum(length - window, 0) + tl.arange(0, RING)
-    continued = starts + n <= length
-    for offset in range(0, n - 1):
-        suffix = _token_at(history, tl.zeros([RING], tl.int32) + (length - n + 1 + offset), RING)
-        continued &= _token_at(history, starts + offset, RING) == suffix
-    tokens = _token_at(history, starts + n - 1, RING)
-    tl.store(banned_ptr + tokens, tl.full([RING], 1, tl.int8), mask=continued)
+    tokens = _followers(history, n, tl.maximum(history[1] + history[3] - window, 0), RING)
+    tl.store(banned_ptr + tokens, tl.full([RING], 1, tl.int8), mask=tokens >= 0)
     tl.debug_barrier()

@@ -12,6 +12,7 @@ from ecusum_fast.kernels.decode_step import layout
 TILE = tl.constexpr(layout.TILE)
 GENERATED = tl.constexpr(layout.GENERATED)
 INF = tl.constexpr(float("inf"))
+FEW = tl.constexpr(8)  # Min-p seldom leaves more tiles of a trained model's logits.
 
 
 @triton.jit
@@ -48,6 +49,16 @@ def scan(
     tiles = first + tl.arange(0, SPAN)
     real = tiles < tl.cdiv(row[2], TILE)
     tl.store(maxima_ptr + tiles, tl.max(load_tiles(row, tiles, real, blocking), axis=1), mask=real)
+
+
+@triton.jit
+def scan_plain(
+    logits_ptr: tl.tensor, first: tl.tensor, maxima_ptr: tl.tensor, SPAN: tl.constexpr
+) -> None:
+    """`scan` for whole tiles without penalties, in far fewer registers and instructions."""
+    tiles = first + tl.arange(0, SPAN)
+    x = tl.load(logits_ptr + tiles[:, None] * TILE + tl.arange(0, TILE)[None, :]).to(tl.float32)
+    tl.store(maxima_ptr + tiles, tl.max(tl.where(x != x, INF, x), axis=1))
 
 
 @triton.jit
@@ -94,24 +105,21 @@ def _invert(weights: tl.tensor, target: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def draw(
-    row: tl.tuple,
-    blocking: tl.tensor,
-    top: tl.tensor,
+def _draw_listed(
+    view: tl.tuple,
+    count: tl.tensor,
     scale: tl.tensor,
     cut: tl.tensor,
     uniform: tl.tensor,
-    values_ptr: tl.tensor,
-    live_ptr: tl.tensor,
     SPAN: tl.constexpr,
-    TILES: tl.constexpr,
+    MOST: tl.constexpr,
 ) -> tl.tuple:
-    """The token at `uniform` of the CDF, the entropy and the token's log-probability.
+    """Draw from the `count` listed tiles, at most MOST, which are read SPAN at a time.
 
-    `values_ptr` holds the maxima from `scan`, and then the masses of the live tiles. Sums across
-    tiles are in float64: in float32 a flat row's tokens would drown in rounding.
+    Their masses take the place of the maxima. Sums across tiles are in float64: in float32 a flat
+    row's tokens would drown in rounding.
     """
-    count, _ = list_live(row, top, cut, values_ptr, live_ptr, TILES)
+    row, blocking, top, values_ptr, live_ptr = view
     moments = tl.zeros([SPAN], tl.float32)
     for first in range(0, count, SPAN):
         places = first + tl.arange(0, SPAN)
@@ -121,7 +129,7 @@ def draw(
         moments += tl.sum(weights * zs, axis=1)
     tl.debug_barrier()
 
-    every = tl.arange(0, TILES)
+    every = tl.arange(0, MOST)
     masses = tl.load(values_ptr + every, mask=every < count, other=0.0).to(tl.float64)
     mass = tl.sum(masses, axis=0)
     target = tl.where(scale == 0, 0.0, uniform * mass)
@@ -138,3 +146,25 @@ def draw(
     logprob = tl.sum(tl.where(tl.arange(0, TILE) == choice, z, 0.0), axis=0) - log_mass
     greedy = scale == 0
     return tile * TILE + choice, tl.where(greedy, 0.0, entropy), tl.where(greedy, 0.0, logprob)
+
+
+@triton.jit
+def draw(
+    view: tl.tuple,
+    scale: tl.tensor,
+    cut: tl.tensor,
+    uniform: tl.tensor,
+    SPAN: tl.constexpr,
+    TILES: tl.constexpr,
+) -> tl.tuple:
+    """The token at `uniform` of the CDF, the entropy and the token's log-probability.
+
+    `view` is the row, whether it is blocked, its maximum, the maxima from `scan` and scratch for a
+    list of tiles.
+    """
+    count, _ = list_live(view[0], view[2], cut, view[3], view[4], TILES)
+    if count <= FEW:
+        token, entropy, logprob = _draw_listed(view, count, scale, cut, uniform, FEW, FEW)
+    else:
+        token, entropy, logprob = _draw_listed(view, count, scale, cut, uniform, SPAN, TILES)
+    return token, entropy, logprob

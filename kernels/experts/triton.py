@@ -6,7 +6,8 @@ import triton.language as tl
 
 from ecusum_fast.kernels.experts import inputs
 from ecusum_fast.kernels.experts.inputs import ExpertWeights, Groups, Mxfp4Weight, PackedExperts
-from ecusum_fast.kernels.linear.triton import in_stored_order, tiling
+from ecusum_fast.kernels.linear.triton import in_stored_order
+from ecusum_fast.kernels.linear.triton_blocks import ProductBlocks, launch_options
 from ecusum_fast.kernels.linear.triton_unpack import operands, unpack
 from ecusum_fast.kernels.support.triton_launch import launch
 
@@ -66,6 +67,7 @@ def experts_kernel(
     BLOCK: tl.constexpr,
     SPAN: tl.constexpr,
     ZERO: tl.constexpr,
+    SHUFFLE: tl.constexpr,
     EXPERTS: tl.constexpr,
     OUTPUTS: tl.constexpr,
     INPUTS: tl.constexpr,
@@ -98,7 +100,7 @@ def experts_kernel(
     rows, has_column = expert.to(tl.int64) * OUTPUTS + columns, columns < OUTPUTS
     sources = x_ptr + (pairs // SPREAD)[:, None] * INPUTS
 
-    total = tl.zeros([BLOCK_M, BLOCK_N], tl.float32)
+    total = tl.zeros([BLOCK_N, BLOCK_M], tl.float32)
     for start in range(0, INPUTS, BLOCK_K):
         depth = (start + tl.arange(0, BLOCK_K))[None, :]
         x = tl.load(sources + depth, mask=has_pair[:, None] & (depth < INPUTS), other=0.0)
@@ -112,12 +114,13 @@ def experts_kernel(
             weight = unpack(
                 scales_ptr, offsets_ptr, zeros_ptr, factors_ptr, minima_ptr, low_ptr, high_ptr,
                 table_ptr, tl.where(has_column, rows, 0), start // BLOCK_K,
-                INPUTS, LOW, HIGH, BLOCK, SPAN, ZERO, BLOCK_K, x.dtype,
+                INPUTS, LOW, HIGH, BLOCK, SPAN, ZERO, BLOCK_K, x.dtype, SHUFFLE,
             )  # fmt: skip
         else:
             real = has_column[:, None] & (depth < INPUTS)
             weight = tl.load(weight_ptr + rows[:, None] * INPUTS + depth, mask=real, other=0.0)
-        total = tl.dot(x, tl.trans(weight.to(x.dtype)), total, input_precision="ieee")
+        total = tl.dot(weight.to(x.dtype), tl.trans(x), total, input_precision="ieee")
+    total = tl.trans(total)
     if bias_ptr is not None:
         total += tl.load(bias_ptr + rows, mask=has_column, other=0.0).to(tl.float32)[None, :]
     targets = out_ptr + pairs[:, None] * OUTPUTS + columns[None, :]
@@ -136,7 +139,8 @@ def experts(x: torch.Tensor, weights: ExpertWeights, groups: Groups) -> torch.Te
         stored = weight.codes, weight.exponents
     elif packed is not None:
         stored, x = (None, None), in_stored_order(x, packed)
-    options, most = tiling(x, packed, many=pairs > 16 * count)
+    blocks = ProductBlocks(64 if pairs > 16 * count else 16, 64, 64, warps=4, stages=3, waves=0)
+    options, most = launch_options(x, blocks)
     tensors, sizes = operands(packed, most)
     launch(
         experts_kernel,

@@ -1,7 +1,6 @@
 """y = x W^T + b on packed weights, which are unpacked in registers and rounded to x's type."""
 
 from functools import cache
-from typing import Any
 
 import torch
 import triton
@@ -10,11 +9,12 @@ from torch.nn.functional import linear
 
 from ecusum_fast.kernels.linear import reference
 from ecusum_fast.kernels.linear.packed import PackedWeight
+from ecusum_fast.kernels.linear.triton_blocks import DEFAULT_BLOCKS, launch_options
 from ecusum_fast.kernels.linear.triton_unpack import expand, operands, unpack
 from ecusum_fast.kernels.linear.weights import Linear, Product, Weight, repacked
-from ecusum_fast.kernels.support.triton_launch import has_mma, launch
+from ecusum_fast.kernels.support.triton_launch import launch
 
-OUTPUT_TILE, MAX_SPLITS = 64, 8
+MAX_SPLITS = 16
 _MOST_ROWS = {"auto": 64, "own": 2**31, "library": 0}  # `auto`'s stands until a trial is made
 
 
@@ -44,6 +44,7 @@ def packed_kernel(
     BLOCK_M: tl.constexpr,
     BLOCK_N: tl.constexpr,
     WIDEN: tl.constexpr,
+    SHUFFLE: tl.constexpr,
 ) -> None:
     """out[s] is the sum over split s of the inputs, which has `steps` times BLOCK_K of them.
 
@@ -54,18 +55,20 @@ def packed_kernel(
     has_row, has_column = (rows < tokens)[:, None], columns < outputs
     sources = x_ptr + rows.to(tl.int64)[:, None] * INPUTS + tl.arange(0, BLOCK_K)[None, :]
     stored = tl.minimum(columns, outputs - 1).to(tl.int64)
-    total = tl.zeros([BLOCK_M, BLOCK_N], tl.float32)
+    total = tl.zeros([BLOCK_N, BLOCK_M], tl.float32)
     for step in range(split * steps, tl.minimum((split + 1) * steps, INPUTS // BLOCK_K)):
         x = tl.load(sources + step * BLOCK_K, mask=has_row, other=0.0)
         if WIDEN:
             x = x.to(tl.float32)
         weight = unpack(
             scales_ptr, offsets_ptr, zeros_ptr, factors_ptr, minima_ptr, low_ptr, high_ptr,
-            table_ptr, stored, step, INPUTS, LOW, HIGH, BLOCK, SPAN, ZERO, BLOCK_K, x.dtype,
+            table_ptr, stored, step,
+            INPUTS, LOW, HIGH, BLOCK, SPAN, ZERO, BLOCK_K, x.dtype, SHUFFLE,
         )  # fmt: skip
-        total = tl.dot(x, tl.trans(weight), total, input_precision="ieee")
+        # Hopper's matrix instructions take only their first operand from registers.
+        total = tl.dot(weight, tl.trans(x), total, input_precision="ieee")
     bias = tl.load(bias_ptr + columns, mask=has_column, other=0.0).to(tl.float32)
-    total += tl.where(split == 0, bias, 0.0)[None, :]
+    total = tl.trans(total) + tl.where(split == 0, bias, 0.0)[None, :]
     targets = out_ptr + (rows + split * tokens).to(tl.int64)[:, None] * outputs + columns[None, :]
     tl.store(targets, total.to(out_ptr.dtype.element_ty), mask=has_row & has_column[None, :])
 
@@ -82,27 +85,14 @@ def add_splits_kernel(
     tl.store(out_ptr + places, total.to(out_ptr.dtype.element_ty), mask=places < size)
 
 
-def tiling(x: torch.Tensor, weight: PackedWeight | None, many: bool) -> tuple[dict[str, Any], int]:
-    """The options of a product's launch, and the most inputs that it takes in a step."""
-    # Scalar products, before sm_80 or in float32, hold their operands in registers.
-    matrix_units = has_mma(x.device) and x.element_size() == 2
-    options = {"BLOCK_M": 64 if matrix_units and many else 16, "BLOCK_N": OUTPUT_TILE}
-    # The interpreter holds BF16 as integers, and would multiply them as such.
-    options["WIDEN"] = x.device.type == "cpu" and x.dtype == torch.bfloat16
-    options |= {"num_warps": 4, "num_stages": 3 if matrix_units else 2}
-    if weight is not None and weight.coding.table:
-        options["num_stages"] = 1  # Pipelining would send each look-up through shared memory.
-    return options, 64 if matrix_units else 32
-
-
 def in_stored_order(x: torch.Tensor, weight: PackedWeight) -> torch.Tensor:
     return x.contiguous() if weight.order is None else x.index_select(1, weight.order)
 
 
 @cache
-def _programs(device: torch.device) -> int:
+def _processors(device: torch.device) -> int:
     cuda = device.type == "cuda"
-    return 4 * torch.cuda.get_device_properties(device).multi_processor_count if cuda else 1
+    return torch.cuda.get_device_properties(device).multi_processor_count if cuda else 0
 
 
 class PackedLinear(reference.ExpandingLinear):
@@ -114,11 +104,17 @@ class PackedLinear(reference.ExpandingLinear):
 
     def __init__(self, weight: PackedWeight, bias: torch.Tensor | None, most_rows: int) -> None:
         super().__init__(weight, bias)
-        self.most_rows, self.trusted = most_rows, True
-        self.programs = _programs(self.device)  # that keep the device busy
+        self._default_rows, self.trusted = most_rows, True
+        self.take_defaults()
+        self.processors = _processors(self.device)
         # Zeros, so that products with a bias and without one are compiled and checked only once.
         zeros = torch.zeros(weight.shape[0], dtype=weight.dtype, device=self.device)
         self._shift = zeros if bias is None else bias
+
+    def take_defaults(self) -> None:
+        """Forget what a trial chose."""
+        self.most_rows = self._default_rows
+        self.blocks = DEFAULT_BLOCKS  # by the most rows that each serves, ascending
 
     @property
     def route(self) -> str:
@@ -143,10 +139,12 @@ class PackedLinear(reference.ExpandingLinear):
 
     def _packed(self, x: torch.Tensor) -> torch.Tensor:
         """Where the tiles are too few to fill the device, several programs share each one."""
-        (outputs, inputs), (options, most) = self.weight.shape, tiling(x, self.weight, len(x) > 16)
+        outputs, inputs = self.weight.shape
+        blocks = self.blocks[next((n for n in self.blocks if len(x) <= n), max(self.blocks))]
+        options, most = launch_options(x, blocks)
         tensors, sizes = operands(self.weight, most)
-        tiles = triton.cdiv(len(x), options["BLOCK_M"]), triton.cdiv(outputs, OUTPUT_TILE)
-        wanted = max(1, min(MAX_SPLITS, self.programs // (tiles[0] * tiles[1])))
+        tiles = triton.cdiv(len(x), options["BLOCK_M"]), triton.cdiv(outputs, options["BLOCK_N"])
+        wanted = max(1, min(MAX_SPLITS, self.processors * blocks.waves // (tiles[0] * tiles[1])))
         steps = triton.cdiv(inputs // sizes["BLOCK_K"], wanted)
         splits, out = triton.cdiv(inputs // sizes["BLOCK_K"], steps), x.new_empty((len(x), outputs))
         parts = out if splits == 1 else x.new_empty((splits, *out.shape), dtype=torch.float32)

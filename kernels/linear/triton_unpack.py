@@ -16,6 +16,20 @@ from ecusum_fast.kernels.support.triton_launch import launch
 
 
 @triton.jit
+def _lane_entry(table_ptr: tl.tensor) -> tl.tensor:
+    """Thread i of each warp gets entry i % 16 of the table. Triton takes it for one scalar."""
+    lane = tl.inline_asm_elementwise("mov.u32 $0, %laneid;", "=r", [], tl.int32, True, 1)
+    return tl.load(table_ptr + lane % 16)
+
+
+@triton.jit
+def _from_lane(entry: tl.tensor, codes: tl.tensor) -> tl.tensor:
+    """Look 4-bit codes up in the warp's `_lane_entry`. Their higher bits make no difference."""
+    shuffle: tl.constexpr = "shfl.sync.idx.b32 $0, $1, $2, 31, -1;"
+    return tl.inline_asm_elementwise(shuffle, "=r,r,r", [entry, codes], tl.float32, True, 1)
+
+
+@triton.jit
 def _weight(
     given: tl.tuple,
     table_ptr: tl.tensor,
@@ -25,6 +39,7 @@ def _weight(
     HIGH: tl.constexpr,
     ZERO: tl.constexpr,
     TYPE: tl.constexpr,
+    SHUFFLE: tl.constexpr,
 ) -> tl.tensor:
     """That of input 4 * QUAD + BYTE of each word."""
     words, tops, zeros, scales, addends = given
@@ -34,7 +49,9 @@ def _weight(
         words = (words >> (QUAD * LOW)) & (((1 << LOW) - 1) * 0x01010101)
         words |= ((tops >> (QUAD * HIGH)) & (((1 << HIGH) - 1) * 0x01010101)) << LOW
     half = words >> (BYTE // 2 * 16)
-    if table_ptr is not None:
+    if SHUFFLE:
+        value = _from_lane(table_ptr, half >> SHIFT)
+    elif table_ptr is not None:
         value = tl.load(table_ptr + ((half >> SHIFT) & MASK))
     elif ZERO < 0:  # Read as an FP16's sign, lowest exponent bits and digits, it is 2^-8 as large.
         code = half << (8 - SHIFT)
@@ -55,15 +72,18 @@ def _of_byte(
     HIGH: tl.constexpr,
     ZERO: tl.constexpr,
     TYPE: tl.constexpr,
+    SHUFFLE: tl.constexpr,
 ) -> tl.tensor:
     """The 8 / LOW weights in that byte of each word, along further axes."""
-    weights = _weight(given, table_ptr, 0, BYTE, LOW, HIGH, ZERO, TYPE)
+    weights = _weight(given, table_ptr, 0, BYTE, LOW, HIGH, ZERO, TYPE, SHUFFLE)
     if LOW == 4:
-        weights = tl.join(weights, _weight(given, table_ptr, 1, BYTE, LOW, HIGH, ZERO, TYPE))
+        weights = tl.join(
+            weights, _weight(given, table_ptr, 1, BYTE, LOW, HIGH, ZERO, TYPE, SHUFFLE)
+        )
     elif LOW == 2:
-        even = tl.join(weights, _weight(given, table_ptr, 2, BYTE, LOW, HIGH, ZERO, TYPE))
-        second = _weight(given, table_ptr, 1, BYTE, LOW, HIGH, ZERO, TYPE)
-        odd = tl.join(second, _weight(given, table_ptr, 3, BYTE, LOW, HIGH, ZERO, TYPE))
+        even = tl.join(weights, _weight(given, table_ptr, 2, BYTE, LOW, HIGH, ZERO, TYPE, SHUFFLE))
+        second = _weight(given, table_ptr, 1, BYTE, LOW, HIGH, ZERO, TYPE, SHUFFLE)
+        odd = tl.join(second, _weight(given, table_ptr, 3, BYTE, LOW, HIGH, ZERO, TYPE, SHUFFLE))
         weights = tl.join(even, odd)
     return weights
 
@@ -88,6 +108,7 @@ def unpack(
     ZERO: tl.constexpr,
     BLOCK_K: tl.constexpr,
     TYPE: tl.constexpr,
+    SHUFFLE: tl.constexpr,
 ) -> tl.tensor:
     """[rows, BLOCK_K] in TYPE, from input start * BLOCK_K on. SPAN inputs share a factor.
 
@@ -117,10 +138,12 @@ def unpack(
             addends *= tl.load(minima_ptr + groups).to(tl.float32)
 
     given = (words, tops, zeros, scales, addends)
-    first = _of_byte(given, table_ptr, 0, LOW, HIGH, ZERO, TYPE)
-    second = _of_byte(given, table_ptr, 1, LOW, HIGH, ZERO, TYPE)
-    even = tl.join(first, _of_byte(given, table_ptr, 2, LOW, HIGH, ZERO, TYPE))
-    odd = tl.join(second, _of_byte(given, table_ptr, 3, LOW, HIGH, ZERO, TYPE))
+    if SHUFFLE:
+        table_ptr = _lane_entry(table_ptr)
+    first = _of_byte(given, table_ptr, 0, LOW, HIGH, ZERO, TYPE, SHUFFLE)
+    second = _of_byte(given, table_ptr, 1, LOW, HIGH, ZERO, TYPE, SHUFFLE)
+    even = tl.join(first, _of_byte(given, table_ptr, 2, LOW, HIGH, ZERO, TYPE, SHUFFLE))
+    odd = tl.join(second, _of_byte(given, table_ptr, 3, LOW, HIGH, ZERO, TYPE, SHUFFLE))
     return tl.reshape(tl.join(even, odd), (rows.shape[0], BLOCK_K))
 
 
@@ -134,12 +157,15 @@ def operands(weight: PackedWeight | None, most: int) -> tuple[list[Any], dict[st
     """What a kernel hands on to `unpack`, for a BLOCK_K of at `most` that."""
     if weight is None:
         unused = dict.fromkeys(("LOW", "HIGH", "BLOCK", "SPAN", "ZERO"), 0)
-        return [None] * (len(PARTS) + 1), unused | {"BLOCK_K": most}
+        return [None] * (len(PARTS) + 1), unused | {"BLOCK_K": most, "SHUFFLE": False}
     coding, inputs = weight.coding, weight.shape[1]
     tensors = [*(getattr(weight, name) for name in PARTS), _table(coding.table, weight.low.device)]
     block_k, (low, high) = math.gcd(inputs, most), coding.planes
     sizes = {"INPUTS": inputs, "LOW": low, "HIGH": high, "BLOCK": coding.block, "BLOCK_K": block_k}
     sizes["SPAN"] = coding.group or coding.block
+    # Neither the interpreter nor AMD has NVIDIA's shuffle, so they load from the table.
+    on_nvidia = weight.low.device.type != "cpu" and not torch.version.hip
+    sizes["SHUFFLE"] = bool(coding.table) and on_nvidia
     return tensors, sizes | {"ZERO": -1 if coding.e4m3 else coding.zero or 0}
 
 
@@ -165,6 +191,7 @@ def expand_kernel(
     ZERO: tl.constexpr,
     BLOCK_K: tl.constexpr,
     BLOCK_N: tl.constexpr,
+    SHUFFLE: tl.constexpr,
 ) -> None:
     """out[i] = w[ids[i]], or w[i], for i < count."""
     places = tl.program_id(0) * BLOCK_N + tl.arange(0, BLOCK_N)
@@ -174,7 +201,8 @@ def expand_kernel(
     rows = tl.minimum(tl.maximum(rows, 0), outputs - 1).to(tl.int64)
     weights = unpack(
         scales_ptr, offsets_ptr, zeros_ptr, factors_ptr, minima_ptr, low_ptr, high_ptr, table_ptr,
-        rows, start, INPUTS, LOW, HIGH, BLOCK, SPAN, ZERO, BLOCK_K, out_ptr.dtype.element_ty,
+        rows, start,
+        INPUTS, LOW, HIGH, BLOCK, SPAN, ZERO, BLOCK_K, out_ptr.dtype.element_ty, SHUFFLE,
     )  # fmt: skip
     columns = start * BLOCK_K + tl.arange(0, BLOCK_K)
     targets = out_ptr + places.to(tl.int64)[:, None] * INPUTS + columns[None, :]

@@ -293,3 +293,16 @@ def test_a_rejected_guess_that_overflows_fp16_changes_no_trace(tokenizer, backen
         return traces
 
     assert_same_traces(decode(bad), decode(8), 0)
+
+
+def test_without_matrix_instructions_a_draft_s_attention_has_its_price(tokenizer):
+    launching = pytest.importorskip("ecusum_fast.kernels.support.triton_launch")
+    model = tiny_model(hidden_size=96, num_attention_heads=12).half()
+    network = Decoder(model, tokenizer, backend="triton", kv_tokens=64).engine.model.network
+    growth = {}
+    for capability in 75, 80:
+        with launching.assume_capability(capability):
+            step = Step(Work.of(network), 100, rows=1, context=10**7, sequences=1)
+        growth[capability] = step.time(9) / step.time(0)
+    # Ten tokens of 8 rows multiply each cached value 80 times, and 16 take as long as reading it.
+    assert growth[75] == pytest.approx(80 / 16, rel=0.05) and growth[80] < 1.1

@@ -1,10 +1,12 @@
 """Compile every launch that the engine makes for the target model, with no GPU.
 
 Run as a script, since the interpreter patches Triton for good: ahead_of_time.py sm_86 qwen2:fp16
-A case such as qwen2+int8:fp16 has a quantized cache.
+A case such as qwen2+int8:fp16 has a quantized cache, and nf4+awq:fp16 packed products.
+candidates:fp16 and candidates+nf4:fp16 have all that tuning may choose, and doctor:fp16 its own.
 The engine runs on meta tensors, and Triton's own binder specialises each launch's arguments.
 """
 
+import itertools
 import json
 import re
 import subprocess
@@ -21,11 +23,17 @@ from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
 from bench.suites.packed_linear import CODINGS
+from ecusum_fast.diagnosis.examination import Examination
+from ecusum_fast.diagnosis.kernel_timings import CASES
+from ecusum_fast.diagnosis.random_model import TARGET, TARGET_VOCAB
 from ecusum_fast.engine.capacity import Capacity
+from ecusum_fast.engine.checks import cache_probes
 from ecusum_fast.engine.checks.packed_probes import random_weight
 from ecusum_fast.engine.checks.probes import PROBES, Subject
 from ecusum_fast.engine.packing import StepLayout
 from ecusum_fast.engine.runner import Runner
+from ecusum_fast.engine.tuning.tuner import PRODUCT_CANDIDATES, every_candidate
+from ecusum_fast.kernels.attention.codes import LARGEST
 from ecusum_fast.kernels.convolution.inputs import Taps
 from ecusum_fast.kernels.decode_step.state import Cuts
 from ecusum_fast.kernels.experts.inputs import ExpertWeights, PackedExperts, group_pairs
@@ -38,6 +46,7 @@ from ecusum_fast.models.hardware import DTYPES
 from ecusum_fast.models.network import Attention, ExpertProduct, Shape
 from ecusum_fast.models.placement import Placement
 
+META = torch.device("meta")
 R1 = {"hidden_size": 1536, "intermediate_size": 8960, "num_attention_heads": 12}
 # DeepSeek-R1-Distill-Qwen-1.5B, Qwen3-0.6B, SmolLM2's heads and GPT-2, with vocab sizes
 MODELS = {
@@ -73,29 +82,57 @@ def general_path(dtype):
         list(PROBES[name](subject))
 
 
-def packed_products(dtype, names):
-    """At the target's longest input, for few rows and many; expanded; and as experts."""
-    kernels, meta = load_kernels("triton"), torch.device("meta")
-    for name in names:
-        kind = PackedKind(*CODINGS[name], 8960)
-        weight = random_weight(kind, 1, dtype).map(lambda part: part.to(meta).expand(1536, -1))
-        product = kernels.prepare_linear(weight, torch.empty(1536, dtype=dtype, device=meta))
-        product.programs = 264
-        for rows in 1, 64, 512:
-            product(torch.empty(rows, 8960, dtype=dtype, device=meta))
-    product.look_up(torch.empty(5, dtype=torch.int32, device=meta))
-    groups = group_pairs(torch.empty(3, 2, dtype=torch.int64, device=meta), 4)
-    x = torch.empty(3, 8960, dtype=dtype, device=meta)
-    kernels.experts(x, ExpertWeights(PackedExperts(weight, 4)), groups)
+def packed_products(dtype, names, every_candidate=False):
+    """At the target's inputs, at each number of rows that has its own blocks; and as experts."""
+    kernels, empty = load_kernels("triton"), partial(torch.empty, dtype=dtype, device=META)
+    for name, inputs in itertools.product(names, (1536, 8960)[not every_candidate :]):
+        weight = random_weight(PackedKind(*CODINGS[name], inputs), 1, dtype)
+        weight = weight.map(lambda part: part.to(META).expand(1536, -1))
+        product = kernels.prepare_linear(weight, empty(1536), product="own")
+        for rows, candidates in PRODUCT_CANDIDATES.items():
+            for blocks in candidates if every_candidate else candidates[:1]:
+                product.blocks = {rows: blocks}
+                for product.processors in (0, 1000)[not every_candidate :]:  # whole, and split
+                    product(empty(rows, inputs))
+        product.most_rows = 0
+        product(empty(1, inputs))
+    product.look_up(empty(5, dtype=torch.int32))
+    for tokens in 3, 70:
+        groups = group_pairs(empty(tokens, 2, dtype=torch.int64), 4)
+        kernels.experts(empty(tokens, inputs), ExpertWeights(PackedExperts(weight, 4)), groups)
+
+
+def candidates(dtype):
+    """Of attention and the decode step."""
+    subject = Subject(load_kernels("triton"), META, dtype, TARGET, TARGET_VOCAB)
+    for kernel, _, tried in every_candidate(subject):
+        list(PROBES[kernel](tried))
+
+
+def doctor(dtype):
+    """Its checks of every kernel and cache and, in FP16, all that it times."""
+    exam = Examination("meta", "triton", "target")
+    subject = replace(exam.every_kernel, dtype=dtype)
+    for name in PROBES:
+        list(PROBES[name](subject))
+    for kind, probe in itertools.product(LARGEST, (cache_probes.rotary, cache_probes.attention)):
+        list(probe(replace(subject, kv_dtype=kind)))
+    for cases in CASES.values() if dtype == torch.float16 else ():
+        for _, workload in cases(exam, exam.subject):
+            workload.call()
 
 
 def launches(kind, dtype, capability=80):
-    seen = []
+    seen, (first, *more) = [], kind.split("+")
     with intercept(seen.append), assume_capability(capability):
-        if kind.split("+")[0] in CODINGS:
-            packed_products(dtype, kind.split("+"))
+        if first in CODINGS:
+            packed_products(dtype, [first, *more])
+        elif first == "candidates":
+            packed_products(dtype, more, every_candidate=True) if more else candidates(dtype)
+        elif first in ("general", "doctor"):
+            general_path(dtype) if first == "general" else doctor(dtype)
         else:
-            general_path(dtype) if kind == "general" else native_path(dtype, *kind.split("+"))
+            native_path(dtype, first, *more)
     if kind in ("general", "qwen3_5_moe_text") or "+" in kind:
         return [x for x in seen if x.kernel.__name__.removesuffix("_kernel") not in COMMON]
     return seen
@@ -135,6 +172,11 @@ def compile_launch(launch, target):
 def describe(compiled, launch):
     facts = {"kernel": compiled.name, "shared": compiled.metadata.shared}
     facts |= {"triton": triton.__version__, "rows": launch.options.get("BLOCK_M")}
+    # Blocks of keys or values that are in flight together are one allocation, of that many.
+    buffers = re.findall(
+        r"local_alloc : \(\) -> !ttg.memdesc<(\d+)x\d+x128xb?f16", compiled.asm["ttgir"]
+    )
+    facts["buffers"] = sorted(map(int, buffers))
     if "cubin" in compiled.asm:
         with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
             file.write(compiled.asm["cubin"])

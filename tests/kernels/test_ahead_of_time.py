@@ -12,8 +12,10 @@ from tests.helpers import run_python
 pytest.importorskip("triton")
 
 # The most shared memory that one block may have, in KB.
-TARGETS = {"sm_75": 64, "sm_80": 163, "sm_86": 99, "sm_90": 227, "sm_120": 99, "gfx942": 64}
+TARGETS = {"sm_75": 64, "sm_80": 163, "sm_86": 99, "sm_90": 227, "sm_100": 227}
+TARGETS |= {"sm_120": 99, "gfx942": 64}
 AUDITED = "sm_75", "sm_86"  # with every Triton, and for their stack
+LARGE = "sm_90", "sm_100"  # with every Triton too, since their matrix instructions are their own
 # What PyTorch 2.10, 2.13 and 2.14 pin, and the latest.
 PINNED = "3.7.1"
 VERSIONS = "3.6.0", PINNED, "3.8.0", "3.9.0"
@@ -59,15 +61,22 @@ def assert_sound(kernels, target):
         assert [c for c in in_16_bits if c["stack"] and not c["kernel"].startswith(SPILLING)] == []
 
 
+def assert_attention_streams(kernels):
+    """The target's keys and values each have two buffers or more, for one token and for drafts."""
+    attention = [c for c in kernels if (c["kernel"], c["case"]) == ("attention_kernel", TARGET[0])]
+    assert len(attention) == 2
+    assert all(len(c["buffers"]) >= 2 and c["buffers"][-2] >= 2 for c in attention), attention
+
+
 def test_every_kernel_compiles_and_fits_the_oldest_gpu():
     kernels = compiled("sm_75", (TARGET[0], HYBRID[0], PACKED, CACHES[0]))
     assert_sound(kernels, "sm_75")
     attention = [c for c in kernels if (c["kernel"], c["case"]) == ("attention_kernel", TARGET[0])]
-    assert {c["rows"] for c in attention} == {8, 64}
+    assert {c["rows"] for c in attention} == {8, 16}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("target", [target for target in TARGETS if target not in AUDITED])
+@pytest.mark.parametrize("target", [target for target in TARGETS if target not in AUDITED + LARGE])
 def test_other_gpus(target):
     assert_sound(compiled(target, (TARGET[0], *HYBRID, PACKED, CACHES[1])), target)
 
@@ -91,6 +100,30 @@ def test_each_triton_compiles_every_kernel(other_triton, target):
     kernels = compiled(target, cases, path)
     assert {c["triton"] for c in kernels} == {version}
     assert_sound(kernels, target)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("target", LARGE)
+def test_each_triton_compiles_every_kernel_for_large_gpus(other_triton, target):
+    """For sm_90 and the Tritons of PyTorch 2.11 and 2.13, with every candidate and `doctor`."""
+    version, path = other_triton
+    cases = TARGET[0], HYBRID[0], "nf4+Q4_K:fp16", CACHES[1]
+    if target == "sm_90" and version in VERSIONS[:2]:
+        cases += "doctor:fp16", "doctor:bf16", "candidates:fp16", "candidates+nf4:fp16", HYBRID[1]
+        cases += TARGET[1], "Q6_K+Q8_0+awq+fp8:fp16", "Q3_K:bf16", "Q5_K:fp32", "qwen2:fp32"
+    kernels = compiled(target, cases, path)
+    assert {c["triton"] for c in kernels} == {version}
+    assert_sound(kernels, target)
+    assert {16, 64} <= {c["rows"] for c in kernels if c["kernel"] == "packed_kernel"}
+    assert {16, 64} == {c["rows"] for c in kernels if c["kernel"] == "experts_kernel"}
+    assert_attention_streams(kernels)
+
+
+@pytest.mark.slow
+def test_every_candidate_fits_a_small_gpu_and_attention_streams():
+    kernels = compiled("sm_86", (TARGET[0], "candidates:fp16", "candidates+nf4:fp16"))
+    assert max(c["shared"] for c in kernels) <= TARGETS["sm_86"] * 1024
+    assert_attention_streams(kernels)
 
 
 @pytest.mark.slow

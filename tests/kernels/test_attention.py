@@ -195,3 +195,24 @@ def test_a_guess_that_overflows_fp16_spoils_no_row_before_it(form, poison, cache
         spoilt = attend()
         assert torch.equal(spoilt[:guess], sound[:guess])
     assert not spoilt[2].isfinite().all()  # The token itself must not pass for a sound one.
+
+
+def test_without_matrix_instructions_a_short_draft_multiplies_few_rows(monkeypatch):
+    """One drafted token of the target doubles the rows of its tile. A full tile has eight times."""
+    launching = pytest.importorskip("ecusum_fast.kernels.support.triton_launch")
+    from ecusum_fast.kernels.forms import load_kernels
+
+    rows, call = [], launching._call_interpreted
+
+    def counting(function, *args, **kwargs):
+        if function.__name__ == "_attend_block":
+            rows[-1] += int(args[1][0].shape[0])
+        return call(function, *args, **kwargs)
+
+    monkeypatch.setattr(launching, "_call_interpreted", counting)
+    for new in 1, 2, 10:
+        rows.append(0)
+        with launching.assume_capability(75):
+            form = load_kernels("triton"), torch.device("cpu")
+            compare(form, [(0, new)], 6, 1, 128, torch.float16)
+    assert rows == [8, 16, 64]

@@ -58,7 +58,7 @@ def test_each_form_holds_the_exact_weights_and_multiplies_by_them(form, name):
     product = kernels.prepare_linear(weight.to(device), bias.to(device))
     ids = torch.tensor([69, 0, 17], dtype=torch.int32)
     assert torch.equal(product.look_up(ids.to(device)).cpu(), dense[ids])
-    for rows, product.most_rows, product.programs in (2, 64, 1), (19, 64, 12), (19, 0, 1):
+    for rows, product.most_rows, product.processors in (2, 64, 0), (19, 64, 6), (19, 0, 0):
         actual = product(x[:rows].to(device)).cpu() - bias
         assert relative_error(actual, x[:rows], dense) < 3e-6
     with pytest.raises((ValueError, RuntimeError)):
@@ -201,26 +201,36 @@ def test_the_trial_runs_both_products_and_leaves_the_threads_alone(monkeypatch):
     assert set(calls) == {4, 64, 256} and not team._caller.on_openmp
 
 
-def test_a_device_s_trial_finds_where_expanding_begins_to_win():
+@pytest.mark.parametrize("library", [True, False])
+def test_a_device_s_trial_finds_where_expanding_begins_to_win(library):
     pytest.importorskip("triton")
     from ecusum_fast.kernels.linear.triton import prepare_linear
-    from ecusum_fast.kernels.linear.triton_trial import choose_routes
+    from ecusum_fast.kernels.linear.triton_trial import CANDIDATES, choose_routes
 
-    def timer(call):
-        product, rows = call.func, len(call.args[0])
-        return rows if product.most_rows >= rows else product.weight.shape[0]
+    def choose(product, rows, routes, call):
+        tried = call(routes[-1]).func
+        assert (tried.most_rows == 0) == library and tried is not product
+        return routes[-1] if rows > product.weight.shape[0] else routes[1]
 
-    products = [prepare_linear(weight_of("Q4_0", n, 32), None) for n in (8, 200, 200, 999)]
-    choose_routes(products, timer)
-    assert [product.most_rows for product in products] == [0, 128, 128, 512]
-    assert products[1].route == "packed up to 128 rows"
+    weights = [weight_of("Q4_0", n, 32, torch.half) for n in (8, 200, 200, 999)]
+    products = [prepare_linear(weight, None, "auto" if library else "own") for weight in weights]
+    choose_routes(products, choose, library)
+    assert [p.most_rows for p in products] == ([0, 128, 128, 512] if library else [2**31] * 4)
+    assert products[1].route == ("packed up to 128 rows" if library else "packed")
+    assert products[2].blocks[64] == CANDIDATES[64][1]
 
 
-@pytest.mark.gpu
-def test_the_trial_runs_on_a_device():
-    from ecusum_fast.kernels.linear.triton import prepare_linear
-    from ecusum_fast.kernels.linear.triton_trial import TRIAL_ROWS, choose_routes
+@pytest.mark.parametrize("name", ["nf4", "Q6_K"])
+@pytest.mark.slow_to_interpret
+def test_every_candidate_of_the_packed_product(form, name):
+    kernels, device = form
+    if kernels.name != "triton":
+        pytest.skip("only the Triton form has them")
+    from ecusum_fast.kernels.linear.triton_blocks import CANDIDATES
 
-    product = prepare_linear(weight_of("Q4_K", 2048, 1536, torch.half).to("cuda"), None)
-    choose_routes([product])
-    assert product.most_rows in (0, *TRIAL_ROWS)
+    weight, x = weight_of(name, 150, 512, torch.half), torch.randn(140, 512).half()
+    product = kernels.prepare_linear(weight.to(device), None)
+    for blocks in {blocks for candidates in CANDIDATES.values() for blocks in candidates}:
+        product.most_rows, product.blocks, rows = 999, {999: blocks}, x[: blocks.rows + 5]
+        for product.processors in 0, 16:
+            assert relative_error(product(rows.to(device)), rows, weight.expand().half()) < 1e-3

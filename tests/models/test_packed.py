@@ -249,10 +249,9 @@ def test_the_triton_form_runs_a_packed_model_from_its_graphs(interpreted, tokeni
     from tests.engine.test_graphs import tape_capture
 
     interpreted.engine.settings = interpreted.engine.settings.changed(self_check=False)
-    interpreted.engine.choose_routes(lambda call: len(call.args[0]) if call.func.most_rows else 20)
     interpreted.engine.use_graphs(tape_capture)
     described = interpreted.describe()
-    assert described["cuda_graphs"] and set(described["products"]) == {"packed up to 16 rows"}
+    assert described["cuda_graphs"] and set(described["products"]) == {"packed up to 64 rows"}
     plain = Decoder(copy.deepcopy(qwen_file[1]), tokenizer)
     settings = PLAIN | {"max_new_tokens": 2}
     assert_same_traces(*(d.generate([[1, 2, 3]], **settings) for d in (interpreted, plain)))

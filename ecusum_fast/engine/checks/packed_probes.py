@@ -42,7 +42,11 @@ def linear(s: Subject) -> Iterator[torch.Tensor]:
     for kind in s.packed:
         weight = random_weight(kind, 80, s.dtype).to(s.device)
         product: Any = s.kernels.prepare_linear(weight, s.random(80).to(s.dtype))
-        for most_rows, programs in (99, 1), (99, 4), (0, 1):
-            product.most_rows, product.programs = most_rows, programs
+        for most_rows, processors in (99, 0), (99, 2), (0, 0):
+            product.most_rows, product.processors = most_rows, processors
             yield from (product(s.random(rows, kind.inputs)) for rows in (3, 21))
         yield product.look_up(s.ints([79, 0, 5])).float() * kind.inputs**0.5
+        for blocks in s.product_blocks:
+            product.most_rows, product.blocks = 999, {999: blocks}
+            for product.processors in 0, 8:
+                yield product(s.random(blocks.rows + 5, kind.inputs))

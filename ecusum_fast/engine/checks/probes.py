@@ -36,9 +36,9 @@ def _decode_step(s: Subject) -> Iterator[torch.Tensor]:
         history = range(70 * slot)
         tokens, entropies = [t % 3 for t in history], [t % 5 / 4 for t in history]
         state.load(slot, row, tokens, entropies, draws=slot, prompt=range(2, s.vocab, 2))
-    for _ in range(2):
+    for no_guesses in None, s.ints([-1] * len(logits)):
         record = torch.zeros(len(logits), RECORD_WIDTH, dtype=torch.float32, device=s.device)
-        s.kernels.decode_step(logits, s.ints([*range(len(rows)), -1]), state, record)
+        s.kernels.decode_step(logits, s.ints([*range(len(rows)), -1]), state, record, no_guesses)
         yield from (record[:, 0].long(), record)
 
     # Drafts on rows whose tokens are certain: one that holds, one that fails at its second guess,
@@ -81,7 +81,22 @@ def _attention(subject: Subject) -> Iterator[torch.Tensor]:
         yield from _attend(s, how)
         if how.window > 300:  # The contexts here would never reach its edge.
             yield from _attend(s, replace(how, window=37))
+        yield from _attend_far(s, how)
     yield from cache_probes.attention(subject)
+
+
+def _attend_far(s: Subject, how: Attention) -> Iterator[torch.Tensor]:
+    """One piece of 4,000 keys, so that the loop which loads ahead goes round many times."""
+    shape, count = s.shape, 4000 // PAGE
+    size = min(3, tile_tokens(shape.heads // shape.kv_heads))
+    tiles = s.ints([[0, 1, 3999, 0], [1, size, 3990, 0]])
+    pages = s.ints([7 * page % count for page in range(count)])
+    batch = PagedBatch(tiles, pages, decoding=False, singles=1)
+    options: dict = {"window": how.window, "softcap": how.softcap}
+    options |= {"sinks": s.random(shape.heads) if how.sinks else None}
+    options |= {"splits": 1} if s.kernels.name == "triton" else {}
+    query = s.random(1 + size, shape.heads, shape.head_dim)
+    yield s.kernels.attention(query, s.cache(count), batch, how.scale, **options)
 
 
 def _attend(s: Subject, how: Attention) -> Iterator[torch.Tensor]:

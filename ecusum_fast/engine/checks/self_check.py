@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 
 from ecusum_fast.engine.checks import cache_probes
+from ecusum_fast.engine.checks.comparison import MismatchError, compare, compare_rows
 from ecusum_fast.engine.checks.probes import PROBES, Subject, probes_for
 from ecusum_fast.engine.graphs import Capture
 from ecusum_fast.engine.runner import Runner
@@ -19,22 +21,25 @@ from ecusum_fast.scheduling.batch import DRAFTED, Batch
 from ecusum_fast.scheduling.scheduler import Scheduler
 from ecusum_fast.scheduling.sequence import Request, Sequence
 
-__all__ = ["Check", "Subject", "capture_and_check", "check_kernel", "check_kernels"]
+__all__ = [
+    "Check",
+    "MismatchError",
+    "Subject",
+    "capture_and_check",
+    "check_kernel",
+    "check_kernels",
+]
 
-# A few units of rounding in each type, relative to 1 + |expected|.
-_TOLERANCE = {torch.float32: 1e-3, torch.float16: 1e-2, torch.bfloat16: 5e-2}
 # These work in float32 on any logits, and their tokens must match exactly.
 _ON_LOGITS = "decode_step", "greedy", "score", "divergence"
+# These keep no state, so a forward pass may call two forms of them on the same inputs.
+_STATELESS = "attention", "norm", "activation", "gate", "experts"
 
 
 @dataclass(frozen=True)
 class Check:
     name: str
     problem: str | None = None
-
-
-class MismatchError(Exception):
-    pass
 
 
 def attempt(name: str, check: Callable[[], None]) -> Check:
@@ -48,42 +53,31 @@ def attempt(name: str, check: Callable[[], None]) -> Check:
     return Check(name)
 
 
-def _compare(actual: torch.Tensor, expected: torch.Tensor, tolerance: float) -> None:
-    actual, expected = actual.cpu().double(), expected.cpu().double()
-    wrong = ~((actual - expected).abs() <= tolerance * (1 + expected.abs()))
-    if wrong.any():
-        got, wanted = float(actual[wrong][0]), float(expected[wrong][0])
-        raise MismatchError(
-            f"{int(wrong.sum())} of {wrong.numel()} values differ from the reference, "
-            f"such as {got:.6g} for {wanted:.6g}"
-        )
-
-
 def _check_probe(
     probe: Callable[[Subject], Iterator[torch.Tensor]], subject: Subject, dtype: torch.dtype
 ) -> None:
     reference = replace(subject, kernels=load_kernels("reference"), device=torch.device("cpu"))
     for actual, expected in zip(probe(subject), probe(reference), strict=True):
-        _compare(actual, expected, _TOLERANCE[dtype] if expected.is_floating_point() else 0)
+        compare(actual, expected, dtype)
+
+
+def verify_kernel(name: str, subject: Subject) -> None:
+    """Raise unless that kernel gives the reference's results."""
+    _check_probe(PROBES[name], subject, torch.float32 if name in _ON_LOGITS else subject.dtype)
+
+
+def verify_cache(subject: Subject, kv_dtype: str) -> None:
+    """The same for the two kernels that meet a cache of that type."""
+    for probe in cache_probes.rotary, cache_probes.attention:
+        _check_probe(probe, replace(subject, kv_dtype=kv_dtype), subject.dtype)
 
 
 def check_kernel(name: str, subject: Subject) -> Check:
-    dtype = torch.float32 if name in _ON_LOGITS else subject.dtype
-    return attempt(name, partial(_check_probe, PROBES[name], subject, dtype))
+    return attempt(name, partial(verify_kernel, name, subject))
 
 
 def check_kernels(subject: Subject) -> list[Check]:
     return [check_kernel(name, subject) for name in probes_for(subject)]
-
-
-def check_cache(subject: Subject, kv_dtype: str) -> Check:
-    """The two kernels that meet a cache of that type."""
-
-    def check() -> None:
-        for probe in cache_probes.rotary, cache_probes.attention:
-            _check_probe(probe, replace(subject, kv_dtype=kv_dtype), subject.dtype)
-
-    return attempt(f"cache_{kv_dtype}", check)
 
 
 def _prefilled(runner: Runner) -> Scheduler:
@@ -122,32 +116,49 @@ def _add_draft(runner: Runner, batch: Batch) -> None:
     batch.table[DRAFTED, 0] = min(3, runner.capacity.draft_tokens)
 
 
-def _check_replay(runner: Runner, mixed: bool, drafted: bool) -> None:
-    """Run one padded step from a graph, eagerly, and without padding on the reference kernels."""
-    scheduler, network = _prefilled(runner), runner.network
+def _trial_batch(runner: Runner, mixed: bool) -> tuple[Scheduler, Batch]:
+    """A step of single tokens or, if `mixed`, one in which a sequence has a few more."""
+    scheduler = _prefilled(runner)
     if mixed:
         scheduler.running[0].inject([1, 2, 3][: runner.capacity.prefill_tokens - 1])
-    batch = Batch(scheduler.schedule()).plan(scheduler)  # Each staging loads the same monitors.
+    return scheduler, Batch(scheduler.schedule()).plan(scheduler)
+
+
+def _check_replay(runner: Runner, mixed: bool, drafted: bool) -> None:
+    """Run one padded step from a graph, and then eagerly on the same kernels."""
+    scheduler, batch = _trial_batch(runner, mixed)  # Each staging loads the same monitors.
     rewind = _rewinder(runner, batch)
     if drafted:
         _add_draft(runner, batch)
     rewind()
     replayed = torch.tensor(runner.step(batch.plan(scheduler)))
     rewind()
-    layout = runner.stage(batch, runner.graph_for(batch)[0])
-    logits = runner.compute(layout)[: len(replayed)].float()
-    _compare(replayed, runner.record[: len(replayed)], _TOLERANCE[network.dtype])
+    runner.compute(runner.stage(batch, runner.graph_for(batch)[0]))
+    compare(replayed, runner.record[: len(replayed)], runner.network.dtype)
 
-    rewind()
-    plain = with_kernels(network, load_kernels("reference"))
-    tokens = runner.staged(runner.stage(batch))
-    if runner.capacity.kv_dtype != "auto":  # Written again, some codes would round the other way.
-        tokens = replace(tokens, cells=torch.full_like(tokens.cells, -1))
-    expected = plain.forward(tokens, runner.caches).float()
-    error = float((logits - expected).norm() / expected.norm())
-    # Rounding builds up over the layers. Logits that overflow are the model's fault, not ours.
-    if expected.isfinite().all() and not error <= 4 * _TOLERANCE[network.dtype]:
-        raise MismatchError(f"the logits differ from the reference's by {error:.1%}")
+
+def check_forward_pass(runner: Runner) -> list[Check]:
+    """The kernels that differ from the reference on the activations of one real step.
+
+    Each call is compared on its own inputs. Two whole passes would drift apart by no kernel's
+    fault, wherever a rounded activation or the choice of an expert falls the other way.
+    """
+    network, reference = runner.network, load_kernels("reference")
+    failures: dict[str, Check] = {}
+
+    def compared(name: str, *given: Any, **options: Any) -> Any:
+        results = [getattr(k, name)(*given, **options) for k in (network.kernels, reference)]
+        actual, expected = (each[0] if isinstance(each, tuple) else each for each in results)
+        if expected.isfinite().all():  # An overflow is the model's fault.
+            check = attempt(name, partial(compare_rows, actual, expected, network.dtype))
+            if check.problem:
+                failures.setdefault(name, Check(name, f"in the forward pass, {check.problem}"))
+        return results[0]
+
+    kernels: dict = {name: partial(compared, name) for name in _STATELESS}
+    tokens = runner.staged(runner.stage(_trial_batch(runner, mixed=True)[1]))
+    with_kernels(network, replace(network.kernels, **kernels)).forward(tokens, runner.caches)
+    return [*failures.values()]
 
 
 def capture_and_check(

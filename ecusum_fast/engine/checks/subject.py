@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 
@@ -39,6 +40,7 @@ class Subject:
     gates: bool = False  # on the outputs of attention and of delta nets
     packed: tuple[PackedKind, ...] = ()  # of its projections
     kv_dtype: str = "auto"
+    product_blocks: tuple[Any, ...] = ()  # of Triton's packed product, where they were chosen
 
     @classmethod
     def of(cls, network: AnyNetwork, vocab: int) -> "Subject":

@@ -1,0 +1,77 @@
+"""Time kernels: on a GPU by the device's own time from a cold cache, and on a CPU by the clock."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import torch
+
+from bench.measure import Measurement, interleave, rounds
+from ecusum_fast.diagnosis.random_model import TARGET, TARGET_VOCAB
+from ecusum_fast.engine.checks.subject import Subject
+from ecusum_fast.engine.startup import stopwatch_for, tuner_for
+from ecusum_fast.engine.tuning.stopwatch import Call, Stopwatch
+from ecusum_fast.engine.tuning.workloads import Limits, measure_limits
+from ecusum_fast.kernels.forms import Kernels, load_kernels
+from ecusum_fast.models.hardware import choose_backend
+
+
+class KernelTimer:
+    def __init__(self, device: str) -> None:
+        self.device = torch.device(device)
+        kernels = load_kernels(choose_backend("auto", self.device))
+        self._subject = Subject(kernels, self.device, torch.float16, TARGET, TARGET_VOCAB)
+        self._on_gpu = self.device.type == "cuda"
+
+    def kernels(self, dtype: torch.dtype, kv_dtype: str = "auto", **sizes: int) -> Kernels:
+        """The kernels as the engine would tune them for a model with those fields of `Shape`."""
+        if not self._on_gpu:
+            return self._subject.kernels
+        shape, vocab = replace(TARGET, **sizes), sizes.get("logits", TARGET_VOCAB)  # type: ignore[arg-type]
+        subject = replace(self._subject, dtype=dtype, kv_dtype=kv_dtype, shape=shape, vocab=vocab)
+        with tuner_for(subject) as tuner:
+            return tuner.tuned_kernels()
+
+    def tune(self, products: list[Any], dtype: torch.dtype) -> None:
+        """Give packed products the blocks that the engine would."""
+        if self._on_gpu:
+            with tuner_for(replace(self._subject, dtype=dtype)) as tuner:
+                tuner.tune_products(products, library=False)
+
+    def measure(
+        self,
+        case: str,
+        contenders: dict[str, Call],
+        repeats: int,
+        moved_bytes: float | dict[str, float] = 0,
+        operations: float = 0,
+    ) -> list[Measurement]:
+        """`moved_bytes` and `operations` are the least that a call needs, for all or for each."""
+        if not self._on_gpu:
+            return interleave(case, contenders, repeats)
+        results = {name: Measurement(case, name, []) for name in contenders}
+        clocks = {name: self._clock(call, results[name]) for name, call in contenders.items()}
+        for name in rounds(list(contenders), repeats):
+            results[name].seconds.append(clocks[name]())
+        for name, result in results.items():
+            moved = moved_bytes[name] if isinstance(moved_bytes, dict) else moved_bytes
+            if least := self._limits.least_seconds(moved, operations):
+                result.extra["share of the limit"] = round(least / result.median, 3)
+        return list(results.values())
+
+    def _clock(self, call: Call, result: Measurement) -> Callable[[], float]:
+        call()  # An error here is the contender's own, and not a refusal to be captured.
+        try:
+            return self._stopwatch.prepare(call)
+        except RuntimeError:  # It waits for the device, so the host's time is part of its own.
+            result.extra["timed"] = "eagerly, from a warm cache"
+            return Stopwatch(self.device, None).prepare(call)
+
+    @cached_property
+    def _stopwatch(self) -> Stopwatch:
+        return stopwatch_for(self._subject)
+
+    @cached_property
+    def _limits(self) -> Limits:
+        return measure_limits(self._subject, self._stopwatch.seconds)

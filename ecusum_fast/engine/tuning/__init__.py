@@ -1,0 +1,1 @@
+"""Timing kernels on the device at hand, and choosing their settings by it."""

@@ -1,0 +1,175 @@
+"""Time each kernel's candidate settings at a model's shape, and take the quickest sound one."""
+
+import logging
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cache, cached_property, partial
+from itertools import chain, starmap
+from typing import Any
+
+from ecusum_fast.engine.checks.self_check import check_kernel
+from ecusum_fast.engine.checks.subject import Subject
+from ecusum_fast.engine.tuning import workloads
+from ecusum_fast.engine.tuning.stopwatch import Call, Stopwatch
+from ecusum_fast.errors import first_line
+from ecusum_fast.kernels.attention import triton_blocks
+from ecusum_fast.kernels.attention.paging import PAGE, page_bytes, tile_tokens
+from ecusum_fast.kernels.decode_step.state import RowSettings
+from ecusum_fast.kernels.decode_step.triton import CANDIDATES as STEP_CANDIDATES
+from ecusum_fast.kernels.forms import Kernels
+from ecusum_fast.kernels.linear.triton import PackedLinear
+from ecusum_fast.kernels.linear.triton_blocks import CANDIDATES as PRODUCT_CANDIDATES
+from ecusum_fast.kernels.linear.triton_trial import choose_routes
+
+logger = logging.getLogger(__name__)
+
+MARGIN = 1.03  # A candidate must beat the default by more than a trial's noise.
+_CONTEXT = 2048
+_MOST_CACHE_BYTES = 1 << 28
+
+
+def with_blocks(subject: Subject, kernel: str, blocks: Any) -> Subject:
+    """The subject with one kernel's block sizes replaced."""
+    if kernel == "linear":
+        return replace(subject, product_blocks=(blocks,))
+    bound = partial(getattr(subject.kernels, kernel), blocks=blocks)
+    return replace(subject, kernels=replace(subject.kernels, **{kernel: bound}))  # type: ignore[arg-type]
+
+
+def every_candidate(subject: Subject) -> Iterator[tuple[str, int, Subject]]:
+    """Each kernel that is tuned, the number of a candidate, and the subject with that candidate."""
+    pairs = zip(*triton_blocks.CANDIDATES.values(), strict=True)
+    candidates: dict[str, Iterable] = {
+        "attention": starmap(triton_blocks.AttentionBlocks, pairs),
+        "decode_step": STEP_CANDIDATES,
+        "linear": dict.fromkeys(chain(*PRODUCT_CANDIDATES.values())),
+    }
+    for kernel, choices in candidates.items():
+        for number, blocks in enumerate(choices, start=1):
+            yield kernel, number, with_blocks(subject, kernel, blocks)
+
+
+def _spelled(blocks: Any) -> str:
+    if blocks is None:
+        return "library"
+    return " ".join(f"{name}={value}" for name, value in blocks._asdict().items())
+
+
+class Tuner:
+    """`kept` has the choices of earlier runs and takes new ones. `chosen` has those of this run."""
+
+    def __init__(
+        self, subject: Subject, kept: dict[str, Any], stopwatch: Callable[[], Stopwatch]
+    ) -> None:
+        self._subject, self._kept, self._make_stopwatch = subject, kept, stopwatch
+        self.chosen: dict[str, str] = {}
+
+    def tuned_kernels(self) -> Kernels:
+        """The subject's kernels, with attention and the decode step bound to their choices."""
+        blocks = triton_blocks.AttentionBlocks(self._attention("single"), self._attention("longer"))
+        subject = with_blocks(self._subject, "attention", blocks)
+        return with_blocks(subject, "decode_step", self._decode_step()).kernels
+
+    def tune_products(self, products: Sequence[PackedLinear], library: bool) -> None:
+        """With `library`, expanding a layer for cuBLAS is one more candidate."""
+
+        def choose(product: PackedLinear, rows: int, candidates: Sequence, call: Callable) -> Any:
+            (outputs, inputs), kind = product.weight.shape, product.weight.kind
+            subject = replace(self._subject, packed=(kind,))
+            return self._choose(
+                f"linear, {outputs} x {inputs} of {kind.coding.bits} bits, up to {rows} rows",
+                f"{kind} {library}",
+                candidates,
+                lambda blocks: [call(blocks)],
+                lambda blocks: (
+                    blocks
+                    and check_kernel("linear", with_blocks(subject, "linear", blocks)).problem
+                ),
+            )
+
+        choose_routes(products, choose, library)
+
+    def _attention(self, variant: str) -> triton_blocks.Blocks:
+        s, _ = max(self._subject.each_attention(), key=lambda pair: not pair[1].window)
+        heads, kv_heads, dim = s.shape.heads, s.shape.kv_heads, s.shape.head_dim
+        sequence_bytes = _CONTEXT // PAGE * page_bytes(kv_heads, dim, s.dtype)
+        many = max(1, min(128, _MOST_CACHE_BYTES // sequence_bytes))
+        new = 1 if variant == "single" else min(4, tile_tokens(heads // kv_heads))
+        loads = cache(lambda: [workloads.attention(s, n, _CONTEXT, new) for n in (4, many)])
+
+        def both(blocks: triton_blocks.Blocks) -> triton_blocks.AttentionBlocks:
+            return triton_blocks.DEFAULT_BLOCKS._replace(**{variant: blocks})
+
+        return self._choose(
+            f"attention, {variant} tiles",
+            f"{heads} {kv_heads} {dim} {s.kv_dtype}",
+            triton_blocks.CANDIDATES[variant],
+            lambda blocks: [partial(load.call, blocks=both(blocks)) for load in loads()],
+            lambda blocks: self._problem("attention", both(blocks)),
+        )
+
+    def _decode_step(self) -> Any:
+        s = self._subject
+        cases = (4, RowSettings()), (256, RowSettings()), (64, RowSettings(min_p=0, top_p=0.95))
+        loads = cache(
+            lambda: [
+                workloads.decode_step(s, workloads.peaked_logits(s, n), how) for n, how in cases
+            ]
+        )
+        return self._choose(
+            "decode_step",
+            f"{s.vocab} {s.shape.logits}",
+            STEP_CANDIDATES,
+            lambda blocks: [partial(load.call, blocks=blocks) for load in loads()],
+            partial(self._problem, "decode_step"),
+        )
+
+    def _problem(self, kernel: str, blocks: Any) -> str | None:
+        return check_kernel(kernel, with_blocks(self._subject, kernel, blocks)).problem
+
+    def _choose(
+        self,
+        name: str,
+        sizes: str,
+        candidates: Sequence[Any],
+        calls: Callable[[Any], list[Call]],
+        problem: Callable[[Any], str | None],
+    ) -> Any:
+        """The kept choice for that name and those sizes, or else the winner of a trial."""
+        key, spelled = f"{name}: {sizes} {self._subject.dtype}", [*map(_spelled, candidates)]
+        if self._kept.get(key) not in spelled:
+            self._kept[key] = _spelled(self._trial(name, candidates, calls, problem))
+        self.chosen[name] = self._kept[key]
+        return candidates[spelled.index(self._kept[key])]
+
+    def _trial(
+        self,
+        name: str,
+        candidates: Sequence[Any],
+        calls: Callable[[Any], list[Call]],
+        problem: Callable[[Any], str | None],
+    ) -> Any:
+        """Rank by the geometric mean of the calls' times. The first candidate is the default."""
+        default, seconds = candidates[0], {}
+        for blocks in candidates:
+            try:
+                times = [self._stopwatch.seconds(call) for call in calls(blocks)]
+            except Exception as error:  # Whatever a compiler or a driver raises rules it out.
+                logger.info("%s cannot run with %s: %s", name, _spelled(blocks), first_line(error))
+            else:
+                handicap = 1 if blocks == default else MARGIN
+                seconds[blocks] = handicap * math.prod(times) ** (1 / len(times))
+        for blocks in sorted(seconds, key=seconds.__getitem__):
+            # The default is left to the self-check, which knows what to do if it fails.
+            if blocks == default or not (found := problem(blocks)):
+                return blocks
+            logger.warning(
+                "%s is wrong with %s, which is not used: %s", name, _spelled(blocks), found
+            )
+        return default
+
+    @cached_property
+    def _stopwatch(self) -> Stopwatch:
+        logger.info("Timing the kernels' settings on this GPU. Later runs reuse the choice.")
+        return self._make_stopwatch()
