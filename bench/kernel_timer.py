@@ -24,14 +24,16 @@ class KernelTimer:
         self._subject = Subject(kernels, self.device, torch.float16, TARGET, TARGET_VOCAB)
         self._on_gpu = self.device.type == "cuda"
 
-    def kernels(self, dtype: torch.dtype, kv_dtype: str = "auto", **sizes: int) -> Kernels:
-        """The kernels as the engine would tune them for a model with those fields of `Shape`."""
+    def kernels(
+        self, tuned: str, dtype: torch.dtype, kv_dtype: str = "auto", **sizes: int
+    ) -> Kernels:
+        """The kernels, with one tuned as it would be for a model with those fields of `Shape`."""
         if not self._on_gpu:
             return self._subject.kernels
         shape, vocab = replace(TARGET, **sizes), sizes.get("logits", TARGET_VOCAB)  # type: ignore[arg-type]
         subject = replace(self._subject, dtype=dtype, kv_dtype=kv_dtype, shape=shape, vocab=vocab)
         with tuner_for(subject) as tuner:
-            return tuner.tuned_kernels()
+            return tuner.tuned_kernels([tuned])
 
     def tune(self, products: list[Any], dtype: torch.dtype) -> None:
         """Give packed products the blocks that the engine would."""
@@ -56,7 +58,8 @@ class KernelTimer:
             results[name].seconds.append(clocks[name]())
         for name, result in results.items():
             moved = moved_bytes[name] if isinstance(moved_bytes, dict) else moved_bytes
-            if least := self._limits.least_seconds(moved, operations):
+            if moved:
+                least = self._limits.least_seconds(moved, operations)
                 result.extra["share of the limit"] = round(least / result.median, 3)
         return list(results.values())
 

@@ -106,7 +106,7 @@ def run(config: DictConfig) -> Iterator[Measurement]:
         s.batch, s.vocab, s.dtype, s.logits, s.sampler
     ):
         logits = make_logits(batch, vocab, kind).to(config.device, DTYPES[dtype])
-        step = timer.kernels(DTYPES[dtype], logits=vocab).decode_step
+        step = timer.kernels("decode_step", DTYPES[dtype], logits=vocab).decode_step
         available = _contenders(step, logits, sampler)
         chosen = {name: available[name] for name in s.contenders if name in available}
         case = f"{batch} x {vocab:,} {dtype} {kind} {sampler}"

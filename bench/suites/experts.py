@@ -22,9 +22,10 @@ def run(config: DictConfig) -> Iterator[Measurement]:
     kernels = load_kernels(choose_backend("auto", device))
     dtype = kernels.activation_dtype(DTYPES[s.dtype])  # A CPU's PyTorch is best in float32.
     sizes = {"hidden_size": s.hidden, "moe_intermediate_size": s.inner, "num_experts": s.experts}
-    module: Any = Qwen3MoeExperts(Qwen3MoeConfig(**sizes)).requires_grad_(False).to(device, dtype)
-    for weight in module.parameters():
-        weight.normal_(std=0.02)
+    module: Any = Qwen3MoeExperts(Qwen3MoeConfig(**sizes))
+    for name, blank in [*module.named_parameters()]:
+        weight = torch.randn(blank.shape, device=device, dtype=dtype).mul_(0.02)
+        setattr(module, name, torch.nn.Parameter(weight, requires_grad=False))
     ours = Experts.of(module).placed(Placement(kernels, device, DTYPES[s.dtype]))
     activate = partial(kernels.activation, gated=True)
 

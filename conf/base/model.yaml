@@ -4,7 +4,7 @@ revision: null
 trust_remote_code: false
 expand: auto      # auto keeps quantized weights packed; true expands them at load
 dequantize: null  # true is expand=true
-product: auto     # own or library, where both can run; auto times them at start-up
+product: auto     # own or library, where both can run; auto times them
 file: null        # the GGUF file in a folder or a repository
 adapter: null     # a LoRA adapter to merge
 implementation: auto  # native or transformers

@@ -162,7 +162,7 @@ def _time(exam: Examination, kernel: str) -> Iterator[Timing]:
     subject = exam.subject
     if exam.compiled_for_gpu:
         with tuner_for(subject) as tuner:
-            subject = replace(subject, kernels=tuner.tuned_kernels())
+            subject = replace(subject, kernels=tuner.tuned_kernels([kernel]))
     for case, (call, moved_bytes, operations) in CASES[kernel](exam, subject):
         seconds = exam.seconds(call)
         share = exam.limits.least_seconds(moved_bytes, operations) / seconds

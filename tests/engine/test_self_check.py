@@ -92,7 +92,7 @@ def test_a_model_that_magnifies_rounding_keeps_its_graphs(tokenizer, kind):
             module.input_rounding = Rounding(6)
     engine = interpreted(model, tokenizer)
     engine.verify_forward_pass()
-    engine.use_graphs(tape_capture)
+    engine.use_graphs(lambda function: function)
     assert engine.fallbacks == {} and engine.runner.graphs and engine.runner.mixed_graphs
 
 

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from itertools import chain, starmap
@@ -65,11 +65,15 @@ class Tuner:
         self._subject, self._kept, self._make_stopwatch = subject, kept, stopwatch
         self.chosen: dict[str, str] = {}
 
-    def tuned_kernels(self) -> Kernels:
-        """The subject's kernels, with attention and the decode step bound to their choices."""
-        blocks = triton_blocks.AttentionBlocks(self._attention("single"), self._attention("longer"))
-        subject = with_blocks(self._subject, "attention", blocks)
-        return with_blocks(subject, "decode_step", self._decode_step()).kernels
+    def tuned_kernels(self, names: Container[str] = ("attention", "decode_step")) -> Kernels:
+        """The subject's kernels, with those of these names bound to their choices."""
+        subject = self._subject
+        if "attention" in names:
+            both = triton_blocks.AttentionBlocks(*map(self._attention, ("single", "longer")))
+            subject = with_blocks(subject, "attention", both)
+        if "decode_step" in names:
+            subject = with_blocks(subject, "decode_step", self._decode_step())
+        return subject.kernels
 
     def tune_products(self, products: Sequence[PackedLinear], library: bool) -> None:
         """With `library`, expanding a layer for cuBLAS is one more candidate."""
