@@ -30,7 +30,7 @@ class AttentionBlocks(NamedTuple):
 
 CANDIDATES = {
     "single": (Blocks(16384, 4, 5, 256), Blocks(8192, 2, 5, 512), Blocks(8192, 4, 7, 256)),
-    "longer": (Blocks(8192, 4, 5, 256), Blocks(16384, 4, 5, 256), Blocks(16384, 4, 3, 256)),
+    "longer": (Blocks(8192, 4, 5, 256), Blocks(16384, 4, 5, 256), Blocks(8192, 4, 5, 1024)),
 }
 """The first of each is the default, and fits the shared memory of every GPU from sm_80 on."""
 DEFAULT_BLOCKS = AttentionBlocks(CANDIDATES["single"][0], CANDIDATES["longer"][0])
@@ -48,12 +48,11 @@ def launch_options(
         return {"BLOCK_M": block_m, "BLOCK_N": block_n, "num_warps": 4, "num_stages": 2}
     # Heads of 256 and more leave room for fewer rows, in registers and in shared memory.
     block_m = max(16, min(rows, 32_768 // (block_d * size)))
-    # AMD's shared memory, float32 and the widest heads leave no room to load ahead.
-    if torch.version.hip or size == 4 or block_d > 256 or (coded and CODED_PLAIN):
+    # These leave no room to load ahead, in shared memory or in registers.
+    if torch.version.hip or size == 4 or block_d > 256 or (coded and block_m > 16):
         blocks = blocks._replace(key_bytes=8192, warps=4, stages=2)
+    elif coded:  # Its blocks are decoded in registers.
+        blocks = blocks._replace(key_bytes=8192, warps=4)
     block_n = max(16, min(128, blocks.key_bytes // (block_d * size)))
     warps = 8 if block_m * block_d > 8192 else blocks.warps
     return {"BLOCK_M": block_m, "BLOCK_N": block_n, "num_warps": warps, "num_stages": blocks.stages}
-
-
-CODED_PLAIN = True

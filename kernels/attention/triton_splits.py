@@ -11,9 +11,8 @@ import triton.language as tl
 from ecusum_fast.kernels.support.triton_launch import launch
 
 INF = tl.constexpr(float("inf"))
-GRAIN = tl.constexpr(64)  # A piece is a multiple of the longest block of keys.
+GRAIN = tl.constexpr(64)  # A piece is a multiple of this many keys, and so of a page.
 MAX_SPLITS = 32
-BUSY_PROGRAMS = 256  # about two for each multiprocessor of a large GPU
 LONGER_SPAN = 256  # Below this many keys, a longer tile's parts would outweigh what it reads.
 
 
@@ -73,12 +72,12 @@ def plan_pieces(
     kv_heads: int,
     splits: int | None = None,
     longer: bool = False,
-    programs: int = BUSY_PROGRAMS,
+    programs: int = 256,
 ) -> torch.Tensor:
     """int32 [pieces, 4], for single tokens or for `longer` tiles. An unused row is zeros.
 
     A row is (1 + its tile, its first key, the end of its keys, 1 + the part that takes its result
-    or 0 if the tile is whole). A tile's parts are consecutive.
+    or 0 if the tile is whole). A tile's parts are consecutive. `programs` keep the GPU busy.
     """
     least = 1
     if splits is not None:

@@ -38,8 +38,8 @@ class StepBlocks(NamedTuple):
 
 CANDIDATES = (
     StepBlocks(16, 4, 4096, 8, 4),
-    StepBlocks(32, 4, 2048, 16, 4),
-    StepBlocks(32, 8, 1024, 32, 8),
+    StepBlocks(32, 4, 2048, 8, 4),
+    StepBlocks(16, 4, 16384, 16, 8),
 )
 """The first is the default."""
 

@@ -174,7 +174,7 @@ def describe(compiled, launch):
     facts |= {"triton": triton.__version__, "rows": launch.options.get("BLOCK_M")}
     # Blocks of keys or values that are in flight together are one allocation, of that many.
     buffers = re.findall(
-        r"local_alloc : \(\) -> !ttg.memdesc<(\d+)x\d+x128xb?f16", compiled.asm["ttgir"]
+        r"local_alloc : \(\) -> !ttg.memdesc<(\d+)x\d+x128x(?:b?f16|i8)", compiled.asm["ttgir"]
     )
     facts["buffers"] = sorted(map(int, buffers))
     if "cubin" in compiled.asm:

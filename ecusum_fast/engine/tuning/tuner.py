@@ -50,6 +50,10 @@ def every_candidate(subject: Subject) -> Iterator[tuple[str, int, Subject]]:
             yield kernel, number, with_blocks(subject, kernel, blocks)
 
 
+def _problem(subject: Subject, kernel: str, blocks: Any) -> str | None:
+    return check_kernel(kernel, with_blocks(subject, kernel, blocks)).problem
+
+
 def _spelled(blocks: Any) -> str:
     if blocks is None:
         return "library"
@@ -86,10 +90,7 @@ class Tuner:
                 f"{kind} {library}",
                 candidates,
                 lambda blocks: [call(blocks)],
-                lambda blocks: (
-                    blocks
-                    and check_kernel("linear", with_blocks(subject, "linear", blocks)).problem
-                ),
+                lambda blocks: _problem(subject, "linear", blocks) if blocks else None,
             )
 
         choose_routes(products, choose, library)
@@ -110,7 +111,7 @@ class Tuner:
             f"{heads} {kv_heads} {dim} {s.kv_dtype}",
             triton_blocks.CANDIDATES[variant],
             lambda blocks: [partial(load.call, blocks=both(blocks)) for load in loads()],
-            lambda blocks: self._problem("attention", both(blocks)),
+            lambda blocks: _problem(self._subject, "attention", both(blocks)),
         )
 
     def _decode_step(self) -> Any:
@@ -126,11 +127,8 @@ class Tuner:
             f"{s.vocab} {s.shape.logits}",
             STEP_CANDIDATES,
             lambda blocks: [partial(load.call, blocks=blocks) for load in loads()],
-            partial(self._problem, "decode_step"),
+            partial(_problem, s, "decode_step"),
         )
-
-    def _problem(self, kernel: str, blocks: Any) -> str | None:
-        return check_kernel(kernel, with_blocks(self._subject, kernel, blocks)).problem
 
     def _choose(
         self,
