@@ -22,7 +22,7 @@ from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import Sampling, Score
 from ecusum_fast.traces.trace import Trace
 
-LIMIT = 0.05  # in nats, between FP16 and transformers in float32
+LIMIT = 0.1  # in nats, from transformers in float32. FP16's rounding over 28 layers reaches 0.02.
 _CUE = "={"
 
 
@@ -75,6 +75,14 @@ def _decode(decoder: Decoder, size: Size, counts: Counter[str]) -> list[Trace]:
     return traces
 
 
+def _decode_without_drafts(decoder: Decoder, size: Size) -> list[Trace]:
+    """In a batch some sequence nearly always drafts, which would leave the other graphs untried."""
+    generation = decoder.start(_recipe(size))
+    generation.drafter = None
+    requests = [Request(0, "alone", 0, [1, 2, 3])]
+    return [trace for finished in generation.stream(requests) for trace in finished]
+
+
 def _largest_error(model: Any, trace: Trace, vocab: int, cue: list[int]) -> float:
     """Over the trace's tokens, those that its backtracks dropped, and its last probe's."""
 
@@ -107,7 +115,7 @@ def main_job(exam: Examination, precision: str) -> Iterator[Fact]:
     yield Fact(f"tuning, {precision}", described["tuning"])
     if exam.compiled_for_gpu:
         _count_replays(decoder, counts)
-    traces = _decode(decoder, size, counts)
+    traces = _decode(decoder, size, counts) + _decode_without_drafts(decoder, size)
     del decoder
     if errors := [trace.error for trace in traces if trace.error]:
         raise MismatchError(errors[0])

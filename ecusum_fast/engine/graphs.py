@@ -61,6 +61,7 @@ class _Recorder:
         with torch.cuda.stream(self._stream):
             function()
         torch.cuda.synchronize()
+        torch.cuda.empty_cache()  # During a capture, the allocator cannot give memory back.
         graph = torch.cuda.CUDAGraph()
         try:
             self._record(graph, function)
@@ -108,5 +109,4 @@ class _Recorder:
 
 def cuda_capture() -> Capture:
     """Graphs from one call share their memory, so capture the largest bucket first."""
-    torch.cuda.empty_cache()  # During a capture, the allocator cannot give memory back.
     return _Recorder()

@@ -19,7 +19,6 @@ class _Extent(Settings):
 
 
 def _run_full(settings: DecoderSettings, size: str, out: Path | None) -> None:
-    """The device is only named here. Each part opens it in a process of its own."""
     device = hardware.choose_device(settings.device, settings.backend)
     if size == "target" and (device.type != "cuda" or settings.backend == "reference"):
         raise UsageError(

@@ -25,14 +25,14 @@ def compare(actual: torch.Tensor, expected: torch.Tensor, dtype: torch.dtype) ->
             f"such as {got:.6g} for {wanted:.6g}"
         )
     if expected.shape[-1] >= _SHORTEST_ROW:
-        compare_rows(actual, expected, dtype)
+        compare_rows(actual, expected, _ROW_TOLERANCE[dtype])
 
 
-def compare_rows(actual: torch.Tensor, expected: torch.Tensor, dtype: torch.dtype) -> None:
-    """Raise if a row, along the last axis, is further from the expected one than rounding goes."""
+def compare_rows(actual: torch.Tensor, expected: torch.Tensor, tolerance: float) -> None:
+    """Raise if a row, along the last axis, is off by more than that share of its length."""
     actual, expected = actual.cpu().double(), expected.cpu().double()
     lengths = expected.norm(dim=-1)
     # A row that is short because its terms cancel still has their rounding.
     errors = (actual - expected).norm(dim=-1) / (lengths + lengths.mean() / 4 + 1e-30)
-    if not (errors <= _ROW_TOLERANCE[dtype]).all():
+    if not (errors <= tolerance).all():
         raise MismatchError(f"a row differs from the reference's by {float(errors.max()):.1%}")

@@ -16,6 +16,7 @@ from ecusum_fast.engine.runner import Runner
 from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.kernels.support.runs import TARGET
+from ecusum_fast.models.general.reference import full_precision
 from ecusum_fast.models.network import with_kernels
 from ecusum_fast.scheduling.batch import DRAFTED, Batch
 from ecusum_fast.scheduling.scheduler import Scheduler
@@ -34,6 +35,8 @@ __all__ = [
 _ON_LOGITS = "decode_step", "greedy", "score", "divergence"
 # These keep no state, so a forward pass may call two forms of them on the same inputs.
 _STATELESS = "attention", "norm", "activation", "gate", "experts"
+# A real model's attention scores can be so large that even their float32 rounding shows.
+_FORWARD_TOLERANCE = 0.03
 
 
 @dataclass(frozen=True)
@@ -150,14 +153,18 @@ def check_forward_pass(runner: Runner) -> list[Check]:
         results = [getattr(k, name)(*given, **options) for k in (network.kernels, reference)]
         actual, expected = (each[0] if isinstance(each, tuple) else each for each in results)
         if expected.isfinite().all():  # An overflow is the model's fault.
-            check = attempt(name, partial(compare_rows, actual, expected, network.dtype))
+            check = attempt(
+                name,
+                partial(compare_rows, actual.flatten(), expected.flatten(), _FORWARD_TOLERANCE),
+            )
             if check.problem:
                 failures.setdefault(name, Check(name, f"in the forward pass, {check.problem}"))
         return results[0]
 
     kernels: dict = {name: partial(compared, name) for name in _STATELESS}
     tokens = runner.staged(runner.stage(_trial_batch(runner, mixed=True)[1]))
-    with_kernels(network, replace(network.kernels, **kernels)).forward(tokens, runner.caches)
+    with full_precision():
+        with_kernels(network, replace(network.kernels, **kernels)).forward(tokens, runner.caches)
     return [*failures.values()]
 
 

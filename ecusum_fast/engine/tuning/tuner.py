@@ -8,6 +8,8 @@ from functools import cache, cached_property, partial
 from itertools import chain, starmap
 from typing import Any
 
+import torch
+
 from ecusum_fast.engine.checks.self_check import check_kernel
 from ecusum_fast.engine.checks.subject import Subject
 from ecusum_fast.engine.tuning import workloads
@@ -157,6 +159,8 @@ class Tuner:
         for blocks in candidates:
             try:
                 times = [self._stopwatch.seconds(call) for call in calls(blocks)]
+            except torch.OutOfMemoryError:  # It says nothing of the candidate, so keep no choice.
+                raise
             except Exception as error:  # Whatever a compiler or a driver raises rules it out.
                 logger.info("%s cannot run with %s: %s", name, _spelled(blocks), first_line(error))
             else:
