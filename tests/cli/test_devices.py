@@ -1,7 +1,9 @@
 """Which GPU a job gets: under submitit's local launcher, for a stored NF4 model, and under Ray."""
 
+import json
 import os
 from contextlib import nullcontext
+from pathlib import Path
 
 import pytest
 import torch
@@ -9,6 +11,7 @@ import transformers
 from filelock import FileLock
 
 from ecusum_fast.cli.local_jobs import claim_gpu
+from ecusum_fast.engine.startup import Engine
 from ecusum_fast.models.source import Source
 from ecusum_fast.settings import ModelSettings
 from tests.helpers import run_python, tiny_model
@@ -68,3 +71,11 @@ def test_ray_refuses_a_numbered_gpu(cli, tiny_run):
     settings = [setting for setting in tiny_run if not setting.startswith("device")]
     error = cli("eval", *settings, "device=cuda:1", "executor=ray", status=2).err
     assert "shows each worker one GPU" in error and "CUDA_VISIBLE_DEVICES" in error
+
+
+def test_the_summary_records_the_tuning(cli, tiny_run, monkeypatch):
+    prepare, chosen = Engine._prepare, {"decode_step": "scan_tiles=16"}
+    monkeypatch.setattr(Engine, "_prepare", lambda e: (e.tuning.update(chosen), prepare(e)))
+    cli("eval", *tiny_run, "data.limit=1", "engine.tune=false", "out=run")
+    assert json.loads(Path("run/summary.json").read_text())["tuning"] == chosen
+    assert "engine.tune" in cli("eval", *tiny_run, "engine.tune=often", status=2).err
