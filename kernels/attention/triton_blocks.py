@@ -48,11 +48,11 @@ def launch_options(
         return {"BLOCK_M": block_m, "BLOCK_N": block_n, "num_warps": 4, "num_stages": 2}
     # Heads of 256 and more leave room for fewer rows, in registers and in shared memory.
     block_m = max(16, min(rows, 32_768 // (block_d * size)))
-    # These leave no room to load ahead, in shared memory or in registers.
-    if torch.version.hip or size == 4 or block_d > 256 or (coded and block_m > 16):
+    # These leave no room in shared memory to load ahead.
+    if torch.version.hip or size == 4 or block_d > 256:
         blocks = blocks._replace(key_bytes=8192, warps=4, stages=2)
-    elif coded:  # Its blocks are decoded in registers.
-        blocks = blocks._replace(key_bytes=8192, warps=4)
+    elif coded:  # Its blocks are decoded in registers, which leaves room for fewer rows.
+        blocks, block_m = blocks._replace(key_bytes=8192, warps=4), min(block_m, 32)
     block_n = max(16, min(128, blocks.key_bytes // (block_d * size)))
     warps = 8 if block_m * block_d > 8192 else blocks.warps
     return {"BLOCK_M": block_m, "BLOCK_N": block_n, "num_warps": warps, "num_stages": blocks.stages}

@@ -65,7 +65,7 @@ def packed_kernel(
             table_ptr, stored, step,
             INPUTS, LOW, HIGH, BLOCK, SPAN, ZERO, BLOCK_K, x.dtype, SHUFFLE,
         )  # fmt: skip
-        # Hopper's matrix instructions take only their first operand from registers.
+        # The weights come first, since Hopper takes only that operand from registers.
         total = tl.dot(weight, tl.trans(x), total, input_precision="ieee")
     bias = tl.load(bias_ptr + columns, mask=has_column, other=0.0).to(tl.float32)
     total = tl.trans(total) + tl.where(split == 0, bias, 0.0)[None, :]

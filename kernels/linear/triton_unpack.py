@@ -144,7 +144,10 @@ def unpack(
     second = _of_byte(given, table_ptr, 1, LOW, HIGH, ZERO, TYPE, SHUFFLE)
     even = tl.join(first, _of_byte(given, table_ptr, 2, LOW, HIGH, ZERO, TYPE, SHUFFLE))
     odd = tl.join(second, _of_byte(given, table_ptr, 3, LOW, HIGH, ZERO, TYPE, SHUFFLE))
-    return tl.reshape(tl.join(even, odd), (rows.shape[0], BLOCK_K))
+    # Triton 3.6 crashes where a product takes a reshape straight into shared memory, as on sm_90
+    # and sm_100. These casts cost nothing, and stand between the two.
+    bits = tl.join(even, odd).to(tl.int32 if TYPE.is_fp32() else tl.int16, bitcast=True)
+    return tl.reshape(bits, (rows.shape[0], BLOCK_K)).to(TYPE, bitcast=True)
 
 
 @cache
