@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from transformers import DynamicCache
 
 from ecusum_fast.decoder import Decoder
@@ -42,6 +43,8 @@ def _engine_seconds(exam: Examination, decoder: Decoder, batch: int) -> float:
     return statistics.median(times[_WARM_UP:])
 
 
+# cuDNN's attention plans anew for each length, which would slow transformers several times.
+@sdpa_kernel([SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH])
 def _transformers_seconds(exam: Examination, model: Any, batch: int) -> float:
     """With its default attention and cache, on random keys and values in place of a prompt's."""
     shape, context, sampling = exam.size.shape, exam.context, Sampling()

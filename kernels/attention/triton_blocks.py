@@ -29,8 +29,8 @@ class AttentionBlocks(NamedTuple):
 
 
 CANDIDATES = {
-    "single": (Blocks(16384, 4, 5, 256), Blocks(8192, 2, 5, 512), Blocks(8192, 4, 7, 256)),
-    "longer": (Blocks(8192, 4, 5, 256), Blocks(16384, 4, 5, 256), Blocks(8192, 4, 5, 1024)),
+    "single": (Blocks(16384, 4, 5, 256), Blocks(8192, 1, 5, 256), Blocks(8192, 4, 7, 256)),
+    "longer": (Blocks(8192, 4, 5, 256), Blocks(16384, 4, 5, 256), Blocks(8192, 4, 5, 512)),
 }
 """The first of each is the default, and fits the shared memory of every GPU from sm_80 on."""
 DEFAULT_BLOCKS = AttentionBlocks(CANDIDATES["single"][0], CANDIDATES["longer"][0])

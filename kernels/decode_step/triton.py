@@ -14,7 +14,12 @@ from ecusum_fast.kernels.decode_step import layout
 from ecusum_fast.kernels.decode_step.state import DecodeState
 from ecusum_fast.kernels.decode_step.triton_commit import commit, commit_kernel, recent_entropies
 from ecusum_fast.kernels.decode_step.triton_cut import raise_cut
-from ecusum_fast.kernels.decode_step.triton_monitor import flag_repeats, note_repeats, repetition
+from ecusum_fast.kernels.decode_step.triton_monitor import (
+    NOTES,
+    flag_repeats,
+    note_repeats,
+    repetition,
+)
 from ecusum_fast.kernels.decode_step.triton_sampler import (
     INF,
     TILE,
@@ -37,9 +42,9 @@ class StepBlocks(NamedTuple):
 
 
 CANDIDATES = (
-    StepBlocks(16, 4, 4096, 8, 4),
+    StepBlocks(16, 4, 16384, 8, 4),
     StepBlocks(32, 4, 2048, 8, 4),
-    StepBlocks(16, 4, 16384, 16, 8),
+    StepBlocks(32, 8, 8192, 16, 8),
 )
 """The first is the default."""
 
@@ -142,7 +147,7 @@ def scan_kernel(
                 for part in range(tile, tl.minimum(tile + SPAN, tiles), SPAN // 4):
                     scan(row, part, False, values, SPAN // 4)
     elif tl.load(ints + MONITORED) != 0:
-        notes = notes_ptr + place * 2 * RING
+        notes = notes_ptr + place * NOTES * RING
         note_repeats(row[8], tl.load(ints + NGRAM), tl.load(ints + WINDOW), notes, RING)
 
 
@@ -237,7 +242,7 @@ def draw_kernel(
         uniform = word.to(tl.float64) * 2.3283064365386963e-10  # 2^-32
         token, entropy, logprob = draw(view, scale, cut, uniform, SPAN, TILES)
         if tl.load(ints + MONITORED) != 0:
-            notes, window = notes_ptr + place * 2 * RING, tl.load(ints + WINDOW)
+            notes, window = notes_ptr + place * NOTES * RING, tl.load(ints + WINDOW)
             r = repetition(notes, length, token, tl.load(ints + NGRAM), window, RING)
     if (guessed == 0) & (guess < 0):
         out = record_ptr + place * RECORD_WIDTH
@@ -265,7 +270,7 @@ def decode_step(
     tiles = triton.next_power_of_2(max(state.tiles, 32))
     values, live = state.floats.new_empty((rows, tiles)), state.ints.new_empty((rows, tiles))
     banned, drawn = state.marked.new_empty((rows, stride)), state.floats.new_empty((rows, 4))
-    notes = state.ints.new_empty((rows, 2, state.ring))
+    notes = state.ints.new_empty((rows, NOTES.value, state.ring))
     # A stand-in that is never read keeps one compiled kernel for steps with drafts and without.
     plan = (slots, slots, 0) if guesses is None else (slots, guesses, 1)
     tables = state.ints, state.floats, state.marked, state.seen, stride
@@ -282,4 +287,6 @@ def decode_step(
     launch(draw_kernel, (rows,), *given, *scratch, record, TILES=tiles, **drawing, **options)
     if guesses is not None:
         ends = state.ints, state.floats, state.seen, stride, record
-        launch(commit_kernel, (rows,), drawn, slots, guesses, *ends, num_warps=1, **options)
+        # With as many warps it sums in the same order, so that a draft changes no score's last bit.
+        options["num_warps"] = blocks.draw_warps
+        launch(commit_kernel, (rows,), drawn, slots, guesses, *ends, **options)

@@ -54,7 +54,8 @@ def commit(
     monitored = (tl.load(ints + MONITORED) != 0) & (token != FAILED)
     sigmas, floor = tl.load(floats + SPIKE_SIGMAS), tl.load(floats + SPIKE_FLOOR)
     u = entropy_spike(recent[0], recent[1], entropy, tl.load(ints + SPIKE_WARMUP), sigmas, floor)
-    a = tl.load(floats + REPETITION_WEIGHT) * r + tl.load(floats + SPIKE_WEIGHT) * u
+    # Spelled as fma, since both kernels that commit must round alike.
+    a = tl.fma(tl.load(floats + REPETITION_WEIGHT), r, tl.load(floats + SPIKE_WEIGHT) * u)
     a = tl.minimum(a, 1.0)
     x = tl.log(1.0 + tl.load(floats + LAMBDA) * (a - tl.load(floats + MU0)))
     cusum = tl.maximum(tl.load(floats + CUSUM) + x, 0.0)

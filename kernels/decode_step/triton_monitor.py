@@ -7,7 +7,8 @@ assumes and their count.
 import triton
 import triton.language as tl
 
-CHUNK = tl.constexpr(8)
+CHUNK = tl.constexpr(16)
+NOTES = tl.constexpr(4)  # rows of `note_repeats`
 
 
 @triton.jit
@@ -36,23 +37,26 @@ def note_repeats(
 ) -> None:
     """Work out all of the repetition score that does not depend on the token to be drawn.
 
-    notes: int32 [2, RING], by position in the window that the token will end. The first row says
-    whether the n-gram that starts there is repeated already, and the second has its `_followers`.
+    notes: int32 [NOTES, RING], by position in the window that the token will end. The first row
+    says whether the n-gram that starts there is repeated already, and the second has its
+    `_followers`. The others are scratch for the window, so that a token takes one plain load.
     """
     length = history[1] + history[3]
-    oldest, last_start = tl.maximum(length + 1 - window, 0), length - n
-    positions = oldest + tl.arange(0, RING)
-    twins = tl.zeros([CHUNK, RING], tl.int1)
-    for first in range(oldest, last_start + 1, CHUNK):
-        starts = first + tl.arange(0, CHUNK)
-        equal = (starts[:, None] <= last_start) & (positions[None, :] <= last_start)
-        equal &= starts[:, None] != positions[None, :]
+    oldest, places = tl.maximum(length + 1 - window, 0), tl.arange(0, RING)
+    padded, tokens_ptr = tl.arange(0, 2 * RING), notes_ptr + 2 * RING
+    # Past the window's end stand numbers that equal no other, so no n-gram there has a copy.
+    tokens = _token_at(history, oldest + padded, RING)
+    tl.store(tokens_ptr + padded, tl.where(oldest + padded < length, tokens, -1 - padded))
+    tl.store(notes_ptr + RING + places, _followers(history, n, oldest, RING))
+    tl.debug_barrier()
+    copies = tl.zeros([RING], tl.int32)
+    for first in range(0, length - oldest, CHUNK):
+        differing = tl.zeros([CHUNK, RING], tl.int32)
         for offset in range(0, n):
-            left = _token_at(history, starts + offset, RING)
-            equal &= left[:, None] == _token_at(history, positions + offset, RING)[None, :]
-        twins |= equal
-    tl.store(notes_ptr + tl.arange(0, RING), tl.max(twins.to(tl.int32), axis=0))
-    tl.store(notes_ptr + RING + tl.arange(0, RING), _followers(history, n, oldest, RING))
+            others = tl.load(tokens_ptr + (first + offset) + tl.arange(0, CHUNK))
+            differing |= others[:, None] ^ tl.load(tokens_ptr + offset + places)[None, :]
+        copies += tl.sum((differing == 0).to(tl.int32), axis=0)
+    tl.store(notes_ptr + places, (copies > 1).to(tl.int32))  # One copy is the n-gram itself.
 
 
 @triton.jit

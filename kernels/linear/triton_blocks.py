@@ -18,9 +18,9 @@ class ProductBlocks(NamedTuple):
     waves: int  # The inputs are split until each multiprocessor has about this many programs.
 
 
-_FEW = (16, 64, 128, 4, 3, 4), (16, 32, 256, 2, 3, 4), (16, 64, 256, 4, 1, 4)
-_SOME = (64, 64, 64, 4, 3, 2), (64, 128, 128, 8, 3, 2), (64, 64, 128, 4, 3, 4)
-_MANY = (64, 64, 64, 4, 3, 2), (128, 128, 64, 8, 3, 2)
+_FEW = (16, 16, 64, 1, 3, 4), (16, 128, 64, 4, 3, 4), (16, 64, 256, 4, 1, 4)
+_SOME = (64, 64, 64, 4, 3, 2), (64, 64, 128, 4, 1, 2)
+_MANY = (128, 64, 64, 4, 3, 2), (128, 128, 64, 8, 3, 2)
 CANDIDATES = {
     rows: tuple(ProductBlocks(*sizes) for sizes in candidates)
     for rows, candidates in {16: _FEW, 64: _SOME, 128: _MANY, 256: _MANY, 512: _MANY}.items()

@@ -47,7 +47,8 @@ def measure_limits(s: Subject, seconds: Callable[[Callable[[], object]], float])
     if s.shape.hidden < 256:  # A toy model's figures are not worth that much time.
         size, side = 1 << 20, 128
     source = noise(s, size)
-    copying = seconds(partial(torch.empty_like(source).copy_, source))
+    # In a graph, a plain copy goes to the copy engine, which is a third slower than a kernel.
+    copying = seconds(partial(torch.neg, source, out=torch.empty_like(source)))
     x = noise(s, side, side)
     product = s.kernels.prepare_linear(x.to(s.dtype), None)
     return Limits(2 * source.nbytes / copying, 2 * side**3 / seconds(partial(product, x)))
