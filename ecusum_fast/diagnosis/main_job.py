@@ -22,7 +22,7 @@ from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import Sampling, Score
 from ecusum_fast.traces.trace import Trace
 
-LIMIT = 0.1  # in nats, from transformers in float32. FP16's rounding over 28 layers reaches 0.02.
+LIMIT = 0.1  # in nats, from transformers in float32. FP16's rounding over 28 layers reaches 0.03.
 _CUE = "={"
 
 

@@ -43,10 +43,10 @@ def _engine_seconds(exam: Examination, decoder: Decoder, batch: int) -> float:
     return statistics.median(times[_WARM_UP:])
 
 
-# cuDNN's attention plans anew for each length, which would slow transformers several times.
+# cuDNN's attention plans anew for each length, which is no fair cost of a step.
 @sdpa_kernel([SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH])
 def _transformers_seconds(exam: Examination, model: Any, batch: int) -> float:
-    """With its default attention and cache, on random keys and values in place of a prompt's."""
+    """With its default cache, on random keys and values in place of a prompt's."""
     shape, context, sampling = exam.size.shape, exam.context, Sampling()
     cache, stamps = DynamicCache(), list[float]()
     for layer in range(exam.size.layers):

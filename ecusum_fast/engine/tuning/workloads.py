@@ -47,7 +47,7 @@ def measure_limits(s: Subject, seconds: Callable[[Callable[[], object]], float])
     if s.shape.hidden < 256:  # A toy model's figures are not worth that much time.
         size, side = 1 << 20, 128
     source = noise(s, size)
-    # In a graph, a plain copy goes to the copy engine, which is a third slower than a kernel.
+    # In a graph, `copy_` becomes a memory copy, which stays well under what kernels reach.
     copying = seconds(partial(torch.neg, source, out=torch.empty_like(source)))
     x = noise(s, side, side)
     product = s.kernels.prepare_linear(x.to(s.dtype), None)
