@@ -10,10 +10,10 @@ import torch
 from bench.measure import Measurement, interleave, rounds
 from ecusum_fast.diagnosis.random_model import TARGET, TARGET_VOCAB
 from ecusum_fast.engine.checks.subject import Subject
-from ecusum_fast.engine.startup import stopwatch_for, tuner_for
+from ecusum_fast.engine.startup import is_compiled_for_gpu, stopwatch_for, tune_products, with_tuned
 from ecusum_fast.engine.tuning.stopwatch import Call, Stopwatch
 from ecusum_fast.engine.tuning.workloads import Limits, measure_limits
-from ecusum_fast.kernels.forms import Kernels, load_kernels
+from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.models.hardware import choose_backend
 
 
@@ -22,24 +22,18 @@ class KernelTimer:
         self.device = torch.device(device)
         kernels = load_kernels(choose_backend("auto", self.device))
         self._subject = Subject(kernels, self.device, torch.float16, TARGET, TARGET_VOCAB)
-        self._on_gpu = self.device.type == "cuda"
 
-    def kernels(
-        self, tuned: str, dtype: torch.dtype, kv_dtype: str = "auto", **sizes: int
-    ) -> Kernels:
-        """The kernels, with one tuned as it would be for a model with those fields of `Shape`."""
-        if not self._on_gpu:
-            return self._subject.kernels
-        shape, vocab = replace(TARGET, **sizes), sizes.get("logits", TARGET_VOCAB)  # type: ignore[arg-type]
+    def subject(
+        self, tuned: str, dtype: torch.dtype, kv_dtype: str = "auto", **sizes: Any
+    ) -> Subject:
+        """A model with those fields of `Shape`, and one kernel tuned as the engine would."""
+        shape, vocab = replace(TARGET, **sizes), sizes.get("logits", TARGET_VOCAB)
         subject = replace(self._subject, dtype=dtype, kv_dtype=kv_dtype, shape=shape, vocab=vocab)
-        with tuner_for(subject) as tuner:
-            return tuner.tuned_kernels([tuned])
+        return with_tuned(subject, tuned)
 
     def tune(self, products: list[Any], dtype: torch.dtype) -> None:
         """Give packed products the blocks that the engine would."""
-        if self._on_gpu:
-            with tuner_for(replace(self._subject, dtype=dtype)) as tuner:
-                tuner.tune_products(products, library=False)
+        tune_products(replace(self._subject, dtype=dtype), products, library=False)
 
     def measure(
         self,
@@ -50,7 +44,7 @@ class KernelTimer:
         operations: float = 0,
     ) -> list[Measurement]:
         """`moved_bytes` and `operations` are the least that a call needs, for all or for each."""
-        if not self._on_gpu:
+        if not is_compiled_for_gpu(self._subject):
             return interleave(case, contenders, repeats)
         results = {name: Measurement(case, name, []) for name in contenders}
         clocks = {name: self._clock(call, results[name]) for name, call in contenders.items()}

@@ -61,9 +61,9 @@ def _contenders(
 
 def run(config: DictConfig) -> Iterator[Measurement]:
     s, timer, dtype = config.suite, KernelTimer(config.device), DTYPES[config.suite.dtype]
-    kernels = timer.kernels(
+    kernels = timer.subject(
         "attention", dtype, heads=s.heads, kv_heads=s.kv_heads, head_dim=s.head_dim
-    )
+    ).kernels
     for context in s.context:
         contenders = _contenders(s, context, kernels, timer.device)
         moved = 2 * s.batch * context * s.kv_heads * s.head_dim * dtype.itemsize

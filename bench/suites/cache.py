@@ -15,9 +15,9 @@ from ecusum_fast.scheduling.pages import pages_for
 def _step(s: DictConfig, kind: str, batch: int, new: int, timer: KernelTimer) -> Callable:
     """`new` tokens of each sequence. With a cache for each layer, all come from memory."""
     device, dtype = timer.device, DTYPES[s.dtype]
-    kernels = timer.kernels(
+    kernels = timer.subject(
         "attention", dtype, kind, heads=s.heads, kv_heads=s.kv_heads, head_dim=s.head_dim
-    )
+    ).kernels
     each, width = pages_for(s.context), (s.heads + 2 * s.kv_heads) * s.head_dim
     pages = torch.randperm(batch * each, dtype=torch.int32, device=device)
     cells = (pages[:, None] * PAGE + torch.arange(PAGE).to(pages)).view(batch, -1)[:, : s.context]

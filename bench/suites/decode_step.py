@@ -4,7 +4,6 @@ import importlib.util
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,8 +13,9 @@ from omegaconf import DictConfig
 from bench.contenders import MIN_P, TEMPERATURE
 from bench.kernel_timer import KernelTimer
 from bench.measure import Measurement
-from ecusum_fast.kernels.decode_step.layout import RECORD_WIDTH
-from ecusum_fast.kernels.decode_step.state import DecodeState, RowSettings
+from ecusum_fast.engine.checks.subject import Subject
+from ecusum_fast.engine.tuning import workloads
+from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.models.hardware import DTYPES
 
 _SHARED: dict[str, Any] = {"temperature": TEMPERATURE, "min_p": 0}
@@ -28,7 +28,6 @@ SAMPLERS = {
         temperature=TEMPERATURE, min_p=MIN_P, repetition_penalty=1.1, frequency_penalty=0.3
     ),
 }
-_HISTORY = 128  # so the monitor starts with full windows
 
 
 def make_logits(batch: int, vocab: int, kind: str) -> torch.Tensor:
@@ -39,16 +38,6 @@ def make_logits(batch: int, vocab: int, kind: str) -> torch.Tensor:
         return noise * 0.1
     candidates = torch.randint(vocab, (batch, 8), generator=generator)
     return (noise * 2).scatter(1, candidates, 18 + torch.randn(batch, 8, generator=generator))
-
-
-def _engine(step: Callable, logits: torch.Tensor, row: RowSettings) -> Callable[[], object]:
-    (batch, vocab), device = logits.shape, logits.device
-    state = DecodeState(batch, vocab, device)
-    for slot in range(batch):
-        state.load(slot, replace(row, key=slot), range(_HISTORY), [1.0] * _HISTORY)
-    slots = torch.arange(batch, dtype=torch.int32, device=device)
-    record = torch.empty(batch, RECORD_WIDTH, device=device)
-    return lambda: step(logits, slots, state, record)
 
 
 def _transformers(logits: torch.Tensor, row: RowSettings) -> tuple[torch.Tensor, ...]:
@@ -79,18 +68,20 @@ def _flashinfer(logits: torch.Tensor) -> torch.Tensor:
 
 
 def _contenders(
-    step: Callable, logits: torch.Tensor, sampler: str
+    subject: Subject, logits: torch.Tensor, sampler: str
 ) -> dict[str, Callable[[], object]]:
     # As float32 words, since PyTorch's 16-bit maximum on a CPU is far slower than the memory.
     flat = logits.flatten()
     words = flat[: len(flat) // 2 * 2].view(torch.float32)
-    contenders = {
-        "engine": _engine(step, logits, SAMPLERS[sampler]),
+    contenders: dict[str, Callable[[], object]] = {
+        "engine": workloads.decode_step(subject, logits, SAMPLERS[sampler]).call,
         "read": words.amax,
         "transformers": lambda: _transformers(logits, SAMPLERS[sampler]),
     }
     if sampler != "min_p":
-        return contenders | {"min_p": _engine(step, logits, SAMPLERS["min_p"])}
+        return contenders | {
+            "min_p": workloads.decode_step(subject, logits, SAMPLERS["min_p"]).call
+        }
     torch.compiler.reset()
     compiled = torch.compile(_direct, dynamic=False)
     uniform = torch.rand(len(logits), 1, device=logits.device)
@@ -106,8 +97,8 @@ def run(config: DictConfig) -> Iterator[Measurement]:
         s.batch, s.vocab, s.dtype, s.logits, s.sampler
     ):
         logits = make_logits(batch, vocab, kind).to(config.device, DTYPES[dtype])
-        step = timer.kernels("decode_step", DTYPES[dtype], logits=vocab).decode_step
-        available = _contenders(step, logits, sampler)
+        subject = timer.subject("decode_step", DTYPES[dtype], logits=vocab)
+        available = _contenders(subject, logits, sampler)
         chosen = {name: available[name] for name in s.contenders if name in available}
         case = f"{batch} x {vocab:,} {dtype} {kind} {sampler}"
         yield from timer.measure(case, chosen, s.repeats, logits.nbytes)

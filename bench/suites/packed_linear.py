@@ -41,7 +41,8 @@ def run(config: DictConfig) -> Iterator[Measurement]:
         clone = weight.clone if torch.is_tensor(weight) else partial(weight.map, torch.clone)
         count, moved[name] = -(-s.bytes // weight.nbytes), weight.nbytes
         made = [prepare(clone().to(device), None) for _ in range(count)]
-        timer.tune(made if product == "own" else [], dtype)
+        if product == "own":
+            timer.tune(made, dtype)
         return cycle(made)
 
     products = {"expanded": copies("expanded", torch.randn(outputs, inputs).to(dtype), "auto")}

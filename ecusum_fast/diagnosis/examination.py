@@ -10,7 +10,7 @@ import torch
 from ecusum_fast.decoder import Decoder
 from ecusum_fast.diagnosis.random_model import SIZES, byte_tokenizer, random_model
 from ecusum_fast.engine.checks.subject import Subject
-from ecusum_fast.engine.startup import stopwatch_for
+from ecusum_fast.engine.startup import is_compiled_for_gpu, stopwatch_for
 from ecusum_fast.engine.tuning.stopwatch import Call, Stopwatch
 from ecusum_fast.engine.tuning.workloads import Limits, measure_limits
 from ecusum_fast.kernels.convolution.inputs import Taps
@@ -60,9 +60,9 @@ class Examination:
     def __init__(self, device: str, backend: Backend, size: str) -> None:
         self.device, self.size = hardware.choose_device(device, backend), SIZES[size]
         self.backend: Any = hardware.choose_backend(backend, self.device)
-        self.compiled_for_gpu = self.backend == "triton" and self.device.type == "cuda"
         kernels, shape = load_kernels(self.backend), self.size.shape
         self.subject = Subject(kernels, self.device, torch.float16, shape, self.size.vocab)
+        self.compiled_for_gpu = is_compiled_for_gpu(self.subject)
 
     @property
     def every_kernel(self) -> Subject:

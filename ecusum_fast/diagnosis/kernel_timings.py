@@ -9,7 +9,7 @@ import torch
 from ecusum_fast.diagnosis.examination import Examination, Fact, Task, Timing
 from ecusum_fast.engine.checks.packed_probes import random_weight
 from ecusum_fast.engine.checks.subject import Subject
-from ecusum_fast.engine.startup import tuner_for
+from ecusum_fast.engine.startup import tune_products, with_tuned
 from ecusum_fast.engine.tuning import workloads
 from ecusum_fast.engine.tuning.workloads import Workload, noise, peaked_logits
 from ecusum_fast.kernels.attention.paging import PAGE
@@ -52,9 +52,8 @@ def _linear(exam: Examination, s: Subject) -> Cases:
     weights: dict = {"fp16": noise(s, outputs, inputs).to(s.dtype), "nf4": packed.to(s.device)}
     for name, weight in weights.items():
         product = s.kernels.prepare_linear(weight, None)
-        if name == "nf4" and exam.compiled_for_gpu:
-            with tuner_for(exam.subject) as tuner:
-                tuner.tune_products([product], library=True)  # type: ignore[list-item]
+        if name == "nf4":
+            tune_products(s, [product], library=True)
         for rows in exam.size.batches:
             x = noise(s, rows, inputs)
             moved = weight.nbytes + x.nbytes * (1 + outputs / inputs)
@@ -159,10 +158,7 @@ def _limits(exam: Examination) -> Iterator[Fact]:
 
 
 def _time(exam: Examination, kernel: str) -> Iterator[Timing]:
-    subject = exam.subject
-    if exam.compiled_for_gpu:
-        with tuner_for(subject) as tuner:
-            subject = replace(subject, kernels=tuner.tuned_kernels([kernel]))
+    subject = with_tuned(exam.subject, kernel)
     for case, (call, moved_bytes, operations) in CASES[kernel](exam, subject):
         seconds = exam.seconds(call)
         share = exam.limits.least_seconds(moved_bytes, operations) / seconds

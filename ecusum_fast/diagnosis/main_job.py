@@ -121,8 +121,9 @@ def main_job(exam: Examination, precision: str) -> Iterator[Fact]:
         raise MismatchError(errors[0])
     if precision == "nf4":
         round_to_nf4(model)
+    model.float()
     with full_precision():
-        error = float(np.max([_largest_error(model.float(), t, size.vocab, cue) for t in traces]))
+        error = float(np.max([_largest_error(model, t, size.vocab, cue) for t in traces]))
     yield Fact(f"main job, {precision}", {**counts, "largest difference": f"{error:.2g} nats"})
     if described["fallbacks"]:
         raise MismatchError(f"the engine fell back: {described['fallbacks']}")

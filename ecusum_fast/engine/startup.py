@@ -33,13 +33,13 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 
-def _is_compiled_for_gpu(on: AnyNetwork | self_check.Subject) -> bool:
+def is_compiled_for_gpu(on: AnyNetwork | self_check.Subject) -> bool:
     return on.device.type == "cuda" and on.kernels.name == "triton"
 
 
 def stopwatch_for(subject: self_check.Subject) -> Stopwatch:
     """It replays graphs where the subject's kernels can be captured."""
-    return Stopwatch(subject.device, cuda_capture() if _is_compiled_for_gpu(subject) else None)
+    return Stopwatch(subject.device, cuda_capture() if is_compiled_for_gpu(subject) else None)
 
 
 @contextmanager
@@ -49,6 +49,21 @@ def tuner_for(subject: self_check.Subject) -> Iterator["Tuner"]:
 
     with kept_choices(choices_file(describe_device(subject.device))) as kept:
         yield Tuner(subject, kept, partial(stopwatch_for, subject))
+
+
+def with_tuned(subject: self_check.Subject, kernel: str) -> self_check.Subject:
+    """The subject with that kernel as the engine would tune it. Only a GPU tunes any."""
+    if not is_compiled_for_gpu(subject):
+        return subject
+    with tuner_for(subject) as tuner:
+        return replace(subject, kernels=tuner.tuned_kernels([kernel]))
+
+
+def tune_products(subject: self_check.Subject, products: list[Any], library: bool) -> None:
+    """The same for packed products, which keep their own settings."""
+    if is_compiled_for_gpu(subject):
+        with tuner_for(subject) as tuner:
+            tuner.tune_products(products, library)
 
 
 class Engine:
@@ -62,7 +77,7 @@ class Engine:
         self.checks: list[Check] = []
         self.tuning: dict[str, str] = {}
         network = model.network
-        tuned_gpu = _is_compiled_for_gpu(network)
+        tuned_gpu = is_compiled_for_gpu(network)
         with torch.no_grad(), on_device(network.device):
             if tuned_gpu:
                 logger.info("Compiling the Triton kernels, unless they are cached, and warming up")

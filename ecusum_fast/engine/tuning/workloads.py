@@ -12,6 +12,7 @@ from ecusum_fast.engine.checks.subject import Subject
 from ecusum_fast.kernels.attention.paging import PAGE, PagedBatch, page_bytes, tile_tokens
 from ecusum_fast.kernels.decode_step.layout import RECORD_WIDTH
 from ecusum_fast.kernels.decode_step.state import DecodeState, RowSettings
+from ecusum_fast.scheduling.pages import pages_for
 
 HISTORY = 128  # tokens before a timed decode step, so that the monitor's windows are full
 _PERIOD = 1_000_003  # A prime, so that no two rows of a large tensor are alike.
@@ -78,7 +79,7 @@ def attention(s: Subject, sequences: int, context: int, new: int = 1) -> Workloa
     The plan of its pieces is made in the first call and then kept, as a step's layers share it.
     """
     heads, kv_heads, dim = s.shape.heads, s.shape.kv_heads, s.shape.head_dim
-    each, order = -(-context // PAGE), torch.Generator().manual_seed(0)
+    each, order = pages_for(context), torch.Generator().manual_seed(0)
     pages = torch.randperm(sequences * each, generator=order).int().to(s.device)
     cache = s.kernels.allocate_cache(len(pages), kv_heads, dim, s.dtype, s.device, s.kv_dtype)
     qkv = noise(s, each * PAGE, (heads + 2 * kv_heads) * dim)
