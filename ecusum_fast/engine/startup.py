@@ -119,7 +119,8 @@ class Engine:
     def tune(self) -> None:
         """Give the kernels the settings that are quickest on this device, at this model's shape."""
         network, product = self.model.network, self.model.product
-        packed = self._packed if product != "library" else []
+        # One that failed an earlier engine's check runs its reference form, whatever its blocks.
+        packed = [each for each in self._packed if each.trusted and product != "library"]
 
         def choose() -> None:
             with tuner_for(self._subject(network)) as tuner:

@@ -99,6 +99,16 @@ def test_packed_products_get_their_blocks_and_the_library_the_rest(tune):
     assert "packed up to 64 rows" in decoder.describe()["products"]
 
 
+def test_a_product_that_fell_back_is_not_timed(tune, tmp_path):
+    engine = tune({}, precision="nf4")[0].engine
+    (tmp_path / "choices.json").unlink()
+    for product in engine._packed:
+        product.trusted = False
+    engine.tune()
+    assert "decode_step" in engine.tuning
+    assert "linear" not in (tmp_path / "choices.json").read_text()
+
+
 def test_an_unwritable_cache_costs_only_time(tmp_path, caplog):
     (tmp_path / "file").touch()
     with kept.kept_choices(tmp_path / "file" / "choices.json") as choices:
