@@ -154,5 +154,6 @@ def test_bulk_loads_are_vectorised_on_sm_86():
     # quantized cache's scales are read one by one.
     narrow = {"draw_kernel": 4, "score_kernel": 2}
     for c in target_model:
-        scales = 8 * (c["case"] in CACHES and c["kernel"] == "attention_kernel")
+        coded = c["case"] in CACHES and c["kernel"] == "attention_kernel"
+        scales = coded and (4 if c["rows"] == 16 else 8)  # Longer tiles have two loops.
         assert c["narrow_half_loads"] <= narrow.get(c["kernel"], scales), c
