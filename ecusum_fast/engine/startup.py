@@ -113,7 +113,13 @@ class Engine:
 
     def verify_forward_pass(self) -> None:
         """Use the reference for any kernel that is wrong on the model's own activations."""
-        self._fall_back(self.model.network, self_check.check_forward_pass(self.runner))
+        failures: list[Check] = []
+        finished = self_check.attempt(
+            "forward_pass", lambda: failures.extend(self_check.check_forward_pass(self.runner))
+        )
+        if finished.problem:  # The reference forms need more memory than a step, for one thing.
+            self._record([finished], "the kernels as their own checks passed them")
+        self._fall_back(self.model.network, failures)
         self.runner.network = self.model.network
 
     def tune(self) -> None:
@@ -125,10 +131,13 @@ class Engine:
         def choose() -> None:
             with tuner_for(self._subject(network)) as tuner:
                 tuned = with_kernels(network, tuner.tuned_kernels())
-                self.model, self.tuning = replace(self.model, network=tuned), tuner.chosen
                 tuner.tune_products(packed, library=product == "auto")
+            self.model, self.tuning = replace(self.model, network=tuned), tuner.chosen
 
-        self._record([self_check.attempt("tuning", choose)], "the kernels' default settings")
+        check = self_check.attempt("tuning", choose)
+        for each in packed if check.problem else ():
+            each.take_defaults()
+        self._record([check], "the kernels' default settings")
 
     def use_graphs(self, capture: Capture) -> None:
         """Capture decode steps, then mixed and drafted ones.

@@ -108,3 +108,27 @@ def test_a_kernel_that_is_wrong_in_the_forward_pass_is_named_and_the_graphs_stay
         engine.runner.graphs
         and engine.runner.network.kernels.norm is load_kernels("reference").norm
     )
+
+
+def test_a_forward_pass_that_cannot_be_checked_is_reported_and_stops_nothing(
+    tokenizer, monkeypatch
+):
+    def out_of_memory(runner):
+        raise torch.OutOfMemoryError("no room")
+
+    engine = interpreted(tiny_model(num_hidden_layers=1), tokenizer)
+    kernels = engine.runner.network.kernels
+    monkeypatch.setattr("ecusum_fast.engine.checks.self_check.check_forward_pass", out_of_memory)
+    engine.verify_forward_pass()
+    assert engine.fallbacks == {"forward_pass": "OutOfMemoryError: no room"}
+    assert engine.runner.network.kernels == kernels
+
+
+def test_tuning_that_fails_midway_leaves_every_default(tokenizer, monkeypatch):
+    engine = interpreted(tiny_model(num_hidden_layers=1), tokenizer)
+    kernels = engine.model.network.kernels
+    tuner = "ecusum_fast.engine.tuning.tuner.Tuner"
+    monkeypatch.setattr(f"{tuner}.tuned_kernels", lambda self: replace(kernels, attention=None))
+    monkeypatch.setattr(f"{tuner}.tune_products", lambda *_, **__: 1 / 0)
+    engine.tune()
+    assert list(engine.fallbacks) == ["tuning"] and engine.model.network.kernels == kernels
