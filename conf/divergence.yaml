@@ -18,6 +18,7 @@ model:
   dequantize: null
   product: null
   file: null
+  config: null
   adapter: null  # none drops the run's
   implementation: null
   long_rope: null

@@ -7,7 +7,7 @@ defaults:
   - model: r1_distill_1_5b
   - sampling: paper
   - data: gsm8k
-  - policy: ecusum
+  - policy: auto
   - detector: ecusum
   - exit: none
   - score: combined

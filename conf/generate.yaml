@@ -7,7 +7,7 @@ defaults:
   - model: r1_distill_1_5b
   - sampling: paper
   - data: file
-  - policy: ecusum
+  - policy: auto
   - detector: ecusum
   - exit: none
   - score: combined

@@ -3,7 +3,6 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ecusum_fast.compat.moved import redirect_imports
 from ecusum_fast.kernels.support.openmp import shorten_spin
 
 if TYPE_CHECKING:
@@ -27,7 +26,6 @@ _HOMES = {
 }
 
 shorten_spin()
-redirect_imports()
 
 
 def __getattr__(name: str) -> Any:

@@ -6,13 +6,15 @@ import gc
 import os
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from ecusum_fast.calibration.automatic import AUTO, fitted_on_prompts
+from ecusum_fast.calibration.bounds import tokenizer_fingerprint
 from ecusum_fast.calibration.file import Calibration, Origin
 from ecusum_fast.control.named import named_control
 from ecusum_fast.engine.generation import Generation
-from ecusum_fast.engine.inputs import Encoder, Prompt, as_list, item_names, text_of
+from ecusum_fast.engine.inputs import Encoded, Encoder, Prompt, as_list, item_names, text_of
 from ecusum_fast.engine.scoring import PLAIN_SAMPLING, score_all
 from ecusum_fast.engine.startup import Engine
 from ecusum_fast.errors import UsageError, unknown
@@ -65,7 +67,7 @@ def _exit_from(default: Exit, given: str | Exit | None, keywords: dict[str, Any]
 
 
 class Decoder:
-    """`model` is a hub name, a folder, or a loaded transformers model, which stays usable.
+    """`model` is a hub name, a folder, or a loaded transformers model, whose weights it copies.
 
     Other keywords are the fields of `EngineSettings` (`max_batch`, `kv_tokens`, ...) and of
     `ModelSettings` (`revision`, `expand`, ...). `reasoning_tags` is the pair that the model
@@ -120,6 +122,29 @@ class Decoder:
             self.engine = Engine(self._model, engine)
             self.settings = self.settings.changed(engine=engine)
 
+    def update_weights(self, model: Any) -> None:
+        """Take a loaded model's present weights, or a state dict, in place of the decoder's own.
+
+        The decoder holds copies, so changing a model does nothing to it until this call. Cached
+        prefixes are dropped. If the weights are refused, the old ones stay.
+        """
+        old, network = self._model, self._model.network
+        if isinstance(model, Mapping) and old.architecture:
+            model = old.architecture(model)
+        if not hasattr(model, "config"):
+            raise UsageError(f"give a model or a state dict, not {type(model).__name__}")
+        settings = self.settings.changed(precision=old.precision, device=str(network.device))
+        del self.engine  # Its pool makes room for the new weights.
+        try:
+            gc.collect()
+            new = load_model(settings, model, self.tokenizer)
+            if new.network.shape.logits != network.shape.logits:
+                raise UsageError("this model has another vocabulary. Make a new Decoder for it.")
+            self._model = replace(new, vocabulary=old.vocabulary)
+        finally:
+            del old, network
+            self.configure(self.settings.engine)
+
     def twin(self, engine: EngineSettings) -> "Decoder":
         """Another decoder on the same weights, with pools of its own."""
         other = copy.copy(self)
@@ -136,6 +161,7 @@ class Decoder:
         model, runner = self.engine.model, self.engine.runner
         return {
             "precision": model.precision,
+            "dtype": str(model.network.dtype).removeprefix("torch."),
             "quantization": model.quantization,
             "implementation": model.implementation,
             "adapter": model.adapter,
@@ -174,7 +200,7 @@ class Decoder:
         prompts: str | Messages | Sequence[Prompt],
         policy: str | Policy | None = None,
         *,
-        control: str = "paper",
+        control: str | None = None,
         calibration: str | os.PathLike | None = None,
         calibration_prompts: Sequence[Prompt] = (),
         seed: int = 0,
@@ -204,11 +230,15 @@ class Decoder:
         reasoning after that many tokens. `exit` names a rule of early exit, and `exit_delta`,
         `exit_tau`, ... are the fields of `Exit`.
 
-        `control` gives the policy, the detector and the exit where those are not given.
+        `control` gives the policy, the detector and the exit where those are not given. It is
+        "vanilla" by default, and "paper" if a detector, one of those fields or a calibration is.
         `calibration` is a file, or "auto" to fit one on `calibration_prompts` first, as "guard" and
         "commit" do. `exit="probe"` without a threshold fits itself on them too.
         """
-        chosen = named_control(control)
+        paper = named_control("paper")
+        fields = {*type(paper.policy).model_fields, *type(paper.detector).model_fields}
+        is_named = detector or calibration or not fields.isdisjoint(settings)
+        chosen = named_control(control or ("paper" if is_named else "vanilla"))
         preset = sampling_preset(sampling) if isinstance(sampling, str) else dict(sampling)
         exiting = _exit_from(chosen.exit, exit, settings)
         groups = _distribute(
@@ -231,18 +261,19 @@ class Decoder:
         others = list(map(encoder.prompt, as_list(calibration_prompts)))
         alarm = calibration == AUTO or (calibration is None and chosen.calibrates)
         if alarm or (calibration is None and recipe.exit.needs_calibration):
-            own = set(map(tuple, encoded))
-            others = [ids for ids in others if tuple(ids) not in own]
+            own = {tuple(prompt.ids) for prompt in encoded}
+            others = [prompt for prompt in others if tuple(prompt.ids) not in own]
             may_guess = alarm and calibration is None
             recipe = fitted_on_prompts(recipe, others, self._decode, may_guess, alarm)
         elif others:
             raise UsageError('calibration_prompts needs calibration="auto" or control="guard"')
         elif calibration is not None:
             stored, model = Calibration(os.fspath(calibration)), self.settings.model.path
-            recipe = stored.apply_to(recipe)
             precision, cache = self.engine.model.precision, self.settings.engine.kv_dtype
             origin = Origin.of(model, precision, recipe.sampling, recipe.reasoning, cache)
-            stored.warn_if_elsewhere(recipe.score, origin, has_entropy=True)
+            recipe, _ = stored.use(
+                recipe, origin, lambda: tokenizer_fingerprint(self.vocabulary.encode)
+            )
 
         def with_prompt(trace: Trace) -> Trace:
             trace.prompt = text_of(listed[trace.index // recipe.sampling.n])
@@ -288,19 +319,17 @@ class Decoder:
         generation = self.start(Recipe.parse(groups | {"policy": Vanilla()}))
         return sorted(score_all(generation, given), key=lambda trace: trace.index)
 
-    def _decode(
-        self, recipe: Recipe, prompts: list[list[int]], names: list[str]
-    ) -> Iterator[Trace]:
+    def _decode(self, recipe: Recipe, prompts: list[Encoded], names: list[str]) -> Iterator[Trace]:
         samples = recipe.sampling.n
         requests = (
-            Request(item * samples + sample, names[item], sample, ids)
-            for item, ids in enumerate(prompts)
+            Request(item * samples + sample, names[item], sample, ids, chat=chat)
+            for item, (ids, chat) in enumerate(prompts)
             for sample in range(samples)
         )
         generation = self.start(recipe)
-        generation.check(map(len, prompts))
+        generation.check(len(prompt.ids) for prompt in prompts)
         return (trace for finished in generation.stream(requests) for trace in finished)
 
-    def _checkpoint_sampling(self) -> dict[str, Any]:
+    def _checkpoint_sampling(self) -> dict[str, Any] | None:
         own = self._generation_config
         return load_generation_config(self.settings.model) if own is None else own

@@ -1,6 +1,6 @@
 """Everything besides the model and the prompt that decides a sequence's tokens."""
 
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 from pydantic import ValidationInfo, field_serializer, field_validator, model_validator
 
@@ -14,13 +14,17 @@ class Recipe(Settings):
     sampling: Sampling = Sampling()
     score: Score = Score()
     detector: Detector = ECusum()
-    policy: Policy = ECusumPolicy()
+    policy: Policy = Vanilla()  # With a `detector` and no policy, it is the paper's.
     reasoning: Reasoning = Reasoning()
     exit: Exit = Exit()
     seed: int = 0
     monitor: bool = True  # off, the scores are recorded as 0
-    # Below 3 it goes on with a run of that format version, under the rules in docs/files.md.
-    rules: Literal[1, 2, 3] = 3
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_detector_implies_the_papers_policy(cls, values: Any) -> Any:
+        named = isinstance(values, dict) and "detector" in values
+        return {"policy": ECusumPolicy()} | values if named else values
 
     @field_validator("detector", "policy", mode="before")
     @classmethod

@@ -2,15 +2,9 @@
 
 import ast
 import graphlib
-import importlib
-import inspect
 import re
-from functools import reduce
 from pathlib import Path
 
-import pytest
-
-from ecusum_fast.compat.moved import HOMES
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import Sampling
@@ -35,32 +29,12 @@ def test_the_kernels_import_each_other_in_no_circle():
     assert first < then
 
 
-@pytest.mark.parametrize(
-    "listing", sorted(ROOT.glob("tests/stored/*/names.txt")), ids=lambda p: p.parts[-2]
-)
-def test_every_released_name_is_there_with_its_arguments_in_order(listing):
-    """A line has a module, and then its public names. Those of `kernels/` are not listed."""
-    for module, *entries in map(str.split, listing.read_text().splitlines()):
-        for name, _, arguments in (entry.removesuffix(")").partition("(") for entry in entries):
-            found = reduce(getattr, name.split("."), importlib.import_module(module))
-            if arguments:
-                then, now = arguments.split(","), inspect.signature(found).parameters
-                kept = [key for key in now if key in then]
-                takes_any = any(each.kind is each.VAR_KEYWORD for each in now.values())
-                assert kept == (then[: len(kept)] if takes_any else then), (module, name)
-
-
 def test_the_kernels_import_nothing_above_them():
     sources = [path.read_text() for path in ROOT.glob("kernels/**/*.py")]
     assert set(re.findall(r"(?m)^ *(?:from|import) ecusum_fast\.?(\w*)", "".join(sources))) == {
         "kernels"
     }
     assert not (ROOT / "kernels" / "__init__.py").exists()
-
-
-@pytest.mark.parametrize("old", HOMES)
-def test_released_paths_give_the_same_modules(old):
-    assert importlib.import_module(old) is importlib.import_module(HOMES[old])
 
 
 def test_a_cancelled_request_frees_its_pages_and_harms_no_other(decoder):

@@ -13,7 +13,7 @@ from bench.measure import Measurement, rounds, timed
 from bench.workload import gsm8k_prompts
 from ecusum_fast import Decoder
 from ecusum_fast.monitor.detectors import named_detector
-from ecusum_fast.policies import Vanilla
+from ecusum_fast.policies import ECusumPolicy, Vanilla
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import Sampling
@@ -26,7 +26,7 @@ def run(config: DictConfig) -> Iterator[Measurement]:
     recipes = {
         "plain": Recipe(sampling=sampling, policy=Vanilla(), monitor=False),
         "monitor": Recipe(sampling=sampling, policy=Vanilla()),
-        "controller": Recipe(sampling=sampling),
+        "controller": Recipe(sampling=sampling, policy=ECusumPolicy()),
         "drafts": Recipe(sampling=sampling, policy=Vanilla()),
     }
     recipes = {name: recipes[name] for name in suite.contenders}

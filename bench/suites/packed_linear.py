@@ -19,6 +19,7 @@ from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.kernels.linear.packed import Coding, PackedKind
 from ecusum_fast.models.hardware import DTYPES, choose_backend
 from ecusum_fast.models.quantized.gguf_blocks import BLOCK_TYPES
+from ecusum_fast.models.quantized.nvfp4 import nvfp4_coding
 
 CODINGS = {name: (kind.coding, torch.float16) for name, kind in BLOCK_TYPES.items()}
 CODINGS |= {
@@ -26,6 +27,7 @@ CODINGS |= {
     "int8": (Coding(8, 256, None), torch.bfloat16),
     "fp8": (Coding(8, 128, e4m3=True), torch.float32),
     "nf4": (NF4_LIKE, torch.float32),
+    "nvfp4": (nvfp4_coding(256), torch.float32),
 }
 """Each format's, with the type of its scales."""
 

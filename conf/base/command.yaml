@@ -1,6 +1,6 @@
 # @package _global_
 # What every command shares. Hydra itself writes nothing into a run's folder.
-out: runs/${command}-${now:%Y%m%d-%H%M%S}
+out: runs/${command}-${now:%Y%m%d-%H%M%S}-${oc.env:ECUSUM_LAUNCH,0}
 
 hydra:
   output_subdir: null

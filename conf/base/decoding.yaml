@@ -42,6 +42,7 @@ sampling:
   n: 1
   ignore_eos: false
   stop: []
+  stop_in: auto  # reply or all; auto: the reply of a chat, and all of raw text
   stop_token_ids: []
   logprobs: 0  # keep this many likeliest tokens at each position, up to 20
   skip_special_tokens: true
@@ -56,6 +57,7 @@ data:
   answer_column: null
   id_column: null
   choices_column: null
+  context_column: null  # a story or an instruction that goes before the question
   answer_format: auto  # beside choices: letter, index0, index1 or text
   encoding: null
   sheet: null

@@ -6,6 +6,7 @@ expand: auto      # auto keeps quantized weights packed; true expands them at lo
 dequantize: null  # true is expand=true
 product: auto     # own or library, where both can run; auto times them
 file: null        # the GGUF file in a folder or a repository
+config: null      # for a GGUF file: the original model, whose config.json it then takes
 adapter: null     # a LoRA adapter to merge
 implementation: auto  # native or transformers
 long_rope: false  # LongRoPE's long factors, for contexts past the original one

@@ -10,7 +10,7 @@ matched: false
 arms:
   probe: {exit: {name: probe}}
   write_up: {exit: {name: probe, ending: write_up}}
-  commit: {policy: {name: guard}, detector: {name: redundancy, delta: 0.01}, calibrated: true, exit: {name: probe}}
+  commit: {control: commit}
   deer: {exit: {name: deer}}
   deer_calibrated: {exit: {name: deer, tau: calibrated}}
   dynasor: {exit: {name: dynasor}}

@@ -14,8 +14,8 @@ calibration:
   healthy: finished
 matched: false
 arms:
-  paper: {policy: {name: ecusum}}
-  guard: {policy: {name: guard}, detector: {name: redundancy}, calibrated: true}
+  paper: {control: paper}
+  guard: {control: guard}
   length_cap: {policy: {name: guard, rewind: fixed}, detector: {name: length}, calibrated: true}
   presence: {policy: {name: vanilla}, sampling: {presence_penalty: 1.5}}
   repetition: {policy: {name: vanilla}, sampling: {repetition_penalty: 1.1}}

@@ -5,13 +5,16 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ecusum_fast.analysis import matched
+from ecusum_fast.analysis.regrading import grade_alike
 from ecusum_fast.analysis.runs import Arm, Run
 from ecusum_fast.analysis.statistics import difference_interval, interval, mcnemar, relative_change
 from ecusum_fast.errors import UsageError
-from ecusum_fast.evaluation.rates import Seeds, item_values, rate_interval
+from ecusum_fast.evaluation.rates import Seeds, item_means, item_values, rate_interval
 from ecusum_fast.evaluation.sampled import at_k
-from ecusum_fast.evaluation.summary import METRICS, RATES, split_failures
+from ecusum_fast.evaluation.summary import METRICS, RATES, counted, counts_apart, split_failures
 from ecusum_fast.traces.schema import Outcome
 
 logger = logging.getLogger(__name__)
@@ -43,16 +46,25 @@ def _require_paired(baseline: Arm, arm: Arm, same_samples: bool = True) -> None:
 
 
 def _flips(before: Sequence[Outcome], after: Sequence[Outcome]) -> dict[str, Any]:
-    was = {(o.item_id, o.sample): bool(o.correct) for o in before}
-    changes = [bool(o.correct) - was[o.item_id, o.sample] for o in after]
-    return {"fixed": changes.count(1), "broken": changes.count(-1)}
+    was = {(o.item_id, o.sample): o.verdict for o in before}
+    pairs = [(was[o.item_id, o.sample], o.verdict) for o in after]
+    return {"fixed": pairs.count((False, True)), "broken": pairs.count((True, False))}
+
+
+def _paired(name: str, *sides: Seeds) -> list[np.ndarray]:
+    """Return each side's mean of a metric, for the items that have one on every side."""
+    known = ([counted(outcomes, name) for outcomes in seeds] for seeds in sides)
+    means = [item_means(seeds, METRICS[name]) for seeds in known]
+    shared = [item for item in means[0] if all(item in side for side in means)]
+    return [np.array([side[item] for item in shared]) for side in means]
 
 
 def _test(baseline: Seeds, seeds: Seeds) -> dict[str, Any]:
     """With one pair for each item, the p-value is McNemar's. With more, it sets the items that
     gained on balance against those that lost, since one item's pairs are not independent."""
     flips = [_flips(before, after) for before, after in zip(baseline, seeds, strict=True)]
-    gains = item_values(seeds, METRICS["accuracy"]) - item_values(baseline, METRICS["accuracy"])
+    if not len(gains := np.subtract(*_paired("accuracy", seeds, baseline))):
+        return {}
     return {
         **{key: sum(counts[key] for counts in flips) for key in ("fixed", "broken")},
         "mcnemar_p": mcnemar(int((gains > 1e-9).sum()), int((gains < -1e-9).sum())),
@@ -62,20 +74,19 @@ def _test(baseline: Seeds, seeds: Seeds) -> dict[str, Any]:
 
 def _row(name: str, seeds: Seeds, baseline: Seeds | None) -> dict[str, Any]:
     outcomes = [outcome for each in seeds for outcome in each]
-    graded = all(outcome.correct is not None for outcome in outcomes)
     row: dict[str, Any] = {"name": name, "n": len(outcomes), "seeds": len(seeds)}
     for key, metric in METRICS.items():
-        if None in map(metric, outcomes):
-            row[key] = None
+        if known := counted(outcomes, key):
+            values = item_values([known], metric)
+            row[key] = rate_interval(values, len(known)) if key in RATES else interval(values)
         else:
-            values = item_values(seeds, metric)
-            row[key] = rate_interval(values, len(outcomes)) if key in RATES else interval(values)
-    row |= at_k(seeds)
+            row[key] = None
+    row |= at_k(seeds) | counts_apart(outcomes)
     row["failures"] = split_failures(outcomes)
     if baseline is not None:
-        costs = (item_values(each, METRICS["mean_tokens"]) for each in (seeds, baseline))
+        costs = _paired("mean_tokens", seeds, baseline)
         row["token_overhead"] = interval(*costs, statistic=relative_change)
-        if graded:
+        if row["accuracy"]:
             row |= _test(baseline, seeds)
             if len(seeds) > 1:
                 row["per_seed"] = [_test([a], [b]) for a, b in zip(baseline, seeds, strict=True)]
@@ -112,13 +123,12 @@ def compare(arms: Sequence[Arm], samples: Arm | None = None) -> list[dict[str, A
     """A row for each arm. With `samples`, a vanilla arm with several samples of each item, each
     arm that cost more than the first is followed by its compute-matched baselines."""
     first = arms[0]
+    grade_alike([run for arm in (*arms, samples) if arm for run in arm.runs])
     baseline = [run.outcomes for run in first.runs]
     if samples is not None:
         _require_paired(first, samples, same_samples=False)
         if first.settings["sampling.n"] != 1 or not samples.is_plain:
             raise UsageError("samples= must be a vanilla run, and the others need sampling.n=1")
-    if len({arm.settings["data.extraction"] for arm in arms}) > 1:
-        logger.warning("these runs were graded under different rules: `regrade` makes them alike")
     rows = []
     for arm in arms:
         _require_paired(first, arm)
@@ -126,17 +136,13 @@ def compare(arms: Sequence[Arm], samples: Arm | None = None) -> list[dict[str, A
         ours, theirs = _seconds(arm), _seconds(first)
         row["paths"], row["decode_seconds"] = [str(run.path) for run in arm.runs], ours
         row |= {key: arm.runs[0].summary.get(key) for key in ("model", "quantization", "adapter")}
+        row["extraction"] = arm.runs[0].graded_by.extraction
         if arm is not first:
             row["time_overhead"] = ours / theirs - 1 if ours and theirs else None
         rows.append(row)
         if samples is not None and arm is not first and row["token_overhead"]["value"] > 0:
             rows += _matched_rows(arm, samples, baseline)
     return rows
-
-
-def _model(arm: Arm) -> tuple[Any, ...]:
-    keys = "path", "revision", "file", "adapter"
-    return *(arm.settings[f"model.{key}"] for key in keys), arm.settings["engine.kv_dtype"]
 
 
 def compare_models(arms: Sequence[Arm]) -> list[dict[str, Any]]:
@@ -146,10 +152,21 @@ def compare_models(arms: Sequence[Arm]) -> list[dict[str, Any]]:
         if arm.is_plain:
             items = tuple(run.config["items_digest"] for run in arm.runs)
             alike = firsts[items, arm.settings["sampling.n"]]
-            alike.setdefault((_model(arm), arm.settings["precision"]), arm)
+            alike.setdefault((arm.model, arm.settings["precision"]), arm)
     members = list(next(iter(firsts.values()), {}).values())
     rows = compare(members) if len(members) > 1 else []
     return [row | {"baseline": members[0].name} for row in rows]
+
+
+def _by_baseline(arms: Sequence[Arm]) -> list[list[Arm]]:
+    """A controlled arm goes with the plain one that samples as it does, or else with the first."""
+    plain = {arm.sampling: [arm] for arm in reversed(arms) if arm.is_plain}
+    for arm in arms:
+        if not arm.is_plain and arm.sampling in plain:
+            plain[arm.sampling].append(arm)
+    apart = [group for group in reversed(plain.values()) if group[1:] and group[0] is not arms[0]]
+    rest = [arm for arm in arms if not any(arm is other for group in apart for other in group)]
+    return [rest, *apart]
 
 
 def compare_groups(arms: Sequence[Arm]) -> list[dict[str, Any]]:
@@ -157,9 +174,7 @@ def compare_groups(arms: Sequence[Arm]) -> list[dict[str, Any]]:
     groups = defaultdict(list)
     for arm in arms:
         items = tuple(run.config["items_digest"] for run in arm.runs)
-        groups[_model(arm), arm.settings["precision"], items, arm.settings["sampling.n"]].append(
-            arm
-        )
+        groups[arm.model, arm.settings["precision"], items, arm.settings["sampling.n"]].append(arm)
     rows = []
     for (*source, samples), members in groups.items():
         members.sort(key=lambda arm: (not arm.is_plain, arm.settings["policy.name"] != "vanilla"))
@@ -168,6 +183,7 @@ def compare_groups(arms: Sequence[Arm]) -> list[dict[str, Any]]:
             for (*other, count), others in groups.items()
             if other == source and count > samples == 1 and others[0].is_plain
         ]
-        compared = compare(members, pools[0] if pools else None)
-        rows += [row | {"baseline": members[0].name, "precision": source[1]} for row in compared]
+        for index, alike in enumerate(_by_baseline(members)):
+            compared = compare(alike, pools[0] if pools and not index else None)
+            rows += [row | {"baseline": alike[0].name, "precision": source[1]} for row in compared]
     return rows

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+_POINTS = "points"  # a difference of two shares, which is no percentage of either
 _FIGURES = {
     "accuracy": ("Accuracy", ".1%"),
     "mean_tokens": ("Tokens", ",.0f"),
@@ -16,10 +17,10 @@ _FIGURES = {
     "tokens_per_second": ("Tokens/s", ",.0f"),
     "token_overhead": ("Token overhead", "+.1%"),
     "time_overhead": ("Time overhead", "+.1%"),
-    "accuracy_difference": ("Accuracy change", "+.1%"),
+    "accuracy_difference": ("Accuracy change (points)", _POINTS),
     "saving": ("Tokens saved", ".1%"),
     "answers_changed": ("Answers changed", ".1%"),
-    "accuracy_change": ("Accuracy change", "+.1%"),
+    "accuracy_change": ("Accuracy change (points)", _POINTS),
     "exited": ("Exited", ".1%"),
     "probe_tokens": ("Probe tokens", ",.0f"),
     "old_accuracy": ("Old accuracy", ".1%"),
@@ -31,12 +32,18 @@ _FIGURES = {
     "median_alarm_position": ("Median alarm", ",.0f"),
     "kl": ("KL (nats)", ".3g"),
     "same_top": ("Same top token", ".2%"),
-    "original_rate": ("Original", ".3g"),
-    "given_rate": ("Given", ".3g"),
+    "original_rate": ("Original, in 1,000 tokens", ".3g"),
+    "given_rate": ("Given, in 1,000 tokens", ".3g"),
     "kv_dtype": ("Cache", ""),
     "gain": ("Gain", "+.1%"),
+    "grading_timeouts": ("Not graded in time", ""),
+    "truncated": ("Wrong: unfinished", ""),
+    "looping": ("Wrong: looping", ""),
+    "wrong": ("Wrong: finished", ""),
 }
 HEADLINE = tuple(_FIGURES)[:6]
+COUNTS = "no_answer", "errors", "grading_timeouts"
+FAILURES = "truncated", "looping", "wrong"
 PAIRED = "fixed", "broken", "mcnemar_p", "accuracy_difference", "token_overhead", "time_overhead"
 
 
@@ -48,7 +55,9 @@ def headline(rows: Sequence[dict[str, Any]]) -> tuple[str, ...]:
         return any(mean["value"] if isinstance(mean, dict) else mean for mean in means)
 
     extra = filter(occurs, ("reasoning_tokens", "probe_tokens", "exited"))
-    return (*HEADLINE[:2], *extra, *HEADLINE[2:])
+    graded = any(row.get("no_answer") is not None for row in rows)
+    counts = *COUNTS[:graded], *filter(occurs, COUNTS[1:])
+    return (*HEADLINE[:2], *extra, *HEADLINE[2:], *counts)
 
 
 def at_k_columns(row: dict[str, Any]) -> dict[str, Any]:
@@ -66,6 +75,7 @@ def describe_weights(quantization: dict[str, Any] | None) -> str:
     parts += [q["group_size"] and f"groups of {q['group_size']}", "expanded" * q["expanded"]]
     parts += [f"{count} x {kind}" for kind, count in q.get("mixed", {}).items()]
     parts += [q.get("activations") and f"activations: {q['activations']}"]
+    parts += ["weights alone" * ("unrounded_activations" in q)]
     return ", ".join(filter(None, parts))
 
 
@@ -93,6 +103,8 @@ def show(key: str, value: Any) -> str:
         return "{} [{}, {}]".format(*(show(key, value[part]) for part in ("value", "low", "high")))
     if "@" in key:
         return show("accuracy", value)
+    if key in _FIGURES and _FIGURES[key][1] == _POINTS:
+        return f"{100 * value:+.1f}"
     if isinstance(value, float) or (isinstance(value, int) and key in _FIGURES):
         return format(value, _FIGURES.get(key, ("", ".4g" if abs(value) < 1e4 else ",.0f"))[1])
     return str(value)

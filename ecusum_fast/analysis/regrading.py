@@ -1,26 +1,53 @@
 """Grade stored runs again. Each is copied, so that what was stored stays as it was."""
 
+import logging
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast.analysis.runs import Run
+from ecusum_fast.analysis.runs import GradedBy, Run
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation import folder
+from ecusum_fast.evaluation.grades import grade_columns
 from ecusum_fast.evaluation.summary import summarise
-from ecusum_fast.grading.grader import Extraction, Grader, graded_text, judge
+from ecusum_fast.grading.grader import Extraction, Grader
 from ecusum_fast.storage.files import write_text
-from ecusum_fast.storage.formats import write_document
+from ecusum_fast.storage.formats import FORMAT_VERSION, write_document
 from ecusum_fast.traces.store import TraceStore
-from ecusum_fast.traces.trace import CUT_SHORT
+
+logger = logging.getLogger(__name__)
 
 CHANGES = "changes.json"
 
 
-def _grader(run: Run) -> Grader:
-    """A summary of format version 1 does not name it."""
-    data = run.config["data"]
-    return run.summary.get("grader", "choice" if data["name"] == "gpqa" else data["grader"])
+def grade_alike(runs: Sequence[Run]) -> None:
+    """Where the runs were graded by different rules, grade them again in memory by one.
+
+    That is this release's careful rule, unless all of them ask for the paper's.
+    """
+    graded = [run for run in runs if run.graded_by.grader and run.summary["accuracy"] is not None]
+    if len({run.graded_by for run in graded}) < 2:
+        return
+    papers = all(run.graded_by.extraction == "paper" for run in graded)
+    grader = graded[0].graded_by.grader or "math"
+    rules = GradedBy.of(grader, "paper" if papers else "careful", FORMAT_VERSION)
+    logger.info(
+        "The runs were graded by different rules, so all are graded here with data.grader=%s and "
+        "data.extraction=%s. Their files stay as they are.",
+        grader,
+        rules.extraction,
+    )
+    for run in (run for run in graded if run.graded_by != rules):
+        groups = TraceStore(run.path).grades(partial(grade_columns, grader, rules.extraction))
+        grades = {
+            index: columns
+            for rows, listed in groups
+            for index, columns in zip(rows["index"].to_pylist(), listed, strict=True)
+        }
+        run.outcomes = [replace(outcome, **grades[outcome.index]) for outcome in run.outcomes]
+        run.graded_by = rules
 
 
 def _check(run: Run, home: Path) -> None:
@@ -35,12 +62,7 @@ def _check(run: Run, home: Path) -> None:
 
 
 def _regrade(run: Run, home: Path, grader: Grader, extraction: Extraction) -> dict[str, Any]:
-    def grade(row: dict[str, Any]) -> tuple[str | None, bool]:
-        unfinished = row["finish_reason"] in CUT_SHORT
-        text = graded_text(row["text"], row["reasoning"], row["reply"], extraction)
-        answer, correct = judge(text, row["gold"], grader, extraction, unfinished)
-        return answer, correct and row["error"] is None
-
+    grade = partial(grade_columns, grader, extraction)
     config, summary = (
         {key: value for key, value in document.items() if key != "format_version"}
         for document in (run.config, run.summary)
@@ -54,7 +76,8 @@ def _regrade(run: Run, home: Path, grader: Grader, extraction: Extraction) -> di
         TraceStore(run.path).copy_with_grades(store := TraceStore(home), grade)
         outcomes = store.outcomes()
         summary |= {"grader": grader, "extraction": extraction}
-        write_document(home / folder.SUMMARY, summary | summarise(outcomes, store.seconds()))
+        summary |= summarise(outcomes, store.seconds())
+        write_document(home / folder.SUMMARY, summary)
     changes = [
         {"item_id": new.item_id, "sample": new.sample, "gold": new.gold}
         | {"old_answer": old.answer, "new_answer": new.answer, "correct": new.correct}
@@ -67,7 +90,7 @@ def _regrade(run: Run, home: Path, grader: Grader, extraction: Extraction) -> di
         "out": str(home),
         "n": len(outcomes),
         "old_accuracy": run.summary["accuracy"],
-        "accuracy": sum(bool(outcome.correct) for outcome in outcomes) / len(outcomes),
+        "accuracy": summary["accuracy"],
         "fixed": fixed,
         "broken": len(changes) - fixed,
         "changes": changes,
@@ -84,7 +107,7 @@ def regrade(
     if len(runs) > 1 and (out / folder.CONFIG).exists():
         raise UsageError(f"'{out}' holds other output. Choose another out=.")
     rows = [
-        _regrade(run, home, grader or _grader(run), extraction)
+        _regrade(run, home, grader or run.graded_by.grader or "math", extraction)
         for run, home in zip(runs, homes, strict=True)
     ]
     write_document(out / CHANGES, {"command": "regrade", "extraction": extraction, "runs": rows})

@@ -2,14 +2,16 @@
 
 import logging
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation import folder
-from ecusum_fast.evaluation.job import comparable, flatten
+from ecusum_fast.evaluation.job import CONTROL_KEYS, comparable, flatten
+from ecusum_fast.evaluation.sharing import SHARED
+from ecusum_fast.grading.grader import Extraction, Grader
 from ecusum_fast.monitor.detectors import BUILT_IN, Detector
 from ecusum_fast.storage.formats import read_document
 from ecusum_fast.traces.schema import Outcome
@@ -28,10 +30,34 @@ _NO_SETTING = (
 )
 
 
+class GradedBy(NamedTuple):
+    """The rules behind a run's grades. `grader` is None where the grades came with the traces."""
+
+    grader: Grader | None
+    extraction: Extraction
+    version: int | None  # The careful rule changes with the format version.
+
+    @classmethod
+    def of(cls, grader: Grader | None, extraction: Extraction, version: int) -> "GradedBy":
+        return cls(grader, extraction, version if extraction == "careful" else None)
+
+
 class Run:
     def __init__(self, path: Path) -> None:
         self.path, self.config = path, folder.read_config(path)
         self.summary = read_document(path / folder.SUMMARY)
+        data = self.config["data"]  # A summary of format version 1 does not name its grader.
+        grader = self.summary.get("grader", "choice" if data["name"] == "gpqa" else data["grader"])
+        self.graded_by = GradedBy.of(grader, data["extraction"], self.config["format_version"])
+
+    def leave_out_probes(self) -> None:
+        """Make a run that only recorded probes the vanilla run that it holds, in memory."""
+        self.outcomes = [
+            replace(o, generated_tokens=o.generated_tokens - (o.probe_tokens or 0), probe_tokens=0)
+            for o in self.outcomes
+        ]
+        self.config["exit"] = {"name": "none"}
+        self.summary["timing_reuses_work"] = True  # Its time is not that of a vanilla run.
 
     @cached_property
     def outcomes(self) -> list[Outcome]:
@@ -83,6 +109,26 @@ def find_runs(location: str | Path) -> list[Run]:
     return runs
 
 
+def shared_baselines(sweep: Path, cells: Sequence[Run]) -> list[Run]:
+    """Return the vanilla runs that a sweep decoded for its cells, unless a cell is that run."""
+
+    def drawing(run: Run) -> list[Any]:
+        keys = "items_digest", "seed", "model", "precision", "sampling", "prompting"
+        return [*map(run.config.get, keys), run.config["engine"]["kv_dtype"]]
+
+    plain = [drawing(cell) for cell in cells if Arm([cell]).is_plain]
+    lacking = [drawing(cell) for cell in cells if drawing(cell) not in plain]
+    baselines = []
+    for summary in sorted(sweep.glob(f"{SHARED}/*/{folder.SUMMARY}")):
+        run = Run(summary.parent)
+        if drawing(run) in lacking and run.config["reasoning"]["budget"] is None:
+            lacking = [each for each in lacking if each != drawing(run)]
+            if run.config["exit"]["name"] != "none":
+                run.leave_out_probes()
+            baselines.append(run)
+    return baselines
+
+
 @dataclass
 class Arm:
     runs: list[Run]  # in the order of their seeds
@@ -91,6 +137,21 @@ class Arm:
     @property
     def settings(self) -> dict[str, Any]:
         return self.runs[0].settings
+
+    @property
+    def model(self) -> tuple[Any, ...]:
+        """Return what tells its weights and its cache from another arm's, as a key."""
+        keys = "path", "revision", "file", "adapter"
+        return *(self.settings[f"model.{key}"] for key in keys), self.settings["engine.kv_dtype"]
+
+    @property
+    def sampling(self) -> str:
+        """Return its sampling settings, as a key."""
+        return repr(sorted(self.runs[0].config["sampling"].items()))
+
+    @property
+    def is_shared_baseline(self) -> bool:
+        return self.runs[0].path.parent.name == SHARED
 
     @property
     def is_plain(self) -> bool:
@@ -138,12 +199,15 @@ def differing_settings(settings: Sequence[dict[str, Any]]) -> list[str]:
 
 def name_arms(arms: Sequence[Arm]) -> None:
     """A study's own name for an arm, or else its policy and what else sets it apart."""
-    keys = [k for k in differing_settings([arm.settings for arm in arms]) if k != "policy.name"]
+    own = [arm.settings for arm in arms if not arm.is_shared_baseline]
+    keys = [key for key in differing_settings(own) if key != "policy.name"]
     pairs = {(arm.settings["policy.name"], arm.settings["detector.name"]) for arm in arms}
     if len(pairs) == len(dict(pairs)):  # The policy tells the detector.
         keys = [key for key in keys if key != "detector.name"]
     for arm in arms:
         values = [(k, arm.settings[k]) for k in keys if k in arm.settings]
+        if arm.is_shared_baseline:
+            values = [(k, v) for k, v in values if not k.startswith(CONTROL_KEYS)]
         parts = [f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in values]
         arm.name = arm.name or " ".join([arm.settings["policy.name"], *parts])
     names = [arm.name for arm in arms]

@@ -7,14 +7,11 @@ from typing import Any
 
 from filelock import FileLock
 
-from ecusum_fast.analysis.labels import at_k_columns
+from ecusum_fast.analysis.labels import COUNTS, at_k_columns
 from ecusum_fast.analysis.runs import Run, differing_settings
 from ecusum_fast.evaluation import folder
-from ecusum_fast.evaluation.sharing import vanilla_folder
 from ecusum_fast.evaluation.summary import METRICS
 from ecusum_fast.storage.files import write_text
-
-__all__ = ["CELLS", "vanilla_folder", "write_cells"]
 
 CELLS = "cells.csv"
 _FIGURES = "generated_tokens", "decode_seconds", "tokens_per_second", "timing_reuses_work"
@@ -28,15 +25,19 @@ def _as_text(value: Any) -> Any:
     return f"'{value}" if risky else value
 
 
+def finished_cells(sweep: Path) -> list[Run]:
+    finished = (path.parent for path in sweep.glob(f"*/{folder.SUMMARY}"))
+    paths = sorted(finished, key=lambda path: path.name.zfill(12))
+    return [Run(path) for path in paths if (path / "traces").is_dir()]
+
+
 def write_cells(sweep: Path) -> None:
     """One row for each finished job. Each job calls it, so it is current even after a kill."""
     with FileLock(sweep / ".cells.lock"):
-        finished = (path.parent for path in sweep.glob(f"*/{folder.SUMMARY}"))
-        paths = sorted(finished, key=lambda path: path.name.zfill(12))
-        runs = [Run(path) for path in paths if (path / "traces").is_dir()]
+        runs = finished_cells(sweep)
         always = "policy.name", "detector.mu0", "detector.lambda"
         keys = list(dict.fromkeys([*always, *differing_settings([run.settings for run in runs])]))
-        figures = "seed", "n", *METRICS, *_FIGURES, "wall_seconds"
+        figures = "seed", "n", *METRICS, *COUNTS, *_FIGURES, "wall_seconds"
         sampled = [at_k_columns(run.summary) for run in runs]
         extra = list(dict.fromkeys(name for columns in sampled for name in columns))
         text = io.StringIO()

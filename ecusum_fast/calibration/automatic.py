@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from pydantic import Field
 
@@ -31,6 +31,7 @@ from ecusum_fast.traces.trace import FINISHED, Trace
 logger = logging.getLogger(__name__)
 
 AUTO = "auto"
+P = TypeVar("P")  # a prompt, in whatever form its decoder takes
 Healthy = Literal["correct", "finished"]
 
 
@@ -51,9 +52,11 @@ class AutoSettings(Settings):
         if healthy == "auto":  # At the bare minimum, the threshold is one trace's peak.
             healthy = "correct" if counts["correct"] >= 2 * needed else "finished"
         if counts[healthy] < needed:
+            ran_out = 2 * sum(outcome.truncated for outcome in outcomes) > len(outcomes)
+            remedy = "Most ran out: raise" if ran_out else "Raise auto_calibration.items or"
             raise CannotCalibrate(
                 f"calibration needs at least {needed} {healthy} traces, and {counts[healthy]} of "
-                f"{len(outcomes)} are. Raise auto_calibration.items or sampling.max_new_tokens."
+                f"{len(outcomes)} are. {remedy} sampling.max_new_tokens."
             )
         return healthy, counts[healthy]
 
@@ -111,8 +114,8 @@ def unfitted(recipe: R, reason: CannotCalibrate) -> R:
 
 def fitted_on_prompts(
     recipe: Recipe,
-    prompts: list[list[int]],
-    decode: Callable[[Recipe, list[list[int]], list[str]], Iterable[Trace]],
+    prompts: list[P],
+    decode: Callable[[Recipe, list[P], list[str]], Iterable[Trace]],
     may_guess: bool,
     alarm: bool = True,
 ) -> Recipe:

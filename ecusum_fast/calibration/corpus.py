@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
+from ecusum_fast.calibration.bounds import fingerprint, tokenizer_fingerprint
 from ecusum_fast.calibration.exits.recorded import Recorded
 from ecusum_fast.calibration.file import Origin, budget_of
 from ecusum_fast.errors import UsageError
@@ -17,7 +18,7 @@ from ecusum_fast.monitor.quality import Labelled
 from ecusum_fast.monitor.replaying import replay
 from ecusum_fast.settings import Score, Settings
 from ecusum_fast.storage import configs
-from ecusum_fast.traces.importing import import_traces
+from ecusum_fast.traces.importing import import_traces, named_encoder
 from ecusum_fast.traces.store import open_store
 from ecusum_fast.traces.trace import FINISHED, THINKING_BUDGET, Trace
 
@@ -51,6 +52,10 @@ class Corpus:
         self.settings, self.detector, self._only = settings, detector, only
         self.path = Path(settings.traces).expanduser()
         self.origin, self.has_entropy = settings.origin, True
+        self.controlled = 0  # traces in which a policy or an exit intervened
+        self.tokenizer: str | None = None  # its fingerprint, where that is known
+        self.mixed: list[str] = []  # the settings in which the traces are not all as a live run
+        self._prompts: set[str] = set()  # their fingerprints
         if not self.path.exists():
             raise UsageError(f"traces: there is no file or folder '{settings.traces}'")
         if self.path.is_dir():
@@ -62,6 +67,7 @@ class Corpus:
                 sampling["thinking_budget"] = budget_of(config["reasoning"]["budget"])
                 sampling["kv_dtype"] = config["engine"]["kv_dtype"]
                 self.origin = Origin(model=config["model"]["path"], precision=precision, **sampling)
+                self.tokenizer = configs.first_runtime(self.path).get("tokenizer")
                 if self.exit.probes:
                     self._take_probing(config)
 
@@ -81,7 +87,16 @@ class Corpus:
             "score": self.settings.score.model_dump(),
             "has_entropy": self.has_entropy,
             "origin": self.origin.model_dump(),
+            "tokenizer": self.tokenizer,
         }
+
+    def describe_for_calibration(self) -> dict[str, Any]:
+        """Add what a later run needs to tell whether a bound holds for it."""
+        return self.describe() | {"mixed": self.mixed, "prompts": sorted(self._prompts) or None}
+
+    def _note_prompt(self, item_id: str, prompt: str | None) -> None:
+        if prompt is not None and (self._only is None or item_id in self._only):
+            self._prompts.add(fingerprint(prompt))
 
     def _take_probing(self, config: dict[str, Any]) -> None:
         """A gap that was not given is the run's."""
@@ -94,9 +109,10 @@ class Corpus:
                 f"{self.path} was probed at exit.gap={ran.gap}, so it cannot tell of {gap}"
             )
         if gap > ran.gap > 1:
+            self.mixed.append("exit.gap")
             logger.warning(
                 "the run was probed at exit.gap=%d, so a gap of %d finds other places live, and "
-                "the bound is approximate",
+                "no bound holds",
                 ran.gap,
                 gap,
             )
@@ -117,13 +133,17 @@ class Corpus:
             raise UsageError(
                 f"traces in {self.path} exited, which hides their final answers. Use exit=record."
             )
-        if not trace.error and trace.changes.get("exit.name") != "none":
+        if trace.changes.get("exit.name") != "none":
             self._record(Recorded.of_trace(trace, *self._grading), scored)
 
     def _of_run(self) -> Iterator[Labelled]:
-        controlled = errors = 0
+        self.controlled = errors = 0
         origins: set[str] = set()
         for trace in open_store(self.path).traces():
+            if trace.error or trace.grading_timed_out:
+                errors += 1
+                continue
+            self._note_prompt(trace.item_id, trace.prompt)
             changes = {key.removeprefix("sampling."): value for key, value in trace.changes.items()}
             if "reasoning.budget" in changes:
                 changes["thinking_budget"] = budget_of(changes["reasoning.budget"])
@@ -131,8 +151,7 @@ class Corpus:
             healthy = self._is_healthy(trace.correct, trace.finish_reason not in FINISHED)
             if trace.correct is None and self.settings.healthy == "correct":
                 raise UsageError(f"{self.path} is ungraded: use an `eval` run, or healthy=finished")
-            controlled += any(step.action != THINKING_BUDGET for step in trace.interventions)
-            errors += bool(trace.error)
+            self.controlled += any(step.action != THINKING_BUDGET for step in trace.interventions)
             live = {"logprob": trace.logprob, "forced": trace.forced, "resets": trace.resets}
             scores = replay(trace.token_ids, trace.entropy, score=self.settings.score, **live)  # type: ignore[arg-type]
             scored = Labelled(trace.item_id, scores, healthy, trace.truncated, trace.correct)
@@ -140,21 +159,15 @@ class Corpus:
                 self._record_trace(trace, scored)
             yield scored
         self._settle_origin(list(map(json.loads, origins)))
-        if controlled:
-            logger.warning(
-                "%d traces had interventions, and their dropped tokens are not scored: "
-                "only a policy=vanilla run gives true false-alarm rates%s",
-                controlled,
-                ", and a true bound for an exit" * self.exit.probes,
-            )
         if errors:
-            logger.warning("%d traces ended in an error, and count as bad", errors)
+            logger.info("Leaving out %d traces that have no verdict, or ended in an error", errors)
 
     def _settle_origin(self, origins: list[dict[str, Any]]) -> None:
         """Each request to a server may have had its own sampling."""
         if not origins:
             return
         mixed = [key for key, value in origins[0].items() if any(o[key] != value for o in origins)]
+        self.mixed += mixed
         self.origin = Origin.parse(origins[0] | dict.fromkeys(mixed))
         if mixed:
             logger.warning(
@@ -164,10 +177,18 @@ class Corpus:
 
     def _imported(self) -> Iterator[Labelled]:
         cue = self.exit.cue if self.exit.probes else None
+        if self.settings.tokenizer:
+            self.tokenizer = tokenizer_fingerprint(named_encoder(self.settings.tokenizer))
         for index, row in enumerate(import_traces(self.path, self.settings.tokenizer, cue)):
+            self._note_prompt(row.item_id, row.question)
             if index == 0:
                 self.has_entropy, graded = row.entropy is not None, row.correct is not None
+                if row.cannot_be_graded and self.settings.healthy == "correct":
+                    logger.info("The file has no grades, so every trace that ends is healthy")
+                    self.settings = self.settings.changed(healthy="finished")
             try:
+                if not (graded or self.exit.probes or self.settings.healthy == "finished"):
+                    raise UsageError("no correct, and no gold. Give one, or set healthy=finished.")
                 if graded != (row.correct is not None):
                     raise UsageError("some traces are graded and some are not. Grade all or none.")
                 if self.has_entropy != (row.entropy is not None):

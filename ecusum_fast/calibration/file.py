@@ -1,10 +1,13 @@
 """A `calibration.json` in use: the detector and exit that it sets, and where its bounds hold."""
 
 import logging
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal, Self, TypeVar
 
-from ecusum_fast.calibration.exits.section import applied
+from ecusum_fast.calibration.bounds import Promise
+from ecusum_fast.calibration.exits.section import applied, threshold_at
 from ecusum_fast.data.columns import normal
 from ecusum_fast.errors import UsageError
 from ecusum_fast.exits import Exit
@@ -72,10 +75,6 @@ def calibration_values(detector: Detector) -> dict[str, Any]:
     }
 
 
-def _scoring(score: dict[str, Any], has_entropy: Any) -> dict[str, Any]:
-    return {f"score.{key}": value for key, value in score.items()} | {"has_entropy": has_entropy}
-
-
 class Calibration:
     """A file that `calibrate` wrote, the folder that holds it, or a typed one with mu0 and tau."""
 
@@ -141,24 +140,78 @@ class Calibration:
             logger.warning("%s calibrates no alarm, so its threshold promises nothing", self.path)
         return recipe.changed(detector=detector, exit=self.apply_to_exit(recipe.exit))
 
-    def warn_if_elsewhere(self, score: Score, origin: Origin, has_entropy: bool) -> None:
-        """The false-alarm bound holds only for traces from the source that it was fitted on."""
-        then = self._section("origin")
+    def require_same_scores(self, score: Score, tokenizer: Callable[[], str | None]) -> None:
+        """Refuse to use a threshold on another scale than its own.
+
+        `tokenizer` returns the present one's fingerprint, or None if that is not known.
+        """
+        fitted = self._section("score") if self._reads_scores else {}
+        if changed := [key for key, value in score if fitted.get(key, value) != value]:
+            raise UsageError(
+                f"{self.path} was fitted on another score, so its threshold means nothing here. "
+                f"Set {' '.join(f'score.{key}={fitted[key]}' for key in changed)}, or calibrate "
+                "again."
+            )
+        if (then := self.document.get("tokenizer")) and tokenizer() not in (None, then):
+            raise UsageError(
+                f"{self.path} was fitted with another tokenizer, so its thresholds mean nothing "
+                "here. Calibrate on this model's traces."
+            )
+
+    def differences(self, origin: Origin, has_entropy: bool) -> list[str]:
+        """Say how traces of that origin are known to be unlike those of the fit."""
+        then, now = self._section("origin"), dict(origin)
         if then.get("temperature") is not None:  # It knew the sampling, which had no more then.
             then = _ONCE_IMPLIED | then
-        then = then | _scoring(self._section("score"), self.document.get("has_entropy"))
-        now = dict(origin)
-        if self.has_detector and self.document.get("detector") not in _READ_TOKENS_ALONE:
-            now |= _scoring(dict(score), has_entropy)
-        differences = [
+        if self._reads_scores:
+            then = then | {"has_entropy": self.document.get("has_entropy")}
+            now["has_entropy"] = has_entropy
+        return [
             f"{key} was {value!r} and is {now[key]!r}"
             for key, value in then.items()
             if value is not None and now.get(key) not in (None, value)
         ]
-        if differences:
+
+    @property
+    def _unknowns(self) -> list[str]:
+        """Say what the file cannot tell of its traces, and a bound would depend on."""
+        mixed, origin = self.document.get("mixed") or (), self._section("origin")
+        missing = (key for key in ("model", "temperature") if origin.get(key) is None)
+        return [f"its {key} is not known" for key in dict.fromkeys([*missing, *mixed])]
+
+    def promise(self, recipe: Recipe, differences: list[str]) -> Promise:
+        """Return what it promises of a recipe that it has been applied to."""
+        bounds, exit_section = {}, self._section("exit")
+        conformal = self.document.get("method") == "conformal"
+        alarms = self._section("alarm"), self.document if conformal else {}
+        if any(alarm and alarm.get("tau") == recipe.detector.tau for alarm in alarms):
+            bounds["false_alarm_rate"] = recipe.detector.delta
+        if exit_section and recipe.exit.exits and recipe.exit.ending != "write_up":
+            own = exit_section.get("delta") == recipe.exit.delta
+            tau = exit_section.get("tau") if own else None
+            if not own and exit_section.get("harms"):
+                with suppress(UsageError):
+                    tau = threshold_at(exit_section, recipe.exit.delta)
+            if tau is not None and tau == recipe.exit.tau:
+                bounds["answers_changed"] = recipe.exit.delta
+        prompts = self.document.get("prompts")
+        fitted = frozenset(map(str, prompts)) if isinstance(prompts, list) else None
+        return Promise(str(self.path), bounds, differences, fitted)
+
+    def use(
+        self, recipe: R, origin: Origin, tokenizer: Callable[[], str | None]
+    ) -> tuple[R, Promise]:
+        """Apply it to a recipe that is about to be decoded, and say if its bounds do not hold."""
+        recipe = self.apply_to(recipe)
+        self.require_same_scores(recipe.score, tokenizer)
+        if differences := self.differences(origin, has_entropy=True) + self._unknowns:
             logger.warning(
-                "%s was fitted elsewhere, so its %s may not hold: %s",
+                "%s was fitted elsewhere, so it promises no bound here: %s",
                 self.path,
-                "bounds" if self.document.get("exit") else "false-alarm rate",
                 "; ".join(differences),
             )
+        return recipe, self.promise(recipe, differences)
+
+    @property
+    def _reads_scores(self) -> bool:
+        return self.has_detector and self.document.get("detector") not in _READ_TOKENS_ALONE

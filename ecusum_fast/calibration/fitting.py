@@ -8,9 +8,9 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from ecusum_fast.calibration.rank import conformal_threshold, traces_needed
+from ecusum_fast.calibration.rank import threshold_over_items, traces_needed
 from ecusum_fast.errors import UsageError
-from ecusum_fast.monitor.detectors import Detector
+from ecusum_fast.monitor.detectors import Detector, Length
 from ecusum_fast.monitor.quality import Labelled
 from ecusum_fast.monitor.rescoring import Replays
 from ecusum_fast.settings import Settings
@@ -61,11 +61,29 @@ def _split(
     if not detector.needs_baseline:
         return [], healthy
     first, rest, needed = list[Labelled](), list[Labelled](), traces_needed(detector.delta)
-    for group in shuffled_items(healthy, np.random.default_rng(fitting.seed)):
+    items = shuffled_items(healthy, np.random.default_rng(fitting.seed))
+    for taken, group in enumerate(items, start=1):
         wants_more = not first or len(first) < fitting.fit_fraction * len(healthy)
-        fits = wants_more and len(healthy) - len(first) - len(group) >= needed
-        (first if fits else rest).extend(group)
+        (first if wants_more and len(items) - taken >= needed else rest).extend(group)
     return first, rest
+
+
+def require_healthy(traces: Sequence[Labelled], needed: int, purpose: str) -> None:
+    """Refuse traces in which fewer items than that have a healthy one, and name the remedy."""
+    healthy = [trace for trace in traces if trace.healthy and len(trace.scores)]
+    if (items := len({trace.item_id for trace in healthy})) >= needed:
+        return
+    truncated = sum(trace.truncated for trace in traces)
+    remedy = "Decode more problems"
+    if 2 * truncated > len(traces):
+        remedy = f"{truncated} ran out of tokens, so raise the limit, sampling.max_new_tokens"
+    if len(healthy) + truncated < len(traces):
+        remedy += ", or count every trace that ends as healthy with healthy=finished"
+    samples = f", but they are samples of only {items} items" * (items < len(healthy))
+    raise UsageError(
+        f"{purpose} needs at least {needed} healthy traces, each of another item, and "
+        f"{len(healthy)} of these {len(traces)} are healthy{samples}. {remedy}."
+    )
 
 
 def fit(
@@ -74,18 +92,9 @@ def fit(
     """`replays` spares repeated fits from replaying the same statistic."""
     healthy = [trace for trace in traces if trace.healthy and len(trace.scores)]
     conformal = fitting.method == "conformal"
-    needed = healthy_needed(detector) if conformal else 1
+    purpose = f"conformal calibration at delta={detector.delta}" if conformal else "calibration"
+    require_healthy(traces, healthy_needed(detector) if conformal else 1, purpose)
     first, rest = _split(healthy, detector, fitting)
-    if len(healthy) < needed or (detector.needs_baseline and not first):
-        reason = f" (at delta={detector.delta}, {traces_needed(detector.delta)} for tau"
-        reason += " and another item's for mu0)" if detector.needs_baseline else ")"
-        wrong = any(not (trace.healthy or trace.truncated) for trace in traces)
-        wider = ", or count every trace that ends as healthy with healthy=finished" if wrong else ""
-        raise UsageError(
-            f"{fitting.method} calibration needs at least {needed} healthy traces"
-            f"{reason if conformal else ''}, and {len(healthy)} of these {len(traces)} are. "
-            f"Decode more problems{wider}."
-        )
     if first:
         mu0 = float(np.quantile(_drawn_scores(first), fitting.quantile))
         detector = detector.changed(mu0=mu0).adapted([trace.scores for trace in first])
@@ -97,7 +106,7 @@ def fit(
             else peak(detector, trace)
             for trace in rest
         ]
-        tau = conformal_threshold(peaks, detector.delta)
+        tau = threshold_over_items((trace.item_id for trace in rest), peaks, detector.delta)
     return Fit(detector.changed(tau=tau), len(first), rest)
 
 
@@ -112,3 +121,11 @@ def distributions(traces: Sequence[Labelled], detector: Detector) -> dict[str, A
                 "peaks": peaks[:: -(-len(peaks) // 500)].round(4).tolist(),
             }
     return result
+
+
+def length_cap(traces: Sequence[Labelled], delta: float) -> Length | None:
+    """Fit a cap on healthy traces by the same rank. It is None if they are too few."""
+    items = [trace.item_id for trace in traces]
+    if len(set(items)) < traces_needed(delta):
+        return None
+    return Length(tau=threshold_over_items(items, (len(t.scores) for t in traces), delta))

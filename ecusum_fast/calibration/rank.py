@@ -19,6 +19,11 @@ def conformal_threshold(peaks: Sequence[float], delta: float) -> float:
     return just_above(sorted(peaks)[rank - 1])
 
 
+def threshold_over_items(items: Iterable[str], peaks: Iterable[float], delta: float) -> float:
+    """Return the same where an item may have several peaks, one for each of its samples."""
+    return just_above(rank_over_items(grouped(items, peaks), delta))
+
+
 def smallest_delta(items: int) -> float:
     """That so many items allow, rounded up to two digits."""
     scale = 10 ** (1 + len(str(items + 1)))

@@ -6,10 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ecusum_fast.calibration.fitting import Fitting, fit, shuffled_items
-from ecusum_fast.calibration.rank import conformal_threshold, traces_needed
-from ecusum_fast.errors import UsageError
-from ecusum_fast.monitor.detectors import Detector, Length
+from ecusum_fast.calibration.fitting import (
+    Fitting,
+    fit,
+    healthy_needed,
+    length_cap,
+    require_healthy,
+    shuffled_items,
+)
+from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.monitor.quality import Labelled, assess
 from ecusum_fast.monitor.rescoring import Replays
 
@@ -50,6 +55,9 @@ def validate(
     Bad traces enter no fit, so all are tested every time. `intervals` hold 95% of the splits. For
     a saving, each split also resamples the items of the runaways.
     """
+    needed = healthy_needed(detector) if fitting.method == "conformal" else 1
+    purpose = f"with held_out={held_out:.2g} for splits={splits}, calibration"
+    require_healthy(traces, math.ceil(needed / (1 - held_out) - 1e-9), purpose)
     random, resampling = (np.random.default_rng(seed) for seed in (fitting.seed, [fitting.seed, 1]))
     healthy, bad = ([t for t in traces if t.healthy == wanted] for wanted in (True, False))
     runaways, replays = shuffled_items([t for t in bad if t.truncated], resampling), Replays()
@@ -60,15 +68,9 @@ def validate(
         held = math.ceil(len(items) * held_out - 1e-9)
         train = [trace for group in items[held:] for trace in group]
         test = [trace for group in items[:held] for trace in group] + bad
-        try:
-            seeded = fitting.changed(seed=int(random.integers(2**32)))
-            fitted = fit(train, detector, seeded, replays)
-        except UsageError as error:
-            raise UsageError(f"with held_out={held_out:.2g} for splits={splits}, {error}") from None
-        lengths = [len(trace.scores) for trace in fitted.threshold_traces or train]
-        contenders = [fitted.detector]
-        if len(lengths) >= traces_needed(detector.delta):
-            contenders.append(Length(tau=conformal_threshold(lengths, detector.delta)))
+        fitted = fit(train, detector, fitting.changed(seed=int(random.integers(2**32))), replays)
+        cap = length_cap(fitted.threshold_traces or train, detector.delta)
+        contenders = [fitted.detector, cap] if cap else [fitted.detector]
         drawn = resampling.integers(max(1, len(runaways)), size=len(runaways))
         again = [trace for index in drawn for trace in runaways[index]]
         for rows, contender in zip(results.values(), contenders, strict=False):
@@ -79,8 +81,8 @@ def validate(
             )
             rows.append(whole | {"resampled": resampled[_SAVED]})
         if len(contenders) > 1 and again:
-            ours, cap = (results[name][-1] for name in _NAMES)
-            leads.append([(ours[k] or 0) - (cap[k] or 0) for k in (_SAVED, "resampled")])
+            ours, capped = (results[name][-1] for name in _NAMES)
+            leads.append([(ours[k] or 0) - (capped[k] or 0) for k in (_SAVED, "resampled")])
 
     summary: dict[str, Any] = {"splits": splits, "held_out": held_out}
     for name, rows in results.items():

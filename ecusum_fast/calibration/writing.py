@@ -1,6 +1,7 @@
 """Fit a detector and an exit on a corpus, and write its `calibration.json`."""
 
 import logging
+import math
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from ecusum_fast.calibration.exits.replay import Replay
 from ecusum_fast.calibration.exits.section import fitted_section
 from ecusum_fast.calibration.exits.validation import validate as validate_exit
 from ecusum_fast.calibration.file import NAME, Calibration, calibration_values
-from ecusum_fast.calibration.fitting import Fitting, distributions, fit
+from ecusum_fast.calibration.fitting import Fitting, distributions, fit, length_cap
 from ecusum_fast.calibration.validation import validate
 from ecusum_fast.errors import UsageError
 from ecusum_fast.monitor.quality import Labelled
@@ -35,14 +36,9 @@ def fitted_detector(
             "method=quantile fits only mu0, which detector=%s never reads: use method=conformal",
             detector.name,
         )
+    validation = validate(traces, detector, fitting, splits, held_out) if splits else None
     fitted = fit(traces, detector, fitting)
-    items = len({trace.item_id for trace in fitted.threshold_traces})
-    if items < len(fitted.threshold_traces):
-        logger.warning(
-            "samples of one item are not exchangeable with new items, so the %sbound is "
-            "approximate",
-            "alarm's " * corpus.exit.probes,
-        )
+    cap = length_cap([trace for trace in traces if trace.healthy], detector.delta)
     return {
         **calibration_values(fitted.detector),
         **fitting.model_dump(),
@@ -50,8 +46,9 @@ def fitted_detector(
         "healthy": sum(trace.healthy for trace in traces),
         "fit_traces": fitted.fit_traces,
         "threshold_traces": len(fitted.threshold_traces),
-        **corpus.describe(),
-        "validation": validate(traces, detector, fitting, splits, held_out) if splits else None,
+        **corpus.describe_for_calibration(),
+        "length_cap": math.floor(cap.threshold) if cap else None,
+        "validation": validation,
         "distributions": distributions(traces, fitted.detector),
     }
 
@@ -71,7 +68,7 @@ def _with_an_exit(
         document = fitted_detector(corpus, traces, fitting, splits, held_out)
     except UsageError as error:
         logger.warning("detector=%s is left uncalibrated: %s", corpus.detector.name, error)
-        document = {"n": len(traces), **corpus.describe(), "validation": None}
+        document = {"n": len(traces), **corpus.describe_for_calibration(), "validation": None}
     if checked:
         document["validation"] = (document["validation"] or {"splits": splits}) | {"exit": checked}
     if alarm.detector is not corpus.detector and (fitted := alarm.fit(corpus.recorded)):
@@ -84,4 +81,11 @@ def calibrate(
 ) -> dict[str, Any]:
     """Each split holds out a third of the items for a detector, and half for an exit."""
     fitted = _with_an_exit if corpus.exit.exits else fitted_detector
-    return write_document(out / NAME, fitted(corpus, list(corpus), fitting, splits, held_out))
+    traces = list(corpus)
+    if corpus.controlled:
+        raise UsageError(
+            f"{corpus.controlled} of the traces in {corpus.path} had interventions, which hide how "
+            "they would have gone on, so no threshold fitted on them would keep its rate. "
+            "Calibrate on a run with control=vanilla."
+        )
+    return write_document(out / NAME, fitted(corpus, traces, fitting, splits, held_out))

@@ -97,6 +97,11 @@ def _memory(model: LoadedModel, settings: EngineSettings) -> dict[str, str]:
     if capacity.states:
         needs.append(f"{_size(state_bytes(network))} of state for each sequence or snapshot")
         pools.append(f"{capacity.states:,} states ({_size(state_pool_bytes(network, capacity))})")
+    if model.latent_bytes:
+        needs[1] += (
+            f" (latent attention is cached in its expanded form; the latent one would take "
+            f"{_size(model.latent_bytes)})"
+        )
     return {
         "memory": ", ".join(needs),
         "pools": f"{' and '.join(pools)}, for a batch of {capacity.max_batch}",

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from ecusum_fast.analysis.labels import PAIRED, headline, label, show
+from ecusum_fast.analysis.labels import FAILURES, PAIRED, headline, label, show
 
 
 def print_table(rows: Sequence[dict[str, Any]]) -> None:
@@ -43,9 +43,8 @@ def print_comparison(rows: Sequence[dict[str, Any]]) -> None:
     """Rows of `analysis.comparison`. Brackets hold 95% intervals over items."""
     print_table([{key: row[key] for key in ("name", "n", *headline(rows))} for row in rows])
     print_at_k(rows)
-    print_table(
-        [{key: row.get(key) for key in ("name", *PAIRED)} | row["failures"] for row in rows]
-    )
+    keys = "name", *PAIRED, *FAILURES
+    print_table([{key: (row | row["failures"]).get(key) for key in keys} for row in rows])
     if any(row.get("decode_seconds", 0) is None for row in rows):
         print("Runs that reused work have no time overhead. To time them, set reuse=false.")
 
@@ -53,3 +52,26 @@ def print_comparison(rows: Sequence[dict[str, Any]]) -> None:
 def note_missing_entropy(has_entropy: bool) -> None:
     if not has_entropy:
         print("These traces have no entropies, so u is 0 and the score is repetition alone.")
+
+
+def print_bounds(calibration: dict[str, Any] | None) -> None:
+    """Say what a summary's `calibration` promises, and of which items."""
+    if not calibration:
+        return
+    if calibration["overlap"]:
+        print(f"The calibration was fitted on {calibration['overlap']} of these items.")
+    if not (bounds := calibration["bounds"]):
+        print("The calibration promises no bound for this run.")
+        return
+    promises = {
+        "false_alarm_rate": "a healthy trace raises an alarm",
+        "answers_changed": "an exit that ends with its box changes the answer",
+    }
+    items = f"each of the {'other ' * bool(calibration['overlap'])}{calibration['bounded_items']}"
+    if calibration["overlap"] is None:
+        items = "each of the"
+    for name, rate in bounds.items():
+        print(
+            f"On {items} items, if they are new and from the calibration's source, "
+            f"{promises[name]} with a chance of at most {100 * rate:g}%."
+        )

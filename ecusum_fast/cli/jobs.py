@@ -1,28 +1,39 @@
 """From a Hydra config to a finished run."""
 
 import logging
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ecusum_fast.analysis.sweep import write_cells
 from ecusum_fast.calibration.automatic import AUTO
+from ecusum_fast.calibration.bounds import Promise, tokenizer_fingerprint
 from ecusum_fast.calibration.file import Calibration, Origin
-from ecusum_fast.cli.sweeps import sweep_folder, varies_control
+from ecusum_fast.cli.cells import Cell, planned_cell
+from ecusum_fast.cli.sweeps import sweep_folder, task_overrides, varies_control
 from ecusum_fast.errors import UsageError, unknown
 from ecusum_fast.evaluation import folder
+from ecusum_fast.evaluation.false_alarms import warn_of_false_alarms
 from ecusum_fast.evaluation.held_out import AutoCalibration, ExitCalibration
 from ecusum_fast.evaluation.job import Job
+from ecusum_fast.evaluation.resuming import as_begun
 from ecusum_fast.evaluation.run import run_job
-from ecusum_fast.evaluation.sharing import vanilla_folder
+from ecusum_fast.evaluation.sharing import SHARED, vanilla_folder
 from ecusum_fast.evaluation.summary import METRICS
-from ecusum_fast.evaluation.tags import check_tags
+from ecusum_fast.evaluation.tags import check_tags, vocabulary_alone
 from ecusum_fast.models import hub
+from ecusum_fast.monitor.detectors import Detector, ECusum
+from ecusum_fast.policies import ECusumPolicy, Vanilla
 from ecusum_fast.settings import ModelSettings, Settings
-from ecusum_fast.settings.presets import resolve_sampling
+from ecusum_fast.settings.presets import CHECKPOINT, resolve_sampling
 from ecusum_fast.study.plan import Study
+from ecusum_fast.traces.store import TraceStore
 
 logger = logging.getLogger(__name__)
 
+_NAMES_CONTROL = re.compile(r"\+*(policy\.|detector[.=])")
 _TIMINGS = {"decode_seconds": "minimize", "tokens_per_second": "maximize"}
 OBJECTIVES = dict.fromkeys(METRICS, "minimize") | {"accuracy": "maximize"} | _TIMINGS
 
@@ -32,8 +43,15 @@ class _Sharing(Settings):
 
 
 def with_checkpoint_sampling(config: dict[str, Any]) -> dict[str, Any]:
-    def read() -> dict[str, Any]:
-        return hub.load_generation_config(ModelSettings.parse(config["model"], "model"))
+    def read() -> dict[str, Any] | None:
+        model = ModelSettings.parse(config["model"], "model")
+        try:
+            hub.locate(model)
+        except UsageError:
+            if CHECKPOINT in config["sampling"].values():
+                raise
+            return None  # Loading the model will say so, once the other settings are checked.
+        return hub.load_generation_config(model)
 
     return config | {"sampling": resolve_sampling(config["sampling"], read)}
 
@@ -46,18 +64,51 @@ def _take_prompts(config: dict[str, Any]) -> None:
         raise UsageError("`generate` needs exactly one of prompt=TEXT, prompts=FILE and data=NAME")
 
 
+def _papers_policy(config: dict[str, Any]) -> ECusumPolicy:
+    """Return the policy that the keys of `policy=auto` stand for once a control is named."""
+    keys = {key: value for key, value in config["policy"].items() if key != "_target_"}
+    return ECusumPolicy.parse(keys, "policy")
+
+
+def names_control(config: dict[str, Any], overrides: Sequence[str]) -> bool:
+    """Tell whether a policy, a detector, one of their keys or a calibration was asked for.
+
+    A config of the user's own has no overrides, so its values are compared with the defaults.
+    """
+    if any(_NAMES_CONTROL.match(override) for override in overrides):
+        return True
+    if config["policy"].get("_target_") != AUTO or config["calibration"] is not None:
+        return True
+    given = _papers_policy(config), Detector.build(config["detector"], "detector")
+    return given != (ECusumPolicy(), ECusum())
+
+
 class Parsed(NamedTuple):
     job: Job
     may_reuse: bool  # take tokens from a vanilla run, which a timed job may not
     automatic: AutoCalibration | None
+    calibration: Calibration | None = None  # the file that was named
+    promise: Promise | None = None  # of that file
 
 
-def parse_job(command: str, config: dict[str, Any], sweep: Path | None) -> Parsed:
+def _with_calibration(job: Job, calibration: Calibration) -> tuple[Job, Promise]:
+    def tokenizer() -> str | None:  # A cluster has files of its own.
+        return None if job.executor.address else tokenizer_fingerprint(vocabulary_alone(job).encode)
+
+    made = job.model.path, job.precision, job.sampling, job.reasoning, job.engine.kv_dtype
+    return calibration.use(job, Origin.of(*made), tokenizer)
+
+
+def parse_job(
+    command: str, config: dict[str, Any], overrides: Sequence[str], sweep: Path | None
+) -> Parsed:
     config = with_checkpoint_sampling(config)
     if (objective := config.pop("objective", "accuracy")) not in OBJECTIVES:
         raise unknown("objective", objective, OBJECTIVES)
     if command == "generate":
         _take_prompts(config)
+    if config["policy"].get("_target_") == AUTO:
+        config["policy"] = _papers_policy(config) if names_control(config, overrides) else Vanilla()
     source, sharing = config.pop("calibration"), _Sharing.take(config)
     automatic = AutoCalibration.parse(config.pop("auto_calibration", {}), "auto_calibration")
     job = Job.parse({**config, "command": command})
@@ -66,59 +117,66 @@ def parse_job(command: str, config: dict[str, Any], sweep: Path | None) -> Parse
             "sampling.stop holds a backslash and an n. For a line break, put a real one between "
             "the quotes, as bash's $'...' does"
         )
-    if source not in (None, AUTO):
-        calibration = Calibration(str(source))
-        job = calibration.apply_to(job)
-        made = job.model.path, job.precision, job.sampling, job.reasoning, job.engine.kv_dtype
-        origin = Origin.of(*made)
-        calibration.warn_if_elsewhere(job.score, origin, has_entropy=True)
-    if sweep:  # All of its cells go by the same rules, those not yet begun too.
-        job = folder.as_begun(job, *sweep.glob("[0-9]*"), *sweep.glob(".vanilla/*"))
+    if sweep:  # All of its cells take the same values, those not yet begun too.
+        job = as_begun(job, *sweep.glob("[0-9]*"), *sweep.glob(f"{SHARED}/*"))
     may_reuse = sharing.reuse and objective not in _TIMINGS
+    if source not in (None, AUTO):
+        job, promise = _with_calibration(job, calibration := Calibration(str(source)))
+        return Parsed(job, may_reuse, None, calibration, promise)
     if source is None and job.exit.needs_calibration:
         return Parsed(job, may_reuse, ExitCalibration(**dict(automatic)))
     return Parsed(job, may_reuse, automatic if source == AUTO else None)
 
 
+@contextmanager
+def _without_warnings() -> Iterator[None]:
+    """The job itself will give them."""
+    logging.disable(logging.WARNING)
+    try:
+        yield
+    finally:
+        logging.disable(logging.NOTSET)
+
+
 class Preflight:
-    """Finds what would stop a job, short of loading its model. Each data set is read once."""
+    """Finds what would stop a job, short of loading its model. `cells` gathers the jobs."""
 
     def __init__(self) -> None:
-        self._read: set[Any] = set()
+        self.cells: list[Cell] = []
+        self._checked: set[Any] = set()
 
-    def check(self, config: dict[str, Any], sweep: Path) -> None:
-        logging.disable(logging.WARNING)  # The job itself will give its warnings.
-        try:
-            if (command := config.pop("command")) == "serve":
-                raise UsageError("`serve` runs one server, so it takes no -m")
+    def check(self, config: dict[str, Any], overrides: Sequence[str], sweep: Path) -> None:
+        if (command := config.pop("command")) == "serve":
+            raise UsageError("`serve` runs one server, so it takes no -m")
+        with _without_warnings():
             if command == "study":
-                job = Study.from_config(with_checkpoint_sampling(config)).job
+                job, automatic = Study.from_config(with_checkpoint_sampling(config)).job, None
             else:
-                job, _, automatic = parse_job(command, config, sweep)
-                if automatic and automatic.otherwise == "refuse":
-                    automatic.plan(job)
+                job, _, automatic, *_ = parse_job(command, config, overrides, sweep)
             if job.executor.address is None:  # A cluster's nodes may have folders of their own.
                 hub.locate(job.model)
-            if (
-                needs := (job.model, job.reasoning.tags, job.reasoning.budget is None)
-            ) not in self._read:
+            needs = job.model, job.reasoning.tags, job.reasoning.budget is None
+            if needs not in self._checked:
                 check_tags(job)
-                self._read.add(needs)
-            if job.data not in self._read:
-                job.items()
-                self._read.add(job.data)
-        finally:
-            logging.disable(logging.NOTSET)
+                self._checked.add(needs)
+        cell = planned_cell(job, automatic)  # It reads the problems, once for all the jobs.
+        self.cells += [cell] if command != "study" else []
+        if automatic and automatic.otherwise == "refuse":
+            automatic.plan(job)
 
 
 def run_from_config(command: str, config: dict[str, Any], out: Path) -> dict[str, Any]:
     sweep = sweep_folder()
-    job, may_reuse, automatic = parse_job(command, config, sweep)
-    check_tags(job)
+    job, may_reuse, automatic, _, promise = parse_job(command, config, task_overrides(), sweep)
+    check_tags(job := as_begun(job, out))
     if automatic:
         job = automatic.calibrated(job, out, sweep)
+        promise = Calibration(out / folder.CALIBRATION).promise(job, [])
     reuses = sweep and may_reuse and varies_control(sweep)
-    summary = run_job(job, out, vanilla_folder(sweep, job) if sweep and reuses else None)
+    shared = vanilla_folder(sweep, job) if sweep and reuses else None
+    summary = run_job(job, out, shared, promise=promise)
+    if vanilla := (out if job.policy.name == "vanilla" else shared):
+        warn_of_false_alarms(TraceStore(out).outcomes(), TraceStore(vanilla).outcomes(), job)
     if sweep:
         write_cells(sweep)
     for name, problem in summary["fallbacks"].items():

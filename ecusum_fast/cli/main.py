@@ -4,6 +4,7 @@ import importlib
 import io
 import logging
 import os
+import secrets
 import signal
 import sys
 from pathlib import Path
@@ -70,6 +71,10 @@ def run_task(config: Any) -> Any:
     gpu_turn = claim_gpu(values, sweep_folder())  # before any import asks for a GPU
     command = importlib.import_module(f"ecusum_fast.cli.commands.{name}")
     out: Any = Path(HydraConfig.get().runtime.output_dir)  # In a sweep, it lies below `asked`.
+    if sweep_folder() and name in ("eval", "generate"):
+        from ecusum_fast.cli.cells import cell_folder
+
+        out = cell_folder(out)
     out = out.relative_to(Path.cwd()) if out.is_relative_to(Path.cwd()) else out
     if name in ("serve", "doctor"):  # They may have none, so Hydra makes no folder for them.
         out = None if asked is None else Path(str(asked))
@@ -100,12 +105,14 @@ def _dispatch(arguments: list[str]) -> None:
     from ecusum_fast.cli.local_jobs import note_visible_gpus
     from ecusum_fast.cli.overrides import explained
     from ecusum_fast.cli.sweeps import arrange, sweep_lock
+    from ecusum_fast.data.sources import reading_once
 
     note_visible_gpus()
+    os.environ["ECUSUM_LAUNCH"] = secrets.token_hex(3)  # It sets a default out= apart.
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises errors instead of printing them.
     original, sys.argv = sys.argv, [f"ecusum-fast {command}", *arrange(overrides)]
     try:
-        with explained(command, overrides), sweep_lock(overrides):
+        with explained(command, overrides), sweep_lock(overrides), reading_once():
             hydra.main(CONFIGS, command, version_base="1.3")(run_task)()
     finally:
         sys.argv = original

@@ -1,6 +1,7 @@
 """Put what Hydra and the system raise about a command line into the user's terms."""
 
 import difflib
+import errno
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -82,6 +83,11 @@ def explained(command: str, arguments: list[str]) -> Iterator[None]:
     except yaml.YAMLError as error:
         raise UsageError(f"a config file is not valid YAML: {error}") from error
     except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise UsageError(
+                f"the disk is full ({error.strerror}). What was saved before is intact. Make room "
+                "or choose another out=, and run the command again."
+            ) from error
         if error.filename is None:
             raise
         raise UsageError(

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,18 @@ from hydra.core.override_parser.types import Override
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
+from ecusum_fast.analysis.comparison import compare_groups
+from ecusum_fast.analysis.labels import headline
+from ecusum_fast.analysis.runs import group_arms, name_arms, shared_baselines
+from ecusum_fast.analysis.sweep import finished_cells
+from ecusum_fast.cli.cells import Cell, assign_folders, forget_folders
+from ecusum_fast.cli.display import print_table
 from ecusum_fast.cli.jobs import Preflight
 from ecusum_fast.cli.overrides import Refusal
 from ecusum_fast.cli.search import is_search, prepare_search, print_best_trial
 from ecusum_fast.errors import UsageError
+
+_CHANGES = "accuracy_difference", "token_overhead"
 
 
 def _values(override: Override) -> list[str]:
@@ -46,29 +55,49 @@ def _cells(config: DictConfig) -> Iterator[tuple[list[str], list[str]]]:
         yield list(cell), [line for line, axis in zip(cell, axes, strict=True) if len(axis) > 1]
 
 
-def _check(config: DictConfig) -> None:
+def _check(config: DictConfig) -> list[Cell]:
     loader, preflight = GlobalHydra.instance().config_loader(), Preflight()
     for overrides, swept in _cells(config):
         try:
             cell = loader.load_sweep_config(config, overrides)
             keys: Any = [key for key in cell if key not in ("hydra", "out")]
             values: Any = OmegaConf.to_container(OmegaConf.masked_copy(cell, keys), resolve=True)
-            preflight.check(values, Path(config.hydra.sweep.dir))
+            preflight.check(values, overrides, Path(config.hydra.sweep.dir))
         except UsageError as error:
             raise UsageError(
                 f"in the cell {' '.join(swept)}: {error}" if swept else error
             ) from None
+    return preflight.cells
+
+
+def _print_grid(sweep: Path) -> None:
+    """Print one table of all the finished cells of an evaluation, each against vanilla."""
+    cells = [run for run in finished_cells(sweep) if run.summary["command"] == "eval"]
+    if len(arms := group_arms([*shared_baselines(sweep, cells), *cells])) < 2:
+        return
+    name_arms(arms)
+    rows = compare_groups(arms)
+    changes = [key for key in _CHANGES if any(row.get(key) for row in rows)]
+    print("The whole sweep. Each change is against the last row above it that has none.")
+    keys = "name", *headline(rows), *changes
+    print_table([{key: row.get(key) for key in keys} for row in rows])
 
 
 class SweepPlanner(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         try:
-            _check(config)
+            cells, sweep = _check(config), Path(config.hydra.sweep.dir)
+            forget_folders(sweep)
             if is_search(config):
                 prepare_search(config)
+            elif cells and not any("hydra.sweep.subdir" in o for o in config.hydra.overrides.hydra):
+                assign_folders(sweep, cells)
         except Exception as error:  # Hydra would turn it into a warning, and go on.
             raise Refusal(error) from None
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         if is_search(config):
             print_best_trial(config)
+        else:
+            with suppress(UsageError):  # Cells that cannot be paired have each had their table.
+                _print_grid(Path(config.hydra.sweep.dir))

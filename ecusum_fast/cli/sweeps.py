@@ -9,25 +9,36 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 
-from ecusum_fast.evaluation.folder import sole_writer
+from ecusum_fast.errors import UsageError
+from ecusum_fast.evaluation.folder import CONFIG, SWEEP_LISTING, sole_writer
+from ecusum_fast.evaluation.job import CONTROL_KEYS
 
 _MULTIRUN = "-m", "--multirun"
 _LOADS_A_MODEL = re.compile(r"\+*(model|precision|backend|device|executor)[.=]")
-_CONTROL = (
-    "detector",
-    "policy",
-    "score",
-    "calibration",
-    "auto_calibration",
-    "control",
-    "reasoning",
-    "exit",
+_CONTROL = *CONTROL_KEYS, "calibration", "auto_calibration", "control"
+_TAKES_TEXT = re.compile(
+    r"\+*(prompts?|name|out|traces|runs|samples|tokenizer|calibration|sampling\.stop"
+    r"|prompting\.(system|template)|model\.(path|revision|file|config|adapter)|policy\.(marker|words)"
+    r"|exit\.words|words|data\.(path|subset|split|sheet|\w+_column))="
+)
+# Hydra reads these as numbers or truth values. The first alternatives skip what is in quotes.
+_NOT_TEXT = re.compile(
+    r"""'(?:\\.|[^'])*'|"(?:\\.|[^"])*"|(?<=[=\[,:])\s*"""
+    r"([-+]?(?:\d[\d_]*\.?[\d_]*|\.\d[\d_]*)(?:e[-+]?\d+)?|[-+]?(?:inf|nan)|true|false)"
+    r"\s*(?=[,\]}]|$)",
+    re.IGNORECASE,
 )
 
 
 def _accepted(override: str) -> str:
-    """Any name may be a template's argument, and `sampling` is a group that needs no plus."""
+    """Keep text as it was typed, and let any name be a template's argument.
+
+    `sampling` is a group that needs no plus, and nor does a key of an arm that is a control.
+    """
+    if _TAKES_TEXT.match(override) and "${" not in override:
+        override = _NOT_TEXT.sub(lambda found: f"'{found[1]}'" if found[1] else found[0], override)
     override = re.sub(r"^\+?(?=prompting\.template_args[.=])", "++", override)
+    override = re.sub(r"^(?=arms\.(?:commit|guard|paper)\.\w+\.)", "++", override)
     return re.sub(r"^\+(?=sampling=\w)", "", override)
 
 
@@ -51,7 +62,14 @@ def sweep_lock(arguments: list[str]) -> AbstractContextManager:
         return nullcontext()
     (override,) = OverridesParser.create().parse_overrides(outs[-1:])
     value = override.value()
-    return sole_writer(Path(str(getattr(value, "text", value))))
+    if ((out := Path(str(getattr(value, "text", value)))) / CONFIG).exists():
+        raise UsageError(f"'{out}' holds a run, and no sweep. Choose another out=.")
+    return sole_writer(out)
+
+
+def task_overrides() -> list[str]:
+    """Return the overrides of the job that is running."""
+    return list(HydraConfig.get().overrides.task)
 
 
 def sweep_folder() -> Path | None:
@@ -61,7 +79,7 @@ def sweep_folder() -> Path | None:
 
 def varies_control(sweep: Path) -> bool:
     """Whether any two jobs can share a vanilla run. Optuna leaves no list of axes: assume so."""
-    listing = sweep / "multirun.yaml"
+    listing = sweep / SWEEP_LISTING
     hydra = yaml.safe_load(listing.read_text())["hydra"] if listing.exists() else None
     if hydra is None or hydra["sweeper"].get("params"):
         return True

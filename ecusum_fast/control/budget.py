@@ -11,7 +11,7 @@ class ThinkingBudget:
     def __init__(self, tokens: int, markup: Markup, vocabulary: Vocabulary, editor: Editor) -> None:
         markup.require_tags()
         self._tokens, self._vocabulary, self._editor = tokens, vocabulary, editor
-        self._closing = markup.closing_ids()  # A line break before it would be one token too many.
+        self._closing = markup.closing_ids()
 
     def runs_out_at(self, sequence: Controlled) -> int:
         """The kept tokens at which an open block has had its share. Without one, the limit."""

@@ -71,13 +71,13 @@ class Controller:
             raise UsageError(f"stop_token_ids: token ids run from 0 to {vocabulary.size - 1}")
         self._eos_ids = frozenset() if sampling.ignore_eos else vocabulary.eos_ids
         self.ending_ids = self._eos_ids | {FAILED, *sampling.stop_token_ids}
-        self.stop_strings = StopStrings(sampling.stop, vocabulary) if sampling.stop else None
+        self.stop_strings = StopStrings(sampling, vocabulary) if sampling.stop else None
         self.alarm_bit = kernel_bit(detector)
         self._watches_tokens = recipe.policy.watches_tokens
         self._policies = [recipe.policy.for_prompt(asks) for asks in (False, True)]
         self.markup = vocabulary.markup(recipe.reasoning.tags)
         self._editor = editor = Editor(recipe, vocabulary)
-        self._endings, self._budget = Endings(recipe.rules, vocabulary, editor), None
+        self._endings, self._budget = Endings(vocabulary, editor), None
         if (tokens := recipe.reasoning.budget) is not None:
             self._budget = ThinkingBudget(tokens, self.markup, vocabulary, editor)
         self._prober = None
@@ -113,8 +113,8 @@ class Controller:
             sequence.fail("the prompt is empty")
         elif sequence.limit < 1:
             sequence.fail(
-                f"the prompt is too long: {len(prompt):,} tokens leave no room in the model's "
-                f"{self.max_positions:,} positions"
+                f"the prompt is too long: {len(prompt):,} tokens or more leave no room in the "
+                f"model's {self.max_positions:,} positions"
             )
         else:
             if self.recipe.monitor and not self.alarm_bit:
@@ -152,7 +152,7 @@ class Controller:
             sequence.finish_reason = "stop"
             return False
         if self.stop_strings:
-            overhang = self.stop_strings.overhang(sequence.tokens, sequence.prompt_length)
+            overhang = self.stop_strings.overhang(sequence)
             if overhang is not None:
                 sequence.finish_reason, sequence.overhang = "stop", overhang
                 return False
@@ -199,13 +199,15 @@ class Controller:
         if prober or plain is not boxed:
             question = self.markup.turns.question(self.markup.spelled(sequence.request.prompt_ids))
             asks = asks_for_box(question)
-        sequence.policy = boxed if asks or self.recipe.rules < 3 else plain
-        sequence.probed = bool(prober and prober.takes(asks))
+        sequence.policy = boxed if asks else plain
+        if prober:
+            prober.fit_to_prompt(sequence, asks)
         if self.recipe.exit.exits and not (asks or sequence.probed or self.has_said_so):
             self.has_said_so = True
             logger.warning(
                 "a prompt asks for no short answer in a box, so it gets no probes, and the %s "
-                "acts alone",
+                "acts alone. To probe it and end it with a box, set exit.prompts=all and "
+                "exit.ending=answer.",
                 "guard" if sequence.policy.name == "guard" else "policy",
             )
 
@@ -230,7 +232,7 @@ class Controller:
 
     def _asks_for_reply(self, sequence: Controlled) -> bool:
         """At an EOS. True if the policy put something in its place."""
-        if self.recipe.rules < 3 or sequence.answering or not sequence.blocks.is_open():
+        if sequence.answering or not sequence.blocks.is_open():
             return False
         action = sequence.policy.on_no_reply(sequence)
         return action is not None and self._act(

@@ -14,7 +14,6 @@ from ecusum_fast.traces.trace import Intervention, Tokens
 class Editor:
     def __init__(self, recipe: Recipe, vocabulary: Vocabulary) -> None:
         self._vocabulary, self._markup = vocabulary, vocabulary.markup(recipe.reasoning.tags)
-        self._tidies = recipe.rules > 1
         # The device marks one set of words, which may be another request's.
         self.penalises = bool(recipe.policy.penalised_words)
 
@@ -62,12 +61,12 @@ class Editor:
     ) -> tuple[int, list[int]]:
         """The tokens to inject, and the place at or before `cut` that they follow."""
         vocabulary, text, generated = self._vocabulary, action.inject, sequence.generated
-        if self._tidies and floor < cut and (cut < sequence.kept or action.paragraph):
+        if floor < cut and (cut < sequence.kept or action.paragraph):
             cut = max(floor, boundary_before(generated, cut, vocabulary))
         cut = vocabulary.whole_characters(generated[:cut])
         if action.close_reasoning and sequence.blocks.is_open(cut):
             return cut, self._markup.closing_ids("\n", text)
-        if text and self._tidies and action.paragraph:
+        if text and action.paragraph:
             standing = sequence.tokens[: sequence.prompt_length + cut]
             text = as_paragraph(text, vocabulary.decode(standing[-8:], special=True))
         return cut, vocabulary.encode(text) if text else []

@@ -27,27 +27,21 @@ def asks_for_box(question: str) -> bool:
 
 
 class Endings:
-    """Under `rules` below 3, the ending `answer` cuts wherever it is told to."""
-
-    def __init__(self, rules: int, vocabulary: Vocabulary, editor: Editor) -> None:
-        self._vocabulary, self._editor, self._spares_replies = vocabulary, editor, rules > 2
+    def __init__(self, vocabulary: Vocabulary, editor: Editor) -> None:
+        self._vocabulary, self._editor = vocabulary, editor
 
     def spares(self, sequence: Controlled, action: Action) -> bool:
         """Whether the sequence is writing a reply, which that ending lets run."""
         if action.ending == "write_up":
             return not sequence.blocks.is_open()
-        return self._spares_replies and sequence.blocks.replying
-
-    def floor(self, sequence: Controlled, action: Action) -> int:
-        """No ending cuts back past the last tag."""
-        return sequence.blocks.since if self._spares_replies or action.ending == "write_up" else 0
+        return sequence.blocks.replying
 
     def begin(self, sequence: Controlled, action: Action, floor: int = 0) -> bool:
         """True if it intervened."""
         spared = self.spares(sequence, action)
         if spared or action.ending == "write_up":
             sequence.due = replace(action, backtrack=0)
-        floor = max(floor, self.floor(sequence, action))
+        floor = max(floor, sequence.blocks.since)  # No ending cuts back past the last tag.
         return not spared and self._editor.apply(sequence, action, floor)
 
     def follow_up(self, sequence: Controlled, due: Action) -> bool:

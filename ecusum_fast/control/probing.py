@@ -28,10 +28,14 @@ class Prober:
         self._brace = [] if settings.cue.endswith("{") else vocabulary.encode("{")[-1:]
         self._room = len(self._closing) + len(self._cue) + settings.max_tokens
 
-    def takes(self, asks_for_box: bool) -> bool:
-        """Whether such a prompt's sequences are probed."""
-        prompts, own_cue = self._settings.prompts, self._settings.cue != CUE
-        return prompts == "all" or (prompts == "boxed" and (asks_for_box or own_cue))
+    def fit_to_prompt(self, sequence: Controlled, asks_for_box: bool) -> None:
+        """Decide whether the sequence gets probes, and whether a box may be its whole reply."""
+        settings = self._settings
+        wants_box = asks_for_box or settings.cue != CUE
+        sequence.takes_box = wants_box or settings.ending != "auto" or not settings.exits
+        sequence.probed = settings.prompts == "all" or (settings.prompts == "boxed" and wants_box)
+        # Without reasoning to close, an exit has only the box to end with.
+        sequence.probed &= sequence.takes_box or self._tagged
 
     def begin(self, sequence: Controlled) -> bool:
         """After a drawn token. True if the sequence now holds a probe's cue."""
@@ -87,7 +91,7 @@ class Prober:
     def _exit(self, sequence: Controlled, position: int, box: list[int]) -> None:
         """Without a block to close, only the box can end the reasoning."""
         injected = self._closing * sequence.blocks.is_open(position)
-        if self._settings.ending == "answer" or not injected:
+        if (self._settings.ending != "write_up" and sequence.takes_box) or not injected:
             injected, sequence.finish_reason = [*injected, *self._cue, *box], "stop"
         self._editor.splice(sequence, EXIT, position, injected)
         sequence.exited = position, sequence.kept

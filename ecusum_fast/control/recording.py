@@ -5,7 +5,7 @@ from typing import Any
 from ecusum_fast.control.state import Controlled
 from ecusum_fast.kernels.decode_step.layout import SCORES
 from ecusum_fast.models.vocabulary import Vocabulary
-from ecusum_fast.traces.trace import Trace
+from ecusum_fast.traces.trace import THINKING_BUDGET, Trace
 
 
 def columns(sequence: Controlled, start: int, vocabulary: Vocabulary) -> dict[str, Any]:
@@ -20,11 +20,22 @@ def columns(sequence: Controlled, start: int, vocabulary: Vocabulary) -> dict[st
     }
 
 
+def _reasoning_spans(sequence: Controlled) -> list[list[int]]:
+    """The line break that a thinking budget puts before the closing tag is not reasoning."""
+    spans, forced = sequence.blocks.spans, sequence.table()[-1]
+    for step in sequence.interventions:
+        for span in spans if step.action == THINKING_BUDGET else ():
+            inside = span[0] <= step.position < span[1] < step.position + step.injected
+            if inside and forced[step.position]:
+                span[1] = step.position
+    return spans
+
+
 def trace_of(sequence: Controlled, vocabulary: Vocabulary) -> Trace:
     request, text = sequence.request, vocabulary.decode(sequence.generated)
     text = text[: len(text) - sequence.overhang]
     reasoning, reply = sequence.blocks.split(text)
-    spans = sequence.blocks.spans
+    spans = _reasoning_spans(sequence)
     return Trace(
         index=request.index,
         item_id=request.item_id,

@@ -64,7 +64,7 @@ class Settler:
             return self._whole(sequence, min(count, self._endings.earliest_cut(sequence, action)))
         tidies = action.paragraph or sequence.policy.rewind != "fixed"
         count = self._after(sequence, [0], count, REACH * tidies)
-        return max(count, self._endings.floor(sequence, action))
+        return max(count, sequence.blocks.since)
 
     def _after(self, sequence: Controlled, cuts: Sequence[int], count: int, reach: int) -> int:
         """What is left of `count` tokens if each cut comes at once, and moves back by `reach`."""

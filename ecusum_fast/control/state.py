@@ -65,6 +65,7 @@ class Controlled(Sequence):
         self.box_from: int | None = None  # a box that is closed after this position ends it
 
         self.probed = False  # whether it gets probes
+        self.takes_box = True  # whether a probe's box may stand as its reply
         self.probes: list[Probe] = []  # those that stand
         self.probe_tokens = 0
         self.boxed = False  # known to have written a box

@@ -1,16 +1,19 @@
 """Stop strings. They are looked for in the kept tokens alone, so a backtrack needs no undoing."""
 
-from collections.abc import Sequence
+import sys
 
+from ecusum_fast.control.state import Controlled
 from ecusum_fast.models.vocabulary import BROKEN, Vocabulary
+from ecusum_fast.settings import Sampling
 
 
 class StopStrings:
     """A string counts once a drawn token completes it. One that spells a special token, which
     `text` leaves out, stands for that token."""
 
-    def __init__(self, strings: Sequence[str], vocabulary: Vocabulary) -> None:
-        self._strings, self._vocabulary = strings, vocabulary
+    def __init__(self, sampling: Sampling, vocabulary: Vocabulary) -> None:
+        self._strings = strings = sampling.stop
+        self._stop_in, self._vocabulary = sampling.stop_in, vocabulary
         spellings = map(vocabulary.encode, strings)
         self._special = {i[0] for i in spellings if len(i) == 1 and not vocabulary.decode(i)}
         self._endings = {string[-1] for string in strings} | {BROKEN}
@@ -25,12 +28,12 @@ class StopStrings:
             self._may_end[token] = token in self._special or not self._endings.isdisjoint(text)
         return self._may_end[token]
 
-    def overhang(self, tokens: Sequence[int], first: int) -> int | None:
-        """If the last of `tokens[first:]` completes a string, the characters from its start on."""
-        token, decode = tokens[-1], self._vocabulary.decode
-        if token in self._special:
+    def overhang(self, sequence: Controlled) -> int | None:
+        """If the last token completes a string, return the characters from its start on."""
+        tokens, first, decode = sequence.tokens, sequence.prompt_length, self._vocabulary.decode
+        if tokens[-1] in self._special:
             return 0
-        if not self.may_end(token):
+        if not self.may_end(tokens[-1]):
             return None
         start, before = len(tokens) - 1, ""
         while start > first and len(before) < self._reach:
@@ -39,5 +42,23 @@ class StopStrings:
         text = decode(tokens[start:])
         # The token may have completed a character that was broken until now.
         old = len(before) if text.startswith(before) else len(before.rstrip(BROKEN))
-        found = (text.find(string, max(0, old - len(string) + 1)) for string in self._strings)
-        return max((len(text) - place for place in found if place >= 0), default=None)
+        places = []
+        for string in self._strings:
+            if (place := text.find(string, max(0, old - len(string) + 1))) >= 0:
+                reach = self._stoppable_characters(sequence, string)
+                places.append(text.find(string, max(place, len(text) - reach)))
+        return max((len(text) - place for place in places if place >= 0), default=None)
+
+    def _stoppable_characters(self, sequence: Controlled, string: str) -> int:
+        """Count the characters at the end of the text in which that string may stand.
+
+        The white space after a closing tag is no part of the reply. A string that holds the tag
+        itself is meant to end the reasoning.
+        """
+        in_reply = self._stop_in == "reply" or (self._stop_in == "auto" and sequence.request.chat)
+        blocks = sequence.blocks
+        if not in_reply or sequence.controller.markup.tags.closing in string:
+            return sys.maxsize
+        if not blocks.replying:
+            return 0 if blocks.is_open() else sys.maxsize
+        return len(self._vocabulary.decode(sequence.generated)[blocks.text_start :].lstrip())

@@ -21,6 +21,26 @@ _MISSING = re.compile(
     r"(?i:n/a|nan|null|<na>|#n/a|#(?:div/0!|value!|ref!|name\?|num!|null!|spill!|calc!))|-+|#+"
 )
 _WORD = re.compile(r"(?<![\\\w{])[^\W\d_]{2,}(?![\w}])")
+_MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+_WHOLE_DATE = re.compile(r"(?:\d\d?([/.-])\d\d?\1\d{4}|\d{4}-\d\d-\d\d)(?:[ T][\d:]+)?")
+_SPOILED = {
+    "a date, which a spreadsheet may have made of a fraction": re.compile(
+        rf"\d\d?-{_MONTH}(?:-\d+)?|{_MONTH}-\d\d?|\d\d?/\d\d?/\d\d|{_WHOLE_DATE.pattern}"
+    ),
+    "a negative number as accountants write it": re.compile(
+        r"\( ?[$€£] ?[\d,.]+ ?\)|[$€£] ?\([\d,.]+\)|\([\d,]+\.\d\d\)(?<!,\d\.\d\d\))"
+        r"|[$€£]?\d[\d,.]*-"
+    ),
+}
+# What JSON makes of \frac, \boxed, \times, \right or \neq if the backslash is not doubled.
+_LOST_BACKSLASH = re.compile(
+    r"[\b\f][a-z]|\t(?:imes|heta|ext|frac|riangle|an\b|au\b)|\r(?:ight|ho\b|angle)|\n(?:eq\b|abla)"
+)
+_CODE = re.compile(
+    r"^\s*(?:def \w+\(|class \w+[:(]|return\b|import \w|from [\w.]+ import|#include|function\b.*\{"
+    r"|(?:for|while|if) .*[:{]$|print\(|public \w|SELECT .* FROM |```)",
+    re.MULTILINE,
+)
 
 
 def cell_text(value: Any, column: str, where: str) -> str:
@@ -48,10 +68,10 @@ def cell_text(value: Any, column: str, where: str) -> str:
 def _detect_mark(golds: dict[str, str], table: Table) -> str:
     point = {place for place, gold in golds.items() if _POINT.fullmatch(gold)}
     comma = {place for place, gold in golds.items() if _COMMA.fullmatch(gold)}
-    commas = [place for place in golds if place in comma - point]
+    commas = [place for place in golds if place in comma and place not in point]
     if not table.semicolons and (not commas or len(point | comma) < len(golds)):
         return "point"  # Among expressions, "3,5" is a list.
-    points = [place for place in golds if place in point - comma]
+    points = [place for place in golds if place in point and place not in comma]
     either = [place for place, gold in golds.items() if _EITHER.fullmatch(gold)]
     if commas and (points or either):
         place, reason = (
@@ -97,6 +117,11 @@ def _gold(cell: Any, column: str, where: str) -> str:
         elif not listed or any(isinstance(each, str) for each in listed):
             text = cell_text(listed or None, column, where)
     gold = gold_answer(text)
+    if isinstance(cell, str) and _LOST_BACKSLASH.search(cell if gold == text else gold):
+        raise UsageError(
+            f"{where}: '{column}' holds {cell[:40]!r}, in which the backslash of a LaTeX command "
+            "has become a control character. In JSON, write each backslash twice."
+        )
     if not gold or _MISSING.fullmatch(gold):
         held = f" ({gold})" if gold else ""
         raise UsageError(f"{where}: '{column}' is empty{held}. Give the answer, or remove the row.")
@@ -114,15 +139,28 @@ def _is_prose(gold: str) -> bool:
     return words > 7 or (words > 2 and gold.endswith(".") and not gold.endswith("m."))
 
 
-def check_for_prose(table: Table, column: str, golds: list[str], chosen: bool) -> None:
-    """No answer can equal a worked solution. A column of them is refused, unless it was chosen."""
-    places = [place for (place, _), gold in zip(table.rows, golds, strict=True) if _is_prose(gold)]
-    if not places:
+def check_gradable(table: Table, column: str, golds: list[str]) -> None:
+    """Refuse answers that no reply could equal: code, worked solutions and spoiled numbers."""
+    places = [place for place, _ in table.rows]
+    if 2 * sum(_CODE.search(gold) is not None for gold in golds) > len(golds):
+        raise UsageError(
+            f"{table.source}: the answers in '{column}' are code, which is not run, so they cannot "
+            "be graded. Decode the problems with `generate`, and test its replies elsewhere."
+        )
+    asks_for_dates = len(golds) > 2 and all(map(_WHOLE_DATE.fullmatch, golds))
+    for place, gold in zip(places, golds, strict=True) if not asks_for_dates else ():
+        if cause := next((cause for cause, form in _SPOILED.items() if form.fullmatch(gold)), None):
+            raise UsageError(
+                f"{table.source}, {place}: the answer '{gold}' is {cause}. Format the column as "
+                "text, and type the answer again."
+            )
+    prose = [place for place, gold in zip(places, golds, strict=True) if _is_prose(gold)]
+    if not prose:
         return
     message = (
-        f"{table.source}: {len(places)} of the {len(golds)} answers in '{column}' are prose with "
-        f"no \\boxed{{}} or #### line, the first at {places[0]}, so no answer will match them"
+        f"{table.source}: {len(prose)} of the {len(golds)} answers in '{column}' are prose with "
+        f"no \\boxed{{}} or #### line, the first at {prose[0]}, so only those very words match them"
     )
-    if not chosen and 2 * len(places) > len(golds):
+    if 2 * len(prose) > len(golds):
         raise UsageError(f"{message}. Name a column of short answers with data.answer_column.")
     logger.warning(message)

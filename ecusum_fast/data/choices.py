@@ -1,6 +1,6 @@
 """Multiple choice: the options as a question shows them, and the gold as a letter."""
 
-import logging
+import itertools
 import random
 import re
 from dataclasses import replace
@@ -12,8 +12,6 @@ from ecusum_fast.data.items import Item, column_text
 from ecusum_fast.data.tables import Table, structured
 from ecusum_fast.errors import UsageError
 from ecusum_fast.grading.letters import LETTERS, gold_letter
-
-logger = logging.getLogger(__name__)
 
 AnswerFormat = Literal["auto", "letter", "index0", "index1", "text"]
 Options = dict[str, str]
@@ -40,7 +38,12 @@ def shuffled_gpqa(table: Table, items: list[Item], seed: int) -> list[Item]:
 
 
 def _options(value: Any, column: str, where: str) -> Options:
-    """A list, a mapping from labels, or ARC's lists of `label` and `text`."""
+    """Read a list, a mapping from labels, or ARC's `label` and `text`, as lists or in each."""
+    if isinstance(value, list) and all(isinstance(v, dict) and "text" in v for v in value):
+        labels = (
+            each.get("label", letter) for each, letter in zip(value, LETTERS * 9, strict=False)
+        )
+        value = {"label": list(labels), "text": [each["text"] for each in value]}
     if isinstance(value, dict) and {"label", "text"} <= value.keys():
         value = dict(zip(value["label"], value["text"], strict=False))
     if isinstance(value, dict):
@@ -64,24 +67,48 @@ def _options(value: Any, column: str, where: str) -> Options:
     return options
 
 
-def read_choices(table: Table, chosen: str | None) -> list[Options] | None:
-    """From one column of lists, or from columns named A, B, C and so on."""
+def _listed_in(cell: Any) -> Any:
+    """Return the choices of a text such as `A) iron B) cork` by their letters; else the cell."""
+    if not isinstance(cell := structured(cell), str):
+        return cell
+    for letters, mark in itertools.product(
+        (LETTERS, LETTERS.lower()), (r" ?\)", r"\]", r"\.", ":")
+    ):
+        labels: list[re.Match[str]] = []
+        for letter in letters:
+            label = re.compile(rf"(?:^|[\s,;|]+)[(\[]?{letter}{mark}")
+            if not (found := label.search(cell, labels[-1].end() if labels else 0)):
+                break
+            labels.append(found)
+        if len(labels) > 1 and not cell[: labels[0].start()].strip():
+            ends = [label.start() for label in labels[1:]] + [len(cell)]
+            return [cell[label.end() : end] for label, end in zip(labels, ends, strict=True)]
+    return cell
+
+
+def choice_columns(table: Table, chosen: str | None) -> list[str]:
+    """Return the one column of lists, or the columns named A, B, C and so on, or none."""
+    columns = table.columns
     if chosen == "none":
-        return None
-    column = replace(CHOICES, chosen=chosen).find(table.columns, table.source)
-    lettered = [name for name in LETTERS if name in table.columns]
-    if set("abcd") <= set(table.columns):  # Three small letters may be a formula's coefficients.
-        lettered = [name for name in LETTERS.lower() if name in table.columns]
-    if column is not None:
-        cells = [structured(row.get(column)) for _, row in table.rows]
-    elif "".join(lettered).upper().startswith("ABC"):
-        cells = [{name: row.get(name) for name in lettered} for _, row in table.rows]
+        return []
+    if column := replace(CHOICES, chosen=chosen).find(columns, table.source):
+        return [column]
+    if set("abcd") <= set(columns):  # Three small letters may be a formula's coefficients.
+        return [name for name in LETTERS.lower() if name in columns]
+    lettered = [name for name in LETTERS if name in columns]
+    return lettered if "".join(lettered).startswith("ABC") else []
+
+
+def read_choices(table: Table, columns: list[str], chosen: bool) -> list[Options] | None:
+    """Return each row's choices, or None if those columns were only guessed and hold none."""
+    if len(columns) == 1:
+        cells = [_listed_in(row.get(columns[0])) for _, row in table.rows]
     else:
-        return None
-    if not chosen and not any(cell and isinstance(cell, list | dict) for cell in cells):
+        cells = [{name: row.get(name) for name in columns} for _, row in table.rows]
+    if not (chosen and columns) and not any(c and isinstance(c, list | dict) for c in cells):
         return None
     places = (f"{table.source}, {place}" for place, _ in table.rows)
-    return [_options(cell, column or "A", at) for cell, at in zip(cells, places, strict=True)]
+    return [_options(cell, columns[0], at) for cell, at in zip(cells, places, strict=True)]
 
 
 def ask_with(item: Item, options: Options) -> Item:
@@ -129,10 +156,9 @@ def choice_letters(
                 f"Set data.answer_format={best} or data.answer_format=text."
             )
     if best == "index0" and "index1" in fitting:
-        logger.warning(
-            "%s: reading the answers as indices from 0. If they count from 1, set "
-            "data.answer_format=index1",
-            table.source,
+        raise UsageError(
+            f"{table.source}: the answers could count the choices from 0 or from 1. "
+            "Set data.answer_format=index0 or data.answer_format=index1."
         )
     return [LETTERS[place or 0] for place in readings[best]]
 

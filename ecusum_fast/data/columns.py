@@ -25,7 +25,8 @@ class Role:
         if self.chosen in columns:
             return [self.chosen]
         for tier in [[self.chosen]] if self.chosen else map(str.split, self.tiers):
-            if found := [column for column in columns if normal(column) in map(normal, tier)]:
+            names = set(map(normal, tier))
+            if found := [column for column in columns if normal(column) in names]:
                 return found
         return []
 
@@ -56,16 +57,28 @@ class Role:
 
 QUESTION = Role(
     "question",
-    ("question questions problem prompt prompts query input", "text q", "messages conversation"),
+    (
+        "question questions problem prompt prompts query input",
+        "text q",
+        "messages conversation",
+        "instruction",
+    ),
 )
 NESTED_ANSWER = "reward_model.ground_truth"
 ANSWER = Role(
     "answer",
     (
         "answer answers gold gold_answer final_answer correct_answer ground_truth target expected",
-        f"expected_answer reference_answer gt_answer answer_key {NESTED_ANSWER}",
+        f"expected_answer reference_answer gt_answer answer_key answer_number {NESTED_ANSWER}",
         "solution label output result a",
         "answer_index answer_idx",
+    ),
+)
+CONTEXT = Role(
+    "context",
+    (
+        "instruction instructions body passage context story paragraph article document narrative "
+        "scenario background premise",
     ),
 )
 CHOICES = Role("choices", ("choices options",))

@@ -59,7 +59,10 @@ def pick_files(folder: Path, subset: Part, split: Part, own_subset: str | None) 
     names = [name for name in data_files(folder) if not _NO_DATA.match(Path(name).name)]
     names = _narrow(folder, names, "subset", subset, _OTHER_SUBSETS)
     if subset.name not in (None, own_subset) and names and not _naming(names, [subset.name or ""]):
-        logger.warning("no file in '%s' is named after data.subset=%s", folder, subset.name)
+        raise UsageError(
+            f"no file in '{folder}' is named after data.subset={subset.name}. Leave that key out, "
+            "or name the file itself."
+        )
     names = _narrow(folder, names, "split", split, _SPLITS)
     if len({SHARD.sub("", name) for name in names}) != 1:
         found = ", ".join(names[:10]) or "none"
@@ -71,14 +74,3 @@ def pick_files(folder: Path, subset: Part, split: Part, own_subset: str | None) 
             f"{', '.join(names[:10])}. Fetch the rest, or name one file."
         )
     return [folder / name for name in sorted(names, key=lambda name: name.zfill(999))]
-
-
-def pick_file(folder: Path, subset: str | None, split: str) -> Path:
-    """Format version 1's rule: the only data file, or the one named after the subset and split."""
-    found = data_files(folder)
-    for word in filter(None, (subset, split)):
-        found = [name for name in found if word in name] or found
-    if len(found) != 1:
-        names = ", ".join(found[:10]) or "none"
-        raise UsageError(f"data.path: name one data file in '{folder}'. Found: {names}.")
-    return folder / found[0]

@@ -6,6 +6,7 @@ import itertools
 import re
 import warnings
 import zipfile
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,8 @@ Grid = list[tuple[str, list[Any]]]
 """Each row's place in its file, and its cells. Blank rows are left out."""
 
 _HEADER_ROWS = 30
+_NUMBER = re.compile(r"[-+]?\d[\d.,]*")
+_QUOTED = re.compile(r' *"((?:[^"]|"")*+)" *')
 
 
 def _filled(cells: list[Any]) -> list[Any]:
@@ -34,18 +37,29 @@ def _header_index(rows: Iterable[tuple[str, list[Any]]], question: Role) -> int 
     return next((index for index, width in named if width > 1), named[0][0] if named else None)
 
 
+def _lacks_only_a_header(grid: Grid) -> bool:
+    """Tell whether every row is a sentence and a number, as in MGSM."""
+    return bool(grid) and all(
+        len(cells) == 2 and len(str(cells[0])) > 10 and _NUMBER.fullmatch(str(cells[1]).strip())
+        for _, cells in grid
+    )
+
+
 def grid_records(grid: Grid, question: Role, path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
     start = _header_index(grid, question)
+    if start is None and not question.chosen and _lacks_only_a_header(grid):
+        grid, start = [("", [question.name, "answer"]), *grid], 0
     if start is None:
         widest = max((_filled(cells) for _, cells in grid[:_HEADER_ROWS]), key=len, default=[])
         raise question.missing([str(cell) for cell in widest], str(path))
     header = ["" if cell is None else str(cell).strip() for cell in grid[start][1]]
     names = [name for name in header if name]
-    if twice := next((name for name in names if names.count(name) > 1), None):
+    if twice := next((name for name, count in Counter(names).items() if count > 1), None):
         raise UsageError(f"{path}: two columns are named '{twice}'. Rename one.")
     last = max(index for index, name in enumerate(header) if name)
+    normal_names = list(map(normal, names))
     for place, cells in grid[start + 1 :]:
-        if len(names) > 1 and list(map(normal, _filled(cells))) == list(map(normal, names)):
+        if len(names) > 1 and list(map(normal, _filled(cells))) == normal_names:
             continue  # The header again, where two files were joined.
         if _filled(cells[last + 1 :]):
             raise UsageError(
@@ -68,10 +82,27 @@ def _split(text: str, delimiter: str, strict: bool, path: Path) -> Iterator[tupl
                 yield f"line {line}", cells
             line = reader.line_num + 1
     except csv.Error as error:
+        if "field limit" in str(error):
+            raise UsageError(
+                f"{path}, line {line}: a cell is over the limit of {limits.RECORD_CHARACTERS:,} "
+                "characters. Shorten it, or close the quotation mark that opens it."
+            ) from None
         raise UsageError(
             f"{path}, line {line}: a torn or wrongly quoted row ({error}). "
             'Inside a quoted value, write " twice.'
         ) from None
+
+
+def _line_by_line(text: str, question: Role) -> Grid | None:
+    """Read a TSV in which every line is a whole row. A quotation mark is then mostly text."""
+    lines = enumerate((line.split("\t") for line in text.split("\n")), start=1)
+    grid = [(f"line {number}", cells) for number, cells in lines if _filled(cells)]
+    for _, cells in grid:
+        for index, cell in enumerate(cells):
+            if quoted := _QUOTED.fullmatch(cell):
+                cells[index] = quoted[1].replace('""', '"')
+    widths = {len(cells) for _, cells in grid[_header_index(grid, question) or 0 :]}
+    return grid if len(widths) == 1 and widths != {1} else None
 
 
 def read_delimited(text: str, path: Path, question: Role) -> tuple[Grid, str]:
@@ -86,6 +117,8 @@ def read_delimited(text: str, path: Path, question: Role) -> tuple[Grid, str]:
         return index is not None, len(head[index or 0][1]) if head else 0
 
     delimiter = max(delimiters, key=fit)
+    if delimiter == "\t" and (grid := _line_by_line(text, question)):
+        return grid, delimiter
     # Spaces between a closing quote and the delimiter are padding, but strict parsing refuses them.
     padded = re.compile(rf'("(?:[^"]|"")*+")( +(?=[{re.escape(delimiter)}\n]|\Z))?')
     try:

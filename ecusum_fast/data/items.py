@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ecusum_fast.data.answers import cell_text
-from ecusum_fast.data.columns import ID
+from ecusum_fast.data.columns import CONTEXT, ID
 from ecusum_fast.data.tables import Table, structured
 from ecusum_fast.errors import UsageError
 from ecusum_fast.grading.grader import Grader
@@ -65,6 +65,31 @@ def read_questions(table: Table, column: str, ids: list[str]) -> list[Item]:
         if not items[-1].question:
             logger.warning("%s: the question is empty", where)
     return items
+
+
+def context_columns(table: Table, question: str, chosen: str | None) -> list[str]:
+    """Return the columns that hold a story or an instruction which the question goes with."""
+    if chosen:
+        role = replace(CONTEXT, chosen=chosen)
+        return [] if chosen == "none" else [role.require(table.columns, table.source)]
+    return [column for column in CONTEXT.candidates(table.columns) if column != question]
+
+
+def with_context(table: Table, column: str, contexts: list[str]) -> Table:
+    """Put those columns' text before each question that lacks it. A chat stays as it is."""
+    rows = []
+    for place, row in table.rows:
+        if contexts and not is_messages(structured(row.get(column))):
+            where = f"{table.source}, {place}"
+            question = cell_text(row.get(column), column, where)
+            try:
+                parts = [cell_text(row.get(name), name, where) for name in contexts]
+            except UsageError as error:
+                raise UsageError(f"{error} To skip it, set data.context_column=none.") from None
+            parts = [part for part in parts if part not in question]
+            row = row | {column: "\n\n".join([*parts, question]).strip()}
+        rows.append((place, row))
+    return replace(table, rows=rows)
 
 
 def split_replies(table: Table, column: str) -> Table:

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 from pydantic import Field, field_validator
 
 from ecusum_fast.data.items import Item
+from ecusum_fast.reading.messages import SYSTEM_ROLES
 from ecusum_fast.settings import PROMPT_DATE, Settings
 
 CHAT_TEMPLATE = (
@@ -17,7 +18,7 @@ BASE_TEMPLATE = "Question: {question}\nAnswer:"
 class Encoder(Protocol):
     """What a prompt needs of a model's vocabulary."""
 
-    is_chat: bool
+    def uses_template(self, chat: bool | None) -> bool: ...
 
     def encode_prompt(
         self, text: Any, chat: bool | None, system: str | None, template_args: Any, date: Any
@@ -44,10 +45,10 @@ def encode_item(item: Item, settings: PromptSettings, vocabulary: Encoder) -> li
 
     A chat brings its own instructions, so only a template that was set applies, to its last turn.
     """
-    chat = vocabulary.is_chat if settings.chat is None else settings.chat
+    chat = vocabulary.uses_template(settings.chat)
     *earlier, last = item.messages or [{"role": "user", "content": item.question}]
     system, roles = settings.system, [message["role"] for message in (*earlier, last)]
-    if not chat and not system and roles == ["system", "user"]:
+    if not chat and not system and roles[0] in SYSTEM_ROLES and roles[1:] == ["user"]:
         system, roles = earlier[0]["content"], ["user"]
     as_chat = item.messages is not None and (chat or roles != ["user"])
     template = settings.template or (

@@ -10,23 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from ecusum_fast.data.columns import Role, normal
-from ecusum_fast.data.folders import DELIMITED, JSON, SUFFIXES, pick_file
+from ecusum_fast.data.folders import DELIMITED, JSON, SUFFIXES
 from ecusum_fast.data.grids import grid_records, read_delimited, read_workbook
 from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.reading.json_records import read_json_records
 from ecusum_fast.reading.messages import is_messages
 from ecusum_fast.reading.text import read_text, require_file
-
-__all__ = [
-    "SUFFIXES",
-    "Table",
-    "joined",
-    "pick_file",
-    "read_file",
-    "read_hub",
-    "read_saved",
-    "structured",
-]
 
 
 def structured(cell: Any) -> Any:
@@ -61,6 +50,21 @@ class Table:
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(name for _, row in self.rows for name in row))
+
+    def with_fields_of(self, column: str) -> "Table":
+        """Spread out a question that is an object with a `stem` and `choices`, as ARC's is."""
+        rows = []
+        for place, row in self.rows:
+            fields = structured(row.get(column))
+            if isinstance(fields, dict) and "stem" in fields:
+                others = {key: value for key, value in fields.items() if key != "stem"}
+                row = others | row | {column: fields["stem"]}
+            rows.append((place, row))
+        return replace(self, rows=rows)
+
+    def filled(self, column: str) -> bool:
+        """Tell whether any row has a value in that column."""
+        return any(row.get(column) not in (None, "", []) for _, row in self.rows)
 
     def with_nested(self, name: str | None) -> "Table":
         """With a column for a dotted name, such as `extra.answer` or `answers.0`, if it has one."""

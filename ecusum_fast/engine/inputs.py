@@ -3,7 +3,7 @@
 import datetime
 from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 from ecusum_fast.data.prompts import PromptSettings
 from ecusum_fast.engine.scoring import Given
@@ -13,6 +13,11 @@ from ecusum_fast.reading.messages import Messages, is_messages, messages_text, r
 from ecusum_fast.traces.trace import Trace
 
 Prompt = str | Sequence[int] | Messages
+
+
+class Encoded(NamedTuple):
+    ids: list[int]
+    chat: bool  # whether the prompt went through the chat template
 
 
 def as_list(prompts: Any) -> list[Prompt]:
@@ -48,17 +53,18 @@ class Encoder:
         self._vocabulary.check_template_args(template_args or {}, chat)
         self._templating = chat, system, template_args, PromptSettings.parse({"date": date}).date
 
-    def prompt(self, prompt: Any) -> list[int]:
+    def prompt(self, prompt: Any) -> Encoded:
         if isinstance(prompt, str) or is_messages(prompt):
-            return self._vocabulary.encode_prompt(prompt, *self._templating)
-        return self._ids(prompt, "a prompt must be text, messages")
+            ids = self._vocabulary.encode_prompt(prompt, *self._templating)
+            return Encoded(ids, self._vocabulary.uses_template(self._templating[0]))
+        return Encoded(self._ids(prompt, "a prompt must be text, messages"), chat=False)
 
     def pairs(
         self, prompts: Any, continuations: Any, item_ids: Sequence[str] | None
     ) -> list[Given]:
         """A lone prompt serves every continuation."""
         texts = [continuations] if isinstance(continuations, str | Trace) else list(continuations)
-        asked = [(self.prompt(prompt), text_of(prompt)) for prompt in as_list(prompts)]
+        asked = [(self.prompt(prompt).ids, text_of(prompt)) for prompt in as_list(prompts)]
         asked *= len(texts) if len(asked) == 1 else 1
         if len(asked) != len(texts):
             raise UsageError(f"there are {len(texts)} continuations for {len(asked)} prompts")

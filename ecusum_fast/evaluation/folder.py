@@ -8,7 +8,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from ecusum_fast.errors import UsageError
-from ecusum_fast.evaluation.job import Job, comparable, flatten
+from ecusum_fast.evaluation.job import comparable, flatten
 from ecusum_fast.storage.configs import (
     CONFIG,
     SUMMARY,
@@ -25,7 +25,6 @@ __all__ = [
     "CONFIG",
     "SUMMARY",
     "VERSIONS",
-    "as_begun",
     "open_run",
     "read_config",
     "require_equal",
@@ -36,9 +35,11 @@ __all__ = [
     "write_config",
 ]
 
+SWEEP_LISTING = "multirun.yaml"  # Hydra writes it into a sweep's folder.
+_MAKE_RUNS = "eval", "generate", "serve", "score", "study"
 CALIBRATION = "calibration"  # a folder, under calibration=auto
 # These decide where and how fast a run goes. The items' digest stands in for their path.
-_FREE: tuple[str, ...] = ("engine.", "executor.", "device", "data.path", "format_version")
+_FREE: tuple[str, ...] = ("engine.", "executor.", "device", "data.path", "format_version", "rules")
 _FREE += ("model.expand", "model.product")  # Like the engine's, they change only the rounding.
 
 
@@ -65,28 +66,24 @@ def sole_writer(folder: Path, wait: bool = False) -> Iterator[None]:
         lock.release()
 
 
-def as_begun(job: Job, *folders: Path) -> Job:
-    """The job under an earlier format version's rules, if it goes on with work begun then.
-
-    The first of `folders` that holds any traces decides.
-    """
-    begun = (path for path in folders if (path / CONFIG).exists() and any(path.rglob("*.parquet")))
-    config = next(map(read_config, begun), {})
-    if config.get("rules") != 1:
-        return job.changed(rules=2) if config.get("rules") == 2 else job
-    return job.changed(rules=1, data=job.data.changed(extraction=config["data"]["extraction"]))
-
-
 def require_same(folder: Path, config: dict[str, Any]) -> None:
-    require_equal(folder, comparable(read_config(folder)), comparable(config))
+    stored = comparable(read_config(folder))
+    if stored["precision"] == "auto" and config["precision"] == resolved_precision(folder):
+        stored["precision"] = config["precision"]
+    require_equal(folder, stored, comparable(config))
+
+
+def differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
+    """A key that only one side has, such as a new one of a user's policy, is not compared."""
+    old, new = flatten(stored), flatten(given)
+    changed = (k for k in old if k in new and old[k] != new[k] and not _is_free(k))
+    return [f"{key}: {old[key]!r} there, {new[key]!r} now" for key in changed]
 
 
 def require_equal(folder: Path, stored: dict[str, Any], given: dict[str, Any]) -> None:
-    """A key that only one side has, such as a new one of a user's policy, is not compared."""
-    old, new = flatten(stored), flatten(given)
-    changed = [k for k in old if k in new and old[k] != new[k] and not _is_free(k)]
-    if changed:
-        lines = "".join(f"\n  {key}: {old[key]!r} there, {new[key]!r} now" for key in changed)
+    if lines := "".join(f"\n  {line}" for line in differences(stored, given)):
+        if "items_digest" in lines:
+            lines += "\nSo the problems now read otherwise, and the run is left as it is."
         raise UsageError(
             f"'{folder}' holds a run with different settings:{lines}\n"
             "Use its settings to resume it, or choose another out=."
@@ -95,6 +92,8 @@ def require_equal(folder: Path, stored: dict[str, Any], given: dict[str, Any]) -
 
 def require_own(folder: Path, command: str) -> None:
     """Refuse to write `command`'s summary over what another command left."""
+    if command in _MAKE_RUNS and (folder / SWEEP_LISTING).exists():
+        raise UsageError(f"'{folder}' holds a sweep. Add -m, or choose another out=.")
     owner = None
     if (folder / SUMMARY).exists():
         owner = read_document(folder / SUMMARY).get("command")

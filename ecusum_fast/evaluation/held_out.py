@@ -41,6 +41,22 @@ def _guess(detector: Detector) -> dict[str, Any]:
     return calibration_values(detector.changed(tau=detector.threshold)) | {"method": "guess"}
 
 
+def asked_for(job: Job, automatic: "AutoCalibration") -> dict[str, Any]:
+    """Return the settings that an automatic calibration depends on, or will replace."""
+    return {
+        "auto_calibration": automatic.model_dump(),
+        "detector": job.detector.describe(),
+        "exit": job.exit.model_dump(mode="json"),
+        "fits_alarm": automatic.fits_alarm,
+    }
+
+
+def was_asked_for(run: Path) -> dict[str, Any]:
+    """Return the same of a stored run, or nothing if it was not calibrated automatically."""
+    mark = run / folder.CALIBRATION / _MARK
+    return read_document(mark) if mark.exists() else {}
+
+
 class AutoCalibration(AutoSettings):
     fits_alarm: ClassVar[bool] = True
 
@@ -134,7 +150,7 @@ class AutoCalibration(AutoSettings):
             document = _guess(guessed(job.detector, job.sampling.max_new_tokens, reason))
         if fits_exit(job):
             corpus = Corpus(source, job.detector, others, job.exit)
-            document = {"n": len(list(corpus)), **corpus.describe(), **document}
+            document = {"n": len(list(corpus)), **corpus.describe_for_calibration(), **document}
             replay = Replay(corpus.recorded, job.exit)
             document["exit"] = automatic_section(replay, job.exit, may_guess)
         return document
@@ -145,15 +161,10 @@ class AutoCalibration(AutoSettings):
         settings = stored.apply_to_exit(job.exit) if fitted else without_a_fit(job.exit)
         return job.changed(detector=stored.apply(job.detector), exit=settings)
 
-    def detector_for(self, job: Job, out: Path, sweep: Path | None = None) -> Detector:
-        return self.calibrated(job, out, sweep).detector
-
     def calibrated(self, job: Job, out: Path, sweep: Path | None = None) -> Job:
         """A run that was begun keeps its calibration. The cells of a sweep share the decoding."""
         home = out / folder.CALIBRATION
-        asked: dict[str, Any] = {"auto_calibration": self.model_dump()}
-        asked["detector"] = job.detector.describe()
-        asked |= {"exit": job.exit.model_dump(mode="json"), "fits_alarm": self.fits_alarm}
+        asked = asked_for(job, self)
         with folder.sole_writer(out):
             folder.require_own(out, job.command)
             if TraceStore(out).files:

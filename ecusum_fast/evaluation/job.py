@@ -15,6 +15,11 @@ from ecusum_fast.reading.messages import Messages, is_messages
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.settings import DecoderSettings, Score, Settings
 
+CONTROL_KEYS = "detector", "policy", "score", "reasoning", "exit"
+"""The groups of settings in which jobs that share a vanilla run may differ."""
+RULES = 4
+"""The version of the rules of decoding. A run records those under which it began."""
+
 
 class ExecutorSettings(Settings):
     name: Literal["local", "ray"] = "local"
@@ -53,7 +58,7 @@ class Job(DecoderSettings, Recipe):
         if self.command == "serve":  # Its `data` is only there to calibrate on.
             return []
         if self.prompt is None:
-            return load_items(self.data, self.seed, self.command == "eval", self.rules)
+            return load_items(self.data, self.seed, self.command == "eval")
         single = isinstance(self.prompt, str) or is_messages(self.prompt)
         prompts: Any = [self.prompt] if single else self.prompt
         return [Item.asking(str(index), prompt) for index, prompt in enumerate(prompts)]
@@ -61,7 +66,7 @@ class Job(DecoderSettings, Recipe):
     def record(self, items: list[Item]) -> dict[str, Any]:
         """The resolved config, with a digest that notices a data file changing under its name."""
         rows = [[i.id, i.question, i.gold, i.grader, *["chat"] * bool(i.messages)] for i in items]
-        return {**self.model_dump(mode="json"), "items_digest": digest(rows)}
+        return {**self.model_dump(mode="json"), "rules": RULES, "items_digest": digest(rows)}
 
 
 def comparable(config: dict[str, Any]) -> dict[str, Any]:

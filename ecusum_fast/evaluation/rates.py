@@ -23,10 +23,14 @@ def by_item(outcomes: Sequence[Outcome]) -> list[list[Outcome]]:
     return [items[name] for name in sorted(items)]
 
 
+def item_means(seeds: Seeds, metric: Callable[[Outcome], Any]) -> dict[str, float]:
+    """Return each item's mean, by its id, over the samples whose metric is not None."""
+    items = by_item([each for outcomes in seeds for each in outcomes if metric(each) is not None])
+    return {samples[0].item_id: sum(map(metric, samples)) / len(samples) for samples in items}
+
+
 def item_values(seeds: Seeds, metric: Callable[[Outcome], Any]) -> np.ndarray:
-    """Each item's mean."""
-    items = by_item([outcome for outcomes in seeds for outcome in outcomes])
-    return np.array([sum(map(metric, outcomes)) / len(outcomes) for outcomes in items])
+    return np.array([*item_means(seeds, metric).values()])
 
 
 def rate_interval(values: np.ndarray, trials: float) -> dict[str, float]:

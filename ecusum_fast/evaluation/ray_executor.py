@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
+from unittest import mock
 
 from ecusum_fast.engine.activity import Activity, combined
 from ecusum_fast.errors import UsageError, first_line
@@ -30,8 +31,11 @@ def _connect(address: str | None) -> Any:
     except ImportError:
         raise UsageError('executor=ray needs Ray: pip install ".[ray]" in the checkout') from None
     local = {} if address else {"include_dashboard": False, "object_store_memory": 2**28}
+    # Without a dashboard, Ray still starts that process, which asks three cloud providers' metadata
+    # addresses where it runs. No setting prevents that, and nothing here needs the process.
     try:
-        ray.init(address or "local", log_to_driver=False, logging_level="warning", **local)
+        with mock.patch("ray._private.node.Node.start_api_server"):
+            ray.init(address or "local", log_to_driver=False, logging_level="warning", **local)
     except (ConnectionError, ValueError) as error:
         raise UsageError(
             f"cannot reach Ray at executor.address={address}: {first_line(error)}"

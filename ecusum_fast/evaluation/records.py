@@ -1,16 +1,52 @@
 """What a run says of itself: each start's versions and hardware, and at its end the summary."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from ecusum_fast.calibration.bounds import Promise, tokenizer_fingerprint
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation import folder
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.evaluation.summary import summarise
+from ecusum_fast.settings import Sampling
 from ecusum_fast.storage.formats import read_document, write_document
 from ecusum_fast.storage.versions import package_versions
 from ecusum_fast.traces.schema import Outcome
 from ecusum_fast.traces.store import TraceStore
+
+if TYPE_CHECKING:
+    from ecusum_fast.models.vocabulary import Vocabulary
+
+_ALWAYS_SHOWN = "temperature", "max_new_tokens"
+
+
+def describe_control(job: Job, promise: Promise | None) -> str:
+    """Return the line that says, at a start, what may change the model's text."""
+    parts = []
+    if job.policy.name != "vanilla":
+        detector, calibrated = job.detector, promise and "false_alarm_rate" in promise.bounds
+        parts.append(
+            f"policy={job.policy.name} acts on the alarms of detector={detector.name}, at "
+            f"tau={detector.threshold:.4g}{'' if calibrated else ' (not calibrated)'}"
+        )
+    if job.exit.probes and job.exit.prompts != "none":
+        parts.append(f"exit={job.exit.name} probes the reasoning")
+    if job.reasoning.budget is not None:
+        parts.append(f"reasoning is closed after {job.reasoning.budget} tokens")
+    if job.policy.name == "vanilla":
+        parts.insert(0, "vanilla" + ", and the monitor only records" * job.monitor)
+    usual = Sampling(temperature=1, min_p=0)
+    keys = (k for k, v in job.sampling if v != getattr(usual, k) or k in _ALWAYS_SHOWN)
+    sampling = " ".join(f"{key}={getattr(job.sampling, key)}" for key in keys)
+    return f"Control: {'; '.join(parts)}. Sampling: {sampling}"
+
+
+def runtime_of(job: Job, engine: dict[str, Any], vocabulary: "Vocabulary") -> dict[str, Any]:
+    """Return the engine's description, with what the tokenizer adds to it."""
+    return engine | {
+        "reasoning_tags": vocabulary.markup(job.reasoning.tags).describe(),
+        "tokenizer": tokenizer_fingerprint(vocabulary.encode),
+    }
 
 
 def note_runtime(out: Path, runtime: dict[str, Any], resuming: bool) -> None:
@@ -20,7 +56,15 @@ def note_runtime(out: Path, runtime: dict[str, Any], resuming: bool) -> None:
     if starts and (before := starts[0]["runtime"]["precision"]) != runtime["precision"]:
         raise UsageError(
             f"'{out}' was begun in {before}, and precision=auto means {runtime['precision']} here. "
-            "Resume it on the same kind of device, or choose another out=."
+            f"Add precision={before} to resume it, or choose another out=."
+        )
+    first = starts[0]["runtime"] if starts else runtime
+    # Before it was recorded, NF4 on a GPU had FP16 activations.
+    once = "float16" if first["precision"] == "nf4" and first.get("device") != "cpu" else None
+    if "dtype" in runtime and (then := first.get("dtype", once)) not in (None, runtime["dtype"]):
+        raise UsageError(
+            f"'{out}' was begun with {then} activations, and would go on with {runtime['dtype']}. "
+            "It is left as it is. Start again with another out=."
         )
     if starts and starts[0]["runtime"].get("adapter") != runtime["adapter"]:
         raise UsageError(

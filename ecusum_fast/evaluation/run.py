@@ -7,21 +7,22 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from ecusum_fast.calibration.bounds import Promise
 from ecusum_fast.data.items import Item
 from ecusum_fast.data.prompts import encode_item
 from ecusum_fast.evaluation import folder
 from ecusum_fast.evaluation.executors import executor_for
-from ecusum_fast.evaluation.false_alarms import warn_of_false_alarms
+from ecusum_fast.evaluation.grades import grade_columns
 from ecusum_fast.evaluation.interrupts import held_signals
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.evaluation.progress import progress_bar
-from ecusum_fast.evaluation.records import note_runtime, write_summary
+from ecusum_fast.evaluation.records import describe_control, note_runtime, runtime_of, write_summary
+from ecusum_fast.evaluation.resuming import as_begun, require_same_rules
 from ecusum_fast.evaluation.saving import Saver
 from ecusum_fast.evaluation.tags import warn_of_an_idle_budget
-from ecusum_fast.grading.grader import graded_text, judge
 from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.traces.store import TraceStore
-from ecusum_fast.traces.trace import CUT_SHORT, Trace
+from ecusum_fast.traces.trace import Trace
 
 logger = logging.getLogger(__name__)
 
@@ -32,12 +33,7 @@ SAVE_TRACES = 256
 def _complete(trace: Trace, item: Item, job: Job) -> Trace:
     trace.prompt, trace.gold = item.question, item.gold
     if item.gold is not None:
-        unfinished = trace.finish_reason in CUT_SHORT
-        extraction, text = job.data.extraction, trace.text
-        if job.rules > 2:
-            text = graded_text(text, trace.reasoning, trace.reply, extraction)
-        trace.answer, correct = judge(text, item.gold, item.grader, extraction, unfinished)
-        trace.correct = correct and trace.error is None
+        vars(trace).update(grade_columns(item.grader, job.data.extraction, **vars(trace)))
     if trace.error:
         logger.warning("item %s failed: %s", item.id, trace.error)
     return trace
@@ -55,7 +51,12 @@ def decode_all(steps: Iterator[list[Trace]], saver: Saver, advance: Callable[[in
 
 
 def _requests(
-    job: Job, items: list[Item], prompts: list[array], done: set[int], vanilla: TraceStore | None
+    job: Job,
+    items: list[Item],
+    prompts: list[array],
+    done: set[int],
+    vanilla: TraceStore | None,
+    chat: bool,
 ) -> Iterator[Request]:
     earlier = vanilla.traces() if vanilla else iter(())  # in this loop's order
     upcoming = next(earlier, None)
@@ -64,7 +65,9 @@ def _requests(
         if upcoming and (upcoming.item_id, upcoming.sample) == (items[item].id, sample):
             trace, upcoming = upcoming, next(earlier, None)
         if index not in done:
-            yield Request(index, items[item].id, sample, list(prompts[item]), trace)
+            ids = list(prompts[item])
+            trace = trace if trace and trace.prompt_ids == ids else None
+            yield Request(index, items[item].id, sample, ids, trace, chat=chat)
 
 
 def _vanilla_traces(job: Job, home: Path | None) -> TraceStore | None:
@@ -77,13 +80,25 @@ def _vanilla_traces(job: Job, home: Path | None) -> TraceStore | None:
     return TraceStore(home)
 
 
-def run_job(job: Job, out: Path, vanilla: Path | None = None, wait: bool = False) -> dict[str, Any]:
+def _shortened(prompt: str) -> str:
+    """Keep the start and the end of a long prompt. The question stands near its end."""
+    return prompt if len(prompt) < 1500 else f"{prompt[:300]} [...] {prompt[-1100:]}"
+
+
+def run_job(
+    job: Job,
+    out: Path,
+    vanilla: Path | None = None,
+    wait: bool = False,
+    promise: Promise | None = None,
+) -> dict[str, Any]:
     """Return the summary. The same job in the same folder goes on where it stopped.
 
     `vanilla` is the folder of `job.uncontrolled()`. Each of its sequences is taken up to the first
     intervention, and only the rest is decoded. `wait` queues behind another writer of `out`.
+    `promise` is that of the calibration which set the job's thresholds.
     """
-    began, job = time.monotonic(), folder.as_begun(job, out)
+    began, job = time.monotonic(), as_begun(job, out)
     items = job.items()
     total = len(items) * job.sampling.n
     with folder.open_run(out, job.record(items), wait) as store:
@@ -91,22 +106,19 @@ def run_job(job: Job, out: Path, vanilla: Path | None = None, wait: bool = False
         if done:
             logger.info("%s holds %d of %d sequences already", out, len(done), total)
         if len(done) < total:
-            if job.rules < 3:
-                logger.info(
-                    "It goes on under the rules of format version %d, with data.extraction=%s. "
-                    "`regrade` applies others afterwards.",
-                    job.rules,
-                    job.data.extraction,
-                )
-            shared = _vanilla_traces(job, vanilla)
             executor = executor_for(job)
-            tags = executor.vocabulary.markup(job.reasoning.tags).describe()
-            note_runtime(out, executor.describe() | {"reasoning_tags": tags}, resuming=bool(done))
-            executor.vocabulary.check_template_args(job.prompting.template_args, job.prompting.chat)
-            prompts = [
-                array("i", encode_item(i, job.prompting, executor.vocabulary)) for i in items
-            ]
-            requests = _requests(job, items, prompts, done, shared)
+            vocabulary = executor.vocabulary
+            vocabulary.check_template_args(job.prompting.template_args, job.prompting.chat)
+            prompts = [array("i", encode_item(i, job.prompting, vocabulary)) for i in items]
+            if done:
+                require_same_rules(job, store, vocabulary.markup(job.reasoning.tags), prompts)
+            shared = _vanilla_traces(job, vanilla)
+            runtime = runtime_of(job, executor.describe(), vocabulary)
+            note_runtime(out, runtime, resuming=bool(done))
+            logger.info("%s", describe_control(job, promise))
+            logger.info("The first prompt: %r", _shortened(vocabulary.decode(prompts[0], True)))
+            chat = vocabulary.uses_template(job.prompting.chat)
+            requests = _requests(job, items, prompts, done, shared, chat)
             steps = executor.stream(job.recipe, requests, set(map(len, prompts)))
 
             def grade(trace: Trace) -> Trace:
@@ -115,7 +127,7 @@ def run_job(job: Job, out: Path, vanilla: Path | None = None, wait: bool = False
             with progress_bar(job.policy.name, len(done), total, executor.activity) as advance:
                 saver = Saver(store, grade, began, SAVE_SECONDS, SAVE_TRACES, executor.activity)
                 decode_all(steps, saver, advance)
-        store.merge(total)
-        warn_of_false_alarms(outcomes := store.outcomes(), job)
-        warn_of_an_idle_budget(outcomes, job)
-        return write_summary(job, out, outcomes, grader=items[0].grader)
+        store.merge()
+        warn_of_an_idle_budget(outcomes := store.outcomes(), job)
+        calibration = promise and promise.for_items([item.question for item in items])
+        return write_summary(job, out, outcomes, grader=items[0].grader, calibration=calibration)

@@ -75,8 +75,12 @@ def at_k(seeds: Seeds) -> dict[str, dict[str, dict[str, float]]]:
     counts = {len(samples) for items in runs for samples in items}
     if len(counts) != 1 or counts == {1} or any(o.correct is None for run in seeds for o in run):
         return {}
+    # An item counts only if each of its samples has a verdict.
+    unknown = {o.item_id for outcomes in seeds for o in outcomes if o.verdict is None}
+    runs = [[samples for samples in items if samples[0].item_id not in unknown] for items in runs]
+    if not (total := sum(len(samples) for items in runs for samples in items)):
+        return {}
     values = np.mean([[_item(samples) for samples in items] for items in runs], axis=0)
-    total = sum(map(len, seeds))
     return {
         name: {
             str(k): rate_interval(values[:, metric, column], total / k)

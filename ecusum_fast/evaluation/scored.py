@@ -13,24 +13,22 @@ from ecusum_fast.decoder import Decoder
 from ecusum_fast.engine.scoring import Given, score_all
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation import folder
+from ecusum_fast.evaluation.grades import grade_columns
 from ecusum_fast.evaluation.job import Job, digest
 from ecusum_fast.evaluation.progress import progress_bar
-from ecusum_fast.evaluation.records import note_runtime, write_summary
+from ecusum_fast.evaluation.records import note_runtime, runtime_of, write_summary
 from ecusum_fast.evaluation.run import SAVE_SECONDS, SAVE_TRACES, decode_all
 from ecusum_fast.evaluation.saving import Saver
 from ecusum_fast.evaluation.stored_traces import check_spelling, readable
+from ecusum_fast.grading.final import read_own
+from ecusum_fast.grading.grader import graded_text
 from ecusum_fast.models.vocabulary import Vocabulary
 from ecusum_fast.reading.messages import is_messages
 from ecusum_fast.traces.importing import import_with_prompts
 from ecusum_fast.traces.store import open_store
+from ecusum_fast.traces.trace import Trace
 
 Labelled = tuple[Given, dict[str, Any]]  # and the fields of its trace that no model tells
-
-
-def _prompt_ids(item: Item, job: Job, vocabulary: Vocabulary) -> list[int]:
-    """A prompt that has been through its template may spell the BOS that encoding adds."""
-    ids = encode_item(item, job.prompting, vocabulary)
-    return ids[1:] if ids[:2] == [vocabulary.tokenizer.bos_token_id] * 2 else ids
 
 
 def _imported(path: Path, job: Job, vocabulary: Vocabulary) -> Iterator[Labelled]:
@@ -39,22 +37,27 @@ def _imported(path: Path, job: Job, vocabulary: Vocabulary) -> Iterator[Labelled
     def encode(text: str) -> list[int]:
         return vocabulary.encode(text.encode(errors="replace").decode())
 
-    for row, prompt in import_with_prompts(path, encode):
+    markup = vocabulary.markup(job.reasoning.tags)
+    opening = encode(markup.tags.opening)
+    for row, prompt in import_with_prompts(path, encode, vocabulary.encode_raw, markup.tags):
         labels = {key: getattr(row, key) for key in ("correct", "answer", "gold")}
         labels["sample"] = samples[row.item_id]
         if row.truncated:
             labels["finish_reason"] = "length"
         samples[row.item_id] += 1
-        graded.add(row.correct is not None)
+        graded.add(row.correct is not None or row.gold is not None)
         try:
             if len(graded) > 1:
                 raise UsageError("some traces are graded and some are not. Grade all or none.")
             if isinstance(prompt, str) or is_messages(prompt):
                 item = Item.asking(row.item_id, prompt)
-                labels["prompt"], prompt = item.question, _prompt_ids(item, job, vocabulary)
+                labels["prompt"] = item.question
+                prompt = encode_item(item, job.prompting, vocabulary)
         except UsageError as error:
             raise UsageError(f"{row.where}: {error}") from None
-        yield Given(row.item_id, prompt, row.token_ids), labels
+        opens_again = row.token_ids[: len(opening)] == opening and markup.leaves_open(prompt)
+        tokens = row.token_ids[len(opening) * (opens_again and row.text is not None) :]
+        yield Given(row.item_id, prompt, tokens), labels
 
 
 def _texts(path: Path, job: Job, vocabulary: Vocabulary) -> Iterator[Labelled]:
@@ -64,6 +67,18 @@ def _texts(path: Path, job: Job, vocabulary: Vocabulary) -> Iterator[Labelled]:
     for trace in readable(open_store(path)):
         check_spelling(trace, vocabulary, job.model.path)
         yield Given(trace.item_id, trace.prompt_ids, trace.token_ids, trace), {}
+
+
+def _with_an_answer(trace: Trace) -> Trace:
+    """Read from the text what its row left out. A trace without an answer would get no vote."""
+    if trace.gold is not None and None in (trace.answer, trace.correct):
+        graded = grade_columns("math", "careful", **vars(trace))
+        given = {key: value for key in graded if (value := getattr(trace, key)) is not None}
+        return replace(trace, **graded | given)
+    if trace.answer is None and trace.correct is not None:
+        text = graded_text(trace.text, trace.reasoning, trace.reply, "careful")
+        return replace(trace, answer=read_own(text, trace.truncated, ()).answer)
+    return trace
 
 
 def score_job(job: Job, traces: str, out: Path, budget_known: bool = True) -> dict[str, Any]:
@@ -86,8 +101,8 @@ def score_job(job: Job, traces: str, out: Path, budget_known: bool = True) -> di
 
     with folder.open_run(out, job.record([]) | {"items_digest": digest(digests)}) as store:
         done = {outcome.index for outcome in store.outcomes()}
-        tags = vocabulary.markup(job.reasoning.tags).describe()
-        note_runtime(out, decoder.describe() | {"reasoning_tags": tags}, resuming=bool(done))
+        runtime = runtime_of(job, decoder.describe(), vocabulary)
+        note_runtime(out, runtime, resuming=bool(done))
         fields: list[dict[str, Any]] = []
 
         def remaining() -> Iterator[Given]:
@@ -99,6 +114,7 @@ def score_job(job: Job, traces: str, out: Path, budget_known: bool = True) -> di
         scored = score_all(decoder.start(job.recipe), remaining())
         steps = ([replace(trace, **fields[trace.index])] for trace in scored)
         with progress_bar("score", len(done), len(digests)) as advance:
-            decode_all(steps, Saver(store, lambda t: t, began, SAVE_SECONDS, SAVE_TRACES), advance)
-        store.merge(len(digests))
+            saver = Saver(store, _with_an_answer, began, SAVE_SECONDS, SAVE_TRACES)
+            decode_all(steps, saver, advance)
+        store.merge()
         return write_summary(job, out, store.outcomes(), grader=None, data=traces)

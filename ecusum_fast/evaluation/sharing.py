@@ -2,17 +2,26 @@
 
 from pathlib import Path
 
-from ecusum_fast.evaluation.job import Job, comparable, digest
-from ecusum_fast.storage.migration import without_implied
+from ecusum_fast.evaluation import folder
+from ecusum_fast.evaluation.job import RULES, Job, comparable, digest
+
+SHARED = ".vanilla"
 
 
 def vanilla_folder(sweep: Path, job: Job) -> Path:
-    """Named after all that can affect a vanilla token, down to the model's files."""
-    record = job.uncontrolled().record(job.items())
-    # Settings that version 1 implied stay out of the name, so that its sweeps find their run.
-    config = without_implied(record | {"model": comparable(record)["model"]})
+    """Return a folder named after all that can affect a vanilla token, down to the model's files.
+
+    A run that an earlier release began has another name, and is found by its settings.
+    """
+    config = comparable(job.uncontrolled().record(job.items()))
     del config["executor"]
     sources = [Path(name).expanduser() for name in (job.model.path, job.model.adapter) if name]
     files = (path for source in sources for path in (source, *source.glob("*")) if path.is_file())
     stamps = sorted((path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files)
-    return sweep / ".vanilla" / digest([config, stamps])
+    for file in sorted(sweep.glob(f"{SHARED}/*/{folder.CONFIG}")):
+        stored = folder.read_config(file.parent)
+        unchanged_since = all(changed <= file.stat().st_mtime_ns for *_, changed in stamps)
+        alike = not folder.differences(comparable(stored), config)
+        if stored["rules"] < RULES and unchanged_since and alike:
+            return file.parent
+    return sweep / SHARED / digest([config, stamps])

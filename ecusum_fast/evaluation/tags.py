@@ -2,23 +2,32 @@
 
 import logging
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.settings import Reasoning
 from ecusum_fast.traces.schema import Outcome
 
+if TYPE_CHECKING:
+    from ecusum_fast.models.vocabulary import Vocabulary
+
 logger = logging.getLogger(__name__)
+
+
+def vocabulary_alone(job: Job) -> "Vocabulary":
+    """Load the job's tokenizer, without any weights."""
+    from ecusum_fast.models.source import Source
+    from ecusum_fast.models.vocabulary import Vocabulary
+
+    tokenizer = Source(job.model).tokenizer()
+    return Vocabulary(tokenizer, len(tokenizer))
 
 
 def check_tags(job: Job) -> None:
     """It reads the tokenizer alone, so a mistake shows before any weights are loaded."""
     if job.reasoning == Reasoning() or job.executor.address:  # A cluster has files of its own.
         return
-    from ecusum_fast.models.source import Source
-    from ecusum_fast.models.vocabulary import Vocabulary
-
-    tokenizer = Source(job.model).tokenizer()
-    Vocabulary(tokenizer, len(tokenizer)).check_reasoning(job.reasoning)
+    vocabulary_alone(job).check_reasoning(job.reasoning)
 
 
 def warn_of_an_idle_budget(outcomes: Sequence[Outcome], job: Job) -> None:

@@ -10,7 +10,7 @@ from ecusum_fast.exits.rules import PUBLISHED, STATISTICS
 from ecusum_fast.settings import Settings
 
 ExitName = Literal["none", "record", "probe", "deer", "dynasor"]
-ExitEnding = Literal["answer", "write_up"]
+ExitEnding = Literal["auto", "answer", "write_up"]
 CUE = "\n**Final Answer**\n\\boxed"
 PROBING = "gap", "cue", "places", "words", "max_tokens"
 """The settings that decide which probes a trace has."""
@@ -22,7 +22,7 @@ class Exit(Settings):
     tau: float | None = None  # None: calibrated, or a baseline's published value
     # Of `probe`. auto: `confidence` under a `tau` that is given, and `steady` under a fitted one.
     statistic: Literal["auto", "confidence", "steady"] = "auto"
-    ending: ExitEnding = "answer"
+    ending: ExitEnding = "auto"  # auto: `answer` if the prompt asks for a box, else `write_up`
     # Which are probed. boxed: those that ask for a box. `control=commit` falls back to none.
     prompts: Literal["all", "boxed", "none"] = "all"
 

@@ -5,13 +5,13 @@ from fractions import Fraction
 
 from ecusum_fast.grading import notation
 from ecusum_fast.grading.notation import exact_value, split, unwrap
-from ecusum_fast.grading.symbolic import symbolically_equal, too_large
+from ecusum_fast.grading.symbolic import GradingTimeoutError, symbolically_equal, too_large
 from ecusum_fast.grading.units import Quantity, split_unit
 from ecusum_fast.reading.limits import ANSWER_CHARACTERS
 
 _MOST_MEMBERS = 32
 _RELATION = re.compile(r"[=<>]|\\(?:le|ge|ne|neq|lt|gt|in)\b")
-_NAME = re.compile(r"\(?(?:\\?[a-zA-Z]+(?:_\{?\w+\}?)?(?:\([a-z, ]+\))?,? ?)++\)?")
+_NAME = re.compile(r"\(?(?:\\?[a-zA-Z]+(?:_\w+|_\{[^{}]*\})?(?:\([a-z, ]+\))?,? ?)++\)?")
 _BASE = re.compile(r"[({]?([0-9A-Fa-f.]+)[)}]? ?(?:_ ?\{? ?(\d+) ?\}?)?", re.ASCII)
 _WORDS = re.compile(r"(?=.*[^\W\d_]{3})[^\W\d_]+(?:[ '-][^\W\d_]+)*|[Nn][Oo]")
 
@@ -61,7 +61,8 @@ def _same_expression(answer: str, gold: str, factor: Fraction) -> bool:
         return answer.lstrip("0") == gold.lstrip("0")  # Times of day, which are no ratios.
     if too_large(answer) or too_large(gold):
         return False
-    return symbolically_equal(*map(notation.for_sympy, (answer, gold)), True)
+    answer, gold = map(notation.for_sympy, notation.with_cases_apart(answer, gold))
+    return symbolically_equal(answer, gold, exact=True)
 
 
 def _same_value(answer: str, gold: str) -> bool:
@@ -101,6 +102,17 @@ def _in_any_order(ours: list[str], theirs: list[str]) -> bool:
     )
 
 
+def _as_the_gold_is_written(answer: str, gold: str) -> str:
+    """Respell an answer whose meaning depends on the kind of the gold."""
+    if re.fullmatch(r"-?\d+,\d\d?", answer) and re.fullmatch(r"-?\d+\.\d+", gold):
+        return answer.replace(",", ".")
+    if re.fullmatch(r"[A-J](?:[, ]+[A-J])+", answer) and re.fullmatch("A?B?C?D?E?F?G?H?", gold):
+        return "".join(sorted(re.findall("[A-J]", answer)))  # Several choices are right.
+    phrases = [re.sub(r"\\text\{([^{}]*)\}", r"\1", t).casefold().split() for t in (answer, gold)]
+    is_phrase = sum(word.isalpha() and len(word) > 2 for word in phrases[1]) > 1
+    return gold if is_phrase and phrases[0] == phrases[1] else answer
+
+
 def _same(answer: str, gold: str) -> bool:
     if answer == gold or not (answer and gold):
         return bool(answer and gold)
@@ -118,13 +130,22 @@ def _same(answer: str, gold: str) -> bool:
     return _same_value(answer, gold)
 
 
-def same_answer(answer: str | None, gold: str) -> bool:
-    """Never raises and never hangs: past the limits in `limits.py` an answer is wrong."""
+def compare_answers(answer: str | None, gold: str) -> bool:
+    """Tell whether they are equal, or raise `GradingTimeoutError`. It never hangs."""
     if answer is None or answer == gold:
         return answer == gold
     if max(len(answer), len(gold)) > ANSWER_CHARACTERS:
         return False
     try:
-        return _same(notation.normalise(answer), notation.normalise(gold))
+        answer, gold = notation.normalise(answer), notation.normalise(gold)
+        return _same(_as_the_gold_is_written(answer, gold), gold)
     except RecursionError:
+        return False
+
+
+def same_answer(answer: str | None, gold: str) -> bool:
+    """Tell whether they are known to be equal. It never raises."""
+    try:
+        return compare_answers(answer, gold)
+    except GradingTimeoutError:
         return False

@@ -4,7 +4,7 @@ import re
 from collections import deque
 from collections.abc import Iterator
 
-_BRACES = re.compile(r"\\(?:boxed|fbox) ?\{|\\.|[{}]", re.DOTALL)
+_BRACES = re.compile(r"\\(?:boxed|fbox|framebox) ?\{|\\.|[{}]", re.DOTALL)
 # A dash after a digit or a word is a range or a subtraction, not a sign.
 _NUMBER = re.compile(
     r"(?:(?<![\w)\]}-])[-−]\\?\$?)?"

@@ -45,5 +45,6 @@ def read_own(text: str, truncated: bool, guesses: Sequence[str]) -> Final:
         letter = read_final(text, truncated, read_letter)
         if letter is not None:
             return Final.of(letter)
-    words = bool(guesses) and is_words(normalise(guesses[-1][:ANSWER_CHARACTERS]))
-    return Final.of(read_final(text, truncated, partial(read_value, words=words)))
+    guess = normalise(guesses[-1][:ANSWER_CHARACTERS]) if guesses else ""
+    read = partial(read_value, word=guess if is_words(guess) else None)
+    return Final.of(read_final(text, truncated, read))

@@ -1,17 +1,18 @@
 """Whether a response is right, under the careful rules or under the paper's."""
 
 import re
+from collections.abc import Callable
 from fractions import Fraction
 from functools import partial
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 from ecusum_fast.errors import unknown
-from ecusum_fast.grading.equality import is_words, same_answer
+from ecusum_fast.grading.equality import compare_answers, is_words
 from ecusum_fast.grading.extraction import extract_answer, extract_choice, gold_answer
 from ecusum_fast.grading.letters import gold_letter, read_letter
 from ecusum_fast.grading.notation import normalise
 from ecusum_fast.grading.passages import read_final
-from ecusum_fast.grading.symbolic import symbolically_equal, too_large
+from ecusum_fast.grading.symbolic import GradingTimeoutError, symbolically_equal, too_large
 from ecusum_fast.grading.values import read_value
 from ecusum_fast.reading.limits import ANSWER_CHARACTERS
 from ecusum_fast.reasoning.text import tagged
@@ -59,12 +60,34 @@ def equivalent(answer: str | None, gold: str) -> bool:
     return symbolically_equal(answer, gold)
 
 
-def _judge_as_the_paper(text: str, gold: str, grader: Grader) -> tuple[str | None, bool]:
-    if grader == "choice":
-        answer = extract_choice(text)
-        return answer, answer == (gold_letter(gold) or gold)
-    answer = extract_answer(text)
-    return answer, equivalent(answer, gold)
+class Verdict(NamedTuple):
+    """The fields have the names of a trace's."""
+
+    answer: str | None
+    correct: bool
+    grading_timed_out: bool = False
+
+
+def _read(
+    text: str, gold: str, grader: Grader, extraction: Extraction, truncated: bool
+) -> tuple[str | None, Callable[[str | None, str], bool]]:
+    """Return the answer that the text gives, and the comparison that suits the gold."""
+    letter = gold_letter(gold)
+
+    def same_letter(answer: str | None, gold: str) -> bool:
+        return answer == (letter or gold)
+
+    if extraction == "paper":
+        chooses = grader == "choice"
+        return (
+            (extract_choice(text), same_letter) if chooses else (extract_answer(text), equivalent)
+        )
+    # Among expressions, `(C)` is a choice too. A bare `e` or `i` is not.
+    plain = normalise(gold[:ANSWER_CHARACTERS])
+    if grader == "choice" or (letter and len(plain) == 1 and (plain == letter or "(" in gold)):
+        return read_final(text, truncated, read_letter), same_letter
+    read = partial(read_value, word=plain if is_words(plain) else None)
+    return read_final(text, truncated, read), compare_answers
 
 
 def judge(
@@ -73,17 +96,13 @@ def judge(
     grader: Grader = "math",
     extraction: Extraction = "careful",
     truncated: bool = False,
-) -> tuple[str | None, bool]:
-    """The answer that `text` gives, and whether it is right."""
-    if extraction == "paper":
-        return _judge_as_the_paper(text, gold, grader)
-    # Among expressions, `(C)` is a choice too. A bare `e` or `i` is not.
-    letter, plain = gold_letter(gold), normalise(gold[:ANSWER_CHARACTERS])
-    if grader == "choice" or (letter and len(plain) == 1 and (plain == letter or "(" in gold)):
-        answer = read_final(text, truncated, read_letter)
-        return answer, answer == (letter or gold)
-    answer = read_final(text, truncated, partial(read_value, words=is_words(plain)))
-    return answer, same_answer(answer, gold)
+) -> Verdict:
+    """Return the answer that `text` gives, and whether it is right."""
+    answer, compare = _read(text, gold, grader, extraction, truncated)
+    try:
+        return Verdict(answer, compare(answer, gold))
+    except GradingTimeoutError:
+        return Verdict(answer, False, grading_timed_out=True)
 
 
 def graded_text(text: str, reasoning: str | None, reply: str | None, extraction: Extraction) -> str:
@@ -105,4 +124,4 @@ def grade(
     for name, value, kind in ("grader", grader, Grader), ("extraction", extraction, Extraction):
         if value not in get_args(kind):
             raise unknown(name, value, get_args(kind))
-    return judge(text, gold_answer(str(gold)), grader, extraction, truncated)[1]
+    return judge(text, gold_answer(str(gold)), grader, extraction, truncated).correct

@@ -3,7 +3,7 @@
 import re
 
 from ecusum_fast.grading.passages import Passage
-from ecusum_fast.grading.statements import REACH, Found, last_boxes, outright
+from ecusum_fast.grading.statements import REACH, Found, after_a_disowned_box, last_boxes, outright
 
 LETTERS = "ABCDEFGHIJ"
 _MARKUP = re.compile(r"\\(?:text\w*|math\w*|mbox|boxed|rm|bf|left|right)\b|\\[()\[\]]|[{}$*`]|__")
@@ -82,6 +82,7 @@ def _unmarked(text: str) -> str | None:
 
 def read_letter(passage: Passage) -> str | None:
     """A box that holds something else is the answer only where no letter is given."""
+    passage = after_a_disowned_box(passage)
     box = last_boxes(passage.text)
     letter = opening_letter(box.text) if box else None
     found = outright(passage, box._replace(text=letter) if box and letter else None, _stated)

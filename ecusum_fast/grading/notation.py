@@ -4,7 +4,9 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterator
 from fractions import Fraction
-from itertools import accumulate
+from itertools import accumulate, pairwise
+
+from ecusum_fast.grading.languages import with_plain_digits
 
 _SYMBOLS = {"−": "-", "–": "-", "×": r"\times ", "·": r"\cdot ", "÷": "/", "π": r"\pi "}
 _SYMBOLS |= {"∞": r"\infty ", "≤": r"\le ", "≥": r"\ge ", "≠": r"\ne ", "±": r"\pm "}
@@ -19,12 +21,22 @@ def _repeating(match: re.Match[str]) -> str:
     return rf"\frac{{{value.numerator}}}{{{value.denominator}}}"
 
 
+def _reals_without(match: re.Match[str]) -> str:
+    """Write the real numbers, less some, as a union of intervals."""
+    points = {point.strip(): exact_value(point.strip()) for point in match[1].split(",")}
+    if len(points) > 1 and None in points.values():
+        return match.group()
+    ends = [r"-\infty", *sorted(points, key=lambda point: points[point] or 0), r"\infty"]
+    return r" \cup ".join(f"({low}, {high})" for low, high in pairwise(ends))
+
+
 _REWRITES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     # Typesetting. A row break goes out of the way first, since it looks like other commands.
     (r"\\\\(?:\[[\d.]+ ?[a-z]{2}\])?", "\0"),
     (r"(?<![\w)}])\*\*(.+?)\*\*", r"\1"),
     (r"\*\*", "^"),
     (r"(?<=\d)(?:\{,\}|,\\! ?|\\,| )(?=\d{3}(?![\d/]))", ""),
+    (r"(?<=\d)\{,\}(?=\d)", "."),
     (r"\\?[$€£¥]|\\[()\[\]!]|\\(?:left|right|[bB]igg?[lr]?|displaystyle|pounds|euro)\b", ""),
     (r"\\(?:begin|end)\{(?:align|aligned|equation)\*?\}|&(?= ?=)", ""),
     (r"\\[ ,;:]|\\q?quad\b|~|\s", " "),
@@ -32,7 +44,15 @@ _REWRITES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     (r"\\(?:text(?:bf|it|rm|normal|sf|tt)?|mathrm|mbox) *\{|\{\\rm ", r"\\text{"),
     (r"\\(?:math(?:bf|it|sf)|boldsymbol|bm|boxed|fbox) *\{", "{"),
     (r"\\text\{ *\}", " "),
-    (r"\\text\{ *(,|,? *and|,? *or|i|e|[^{}a-zA-Z]*) *\}", r" \1 "),
+    (r"\\text\{ *(,|,? *and|,? *or|i|e|(?:[^{}\w]|[\d_α-ω])*) *\}", r" \1 "),
+    # Units in other scripts.
+    (r"(?<=\d) *([\u0400-\u1fff\u3040-\ud7af]+)[ .]*$", r"\\text{ \1}"),
+    (r"(?<=\d) *(?:\\mu|μ) *(?:\\text\{ *|(?=[a-zA-Z]+ *$))([a-zA-Z]+)\}?", r"\\text{ micro\1}"),
+    # Sets, and conditions that say nothing new.
+    (r"(?<=.),? *(?:\\forall|\\text\{ *for (?:all|every|any)\b)[^=<>]*$", ""),
+    (r"\\mathbb\{R\} *(?:\\setminus|\\backslash|-) *\\\{(.+?)\\\}", _reals_without),
+    (r"^ *\\\{ *[a-z] *(?:\\in *\\mathbb\{R\} *)?(?:\||\\mid\b|:)(.*)\\\} *$", r"\1"),
+    (r"^ *[a-z] *\\in *(?=\\\{)", ""),
     (r"^ *(?:\\text\{ *)(?i:(?:the )?(?:final )?answer(?: is)?)[: ]*\}[: ]*", ""),
     # Marks that leave the number as it is.
     (r"\^ *(?:\{ *\\circ *\}|\\circ)|\\degree\b|°", r"\\text{ degrees }"),
@@ -49,7 +69,10 @@ _REWRITES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     (r"(\d*)\.(\d*)\\(?:overline|bar)\{(\d+)\}", _repeating),
     (r"<=|\\leq(?:slant)?\b", r"\\le "),
     (r">=|\\geq(?:slant)?\b", r"\\ge "),
-    (r"^( *[a-zA-Z]? *)\\approx", lambda match: f"{match[1]}=" if match[1].strip() else ""),
+    (
+        r"^( *[a-zA-Z]? *)\\(?:approx|simeq|sim)(?![a-z])",
+        lambda match: f"{match[1]}=" if match[1].strip() else "",
+    ),
     (r"\\approx[^,;]*|\\text\{ *\([a-zA-Z ]{3,}\) *\}|(?<= )\([a-zA-Z ]{4,}\) *$", ""),
     (r" +", " "),
     ("\0", r"\\\\"),
@@ -112,7 +135,7 @@ def _join_thousands(text: str) -> str:
 def normalise(answer: str) -> str:
     text = re.sub("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+", r"^{\g<0>}", answer.replace("\0", ""))
     text = re.sub("[₀-₉]+", r"_{\g<0>}", re.sub("[¼-¾⅐-⅞]", r" \g<0>", text))
-    text = unicodedata.normalize("NFKC", text).translate(str.maketrans(_SYMBOLS))
+    text = with_plain_digits(unicodedata.normalize("NFKC", text)).translate(str.maketrans(_SYMBOLS))
     for pattern, replacement in _COMPILED:
         text = pattern.sub(replacement, text)
     return unwrap(_join_thousands(text))
@@ -161,3 +184,20 @@ def for_sympy(text: str) -> str:
     text = re.sub(r"[0-9]*\.[0-9]+(?:[eE][-+]?[0-9]{1,3}\b)?", fraction, text)
     text = re.sub(r"(?<![a-zA-Z\\_])i(?![a-zA-Z])", " i ", text)
     return re.sub(r"(?<![\d.])0+(?=\d)", "", text)
+
+
+_VARIABLE = re.compile(
+    r"\\(?:text|mathbb|begin|end)\{[^{}]*\}"
+    r"|(\\(?i:gamma|delta|theta|lambda|xi|sigma|phi|psi|omega)(?![a-zA-Z]))|\\[a-zA-Z]+|([a-zA-Z])"
+)
+
+
+def with_cases_apart(answer: str, gold: str) -> tuple[str, str]:
+    """Rename each capital variable whose small letter is in use too: math-verify merges the two."""
+    used = {found[1] or found[2] for found in _VARIABLE.finditer(f"{answer} {gold}")} - {None}
+    taken = {name.lower() for name in used}
+    spare = (letter for letter in "qwuvjkzyxtsrpnmhgcba" if letter not in taken)
+    capitals = sorted(name for name in used if name != name.lower() and name.lower() in used)
+    names = {name: f" {letter} " for name, letter in zip(capitals, spare, strict=False)}
+    answer, gold = (_VARIABLE.sub(lambda m: names.get(m[0], m[0]), t) for t in (answer, gold))
+    return answer, gold

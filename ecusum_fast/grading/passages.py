@@ -4,12 +4,13 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from ecusum_fast.grading.languages import QUESTION_HEADING, with_plain_digits
 from ecusum_fast.reasoning.text import ANY_CLOSING, ANY_OPENING
 
 # A base model that has answered goes on to invent the next exercise, or the next turn.
 _NEXT = re.compile(
     r"(?:\n|(?<=[.!\d]) )[ \t*#]{0,8}"
-    r"(?:\[Question\]|(?P<sure>Question)(?: ?#?\d{1,3})?\*{0,2}:"
+    rf"(?:\[Question\]|(?P<sure>Question|{QUESTION_HEADING})(?: ?#?\d{{1,3}})?\*{{0,2}}[:：]"
     r"|(?<=[\n*# ])(?:Q|Problem|Exercise|Human|User)(?: ?#?\d{1,3})?\*{0,2}:)"
 )
 _RUN_ONS = 8  # how many such headings are considered
@@ -41,7 +42,8 @@ def _before_run_on(passage: Passage, read: Reader) -> Passage:
 
 def read_final(text: str, truncated: bool, read: Reader) -> str | None:
     """Read what follows the reasoning, and the reasoning only if that holds no answer."""
-    *earlier, reply = ANY_CLOSING.split(text)
+    text = text.replace("<|begin_of_box|>", "\\boxed{").replace("<|end_of_box|>", "}")  # GLM's
+    *earlier, reply = ANY_CLOSING.split(with_plain_digits(text))
     reply, *reopened = ANY_OPENING.split(reply, maxsplit=1)
     final = _before_run_on(Passage(reply, bool(reopened) or not truncated), read)
     passages = [final] if earlier or not reopened else []

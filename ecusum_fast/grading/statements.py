@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from ecusum_fast.grading.extraction import boxes
+from ecusum_fast.grading.languages import ANSWER_CUE
 from ecusum_fast.grading.passages import Passage
 
 REACH = 400  # characters after a cue in which its answer must stand
@@ -18,9 +19,10 @@ _JOINER = re.compile(
 _CUE = re.compile(
     r"(?P<final>final\s)?(?<!wrong )(?<!incorrect )"
     r"(?:answers?|(?<=correct )(?:option|choice)|(?<=best )(?:option|choice))\b"
-    r"(?: (?:to|for) (?:the|this|your) \w{1,12})?[\s*_]{0,6}"
+    r"(?: (?:to|for) (?:the|this|your) \w{1,12})?[\s*_\"]{0,6}"
     r"(?:(?:is|are|(?:would|will|should|must) be)\b(?:,? (?:therefore|thus|then|indeed),?)?"
-    r"|[:=：]|(?<=[\n*]))|答案[是为]?|<answer>|^####(?= *+(?!\d+[.)] )[^\n]{1,30}$)",
+    r"|[:=：]|(?<=[\n*]))|<answer>|^####(?= *+(?!\d+[.)] )[^\n]{1,30}$)"
+    f"|{ANSWER_CUE}",
     re.IGNORECASE | re.MULTILINE,
 )
 _DOUBT = re.compile(r"\b(?:maybe|perhaps|possibly|if|whether|suppose|assum\w+|guess)\b", re.I)
@@ -28,6 +30,11 @@ _THINKS_ON = re.compile(r"\b(?:Wait|Hmm|But|However|Alternatively|Actually|Maybe
 _RETRACTION = re.compile(
     r"\b(?:actually|mistake|oops|sorry|correction|(?:is|was|'s) (?:wrong|incorrect)|wait,? no)\b"
     r"|\bno[,.:]",
+    re.IGNORECASE,
+)
+_DISOWNED = re.compile(
+    r"[\s$*.\\)\]]*+(?:(?:no|wait|oops|sorry|actually|but|hmm)\W++){0,3}"
+    r"(?:(?:that|this|it)(?: is| was|'s) (?:wrong|incorrect)|I made a mistake)",
     re.IGNORECASE,
 )
 _SENTENCE_END = re.compile(r"[.!?。](?:\s|$)|\n|</answer>")
@@ -63,6 +70,13 @@ def last_boxes(text: str) -> Found | None:
             for start, end in reversed(spans)
         ),
     )
+
+
+def after_a_disowned_box(passage: Passage) -> Passage:
+    """Return what follows, if the very next words call the last box wrong; else all of it."""
+    box = last_boxes(passage.text)
+    disowned = box and _DISOWNED.match(passage.text, box.end)
+    return Passage(passage.text[disowned.end() :], passage.finished) if disowned else passage
 
 
 def _is_settled(text: str, cue: re.Match[str], end: int) -> bool:

@@ -76,9 +76,19 @@ _lock = threading.Lock()
 _worker: _Worker | None = None
 
 
-@lru_cache(maxsize=4096)
+class GradingTimeoutError(Exception):
+    """A comparison passed the limit of time or memory, so its result is not known."""
+
+
 def symbolically_equal(answer: str, gold: str, exact: bool = False) -> bool:
     """With `exact`, nothing is rounded and no unit is stripped. Without, math-verify decides."""
+    if (verdict := _ask(answer, gold, exact)) is None:
+        raise GradingTimeoutError
+    return verdict
+
+
+@lru_cache(maxsize=4096)
+def _ask(answer: str, gold: str, exact: bool) -> bool | None:
     global _worker
     with _lock:
         if _worker is None or _worker.owner != os.getpid() or _worker.process.poll() is not None:
@@ -90,7 +100,5 @@ def symbolically_equal(answer: str, gold: str, exact: bool = False) -> bool:
             if verdict is None:  # Its late reply must not be taken for the next answer's.
                 _worker.stop()
     if verdict is None:
-        logger.warning(
-            "gave up grading %.60r after %g s: it is wrong", answer, limits.GRADING_SECONDS
-        )
-    return bool(verdict)
+        logger.warning("gave up grading %.60r after %g s", answer, limits.GRADING_SECONDS)
+    return verdict

@@ -4,11 +4,23 @@ import re
 from collections.abc import Iterator
 
 from ecusum_fast.grading.passages import Passage
-from ecusum_fast.grading.statements import Found, joined, last_boxes, outright, retracted
+from ecusum_fast.grading.statements import (
+    Found,
+    after_a_disowned_box,
+    joined,
+    last_boxes,
+    outright,
+    retracted,
+)
+from ecusum_fast.grading.words import states
 
 _TAIL = 4000  # characters at the end in which an unmarked answer is looked for
 _GROUP = r"\{(?:[^{}]|\{[^{}]{0,60}\}){1,60}\}"
-_DIGITS = r"(?:\d{1,3}(?:(?:,|\{,\}|,\\!)\d{3})++(?!\d)|\d++)(?:\.\d++)?|\.\d++"
+_DIGITS = (
+    r"(?:\d{1,3}(?:(?:,|\{,\}|,\\!)\d{3})++(?!\d)"
+    r"|\d{1,3}(?:[ \u00a0\u202f]\d{3})++(?![\d/-])|\d++)"
+    r"(?:\.\d++|(?<!,\d)(?<!,\d\d)(?:,|\{,\})\d\d?(?!,?\d))?|\.\d++"
+)
 _ATOM = (
     rf"(?:(?:\\?[$€£])?(?:{_DIGITS})(?:[eE][-+]?\d++| \d++/\d++)?|[½⅓⅔¼¾⅛]|π|∞"
     rf"|\\[dt]?frac{_GROUP}{_GROUP}|\\?sqrt(?:{_GROUP}|\([^()]{{1,40}}\))|√|\\pi\b"
@@ -104,13 +116,14 @@ def _unmarked_words(text: str) -> str | None:
     return words.group() if words else _unmarked(text)
 
 
-def read_value(passage: Passage, words: bool = False) -> str | None:
-    """With `words`, the answer is expected to be a word or a name."""
+def read_value(passage: Passage, word: str | None = None) -> str | None:
+    """With `word`, the answer is expected to be a word or a name, such as that one."""
+    passage = after_a_disowned_box(passage)
     text, box = passage.text, last_boxes(passage.text)
-    found = outright(passage, box, _opening_words if words else _opening_value)
-    unmarked = _unmarked_words if words else _unmarked
+    found = outright(passage, box, _opening_words if word else _opening_value)
+    unmarked = _unmarked_words if word else _unmarked
     if not passage.finished or (found and found is box):
         return found.text if found else None
     if found is None:
-        return unmarked(text)
+        return word if word and states(text[-_TAIL:], word) else unmarked(text)
     return unmarked(retracted(text, found) or "") or found.text

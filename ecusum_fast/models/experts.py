@@ -6,10 +6,14 @@ from typing import Any
 
 import torch
 
-from ecusum_fast.kernels.experts.inputs import ExpertWeights, Mxfp4Weight, group_pairs
+from ecusum_fast.kernels.experts.inputs import (
+    ExpertWeights,
+    Mxfp4Weight,
+    PackedExperts,
+    group_pairs,
+)
 from ecusum_fast.models.network import ExpertProduct
 from ecusum_fast.models.placement import Placement
-from ecusum_fast.models.quantized.deferred import Deferred
 
 STACKS = {f"{name}_proj{end}" for name in ("gate_up", "up", "down") for end in ("", "_bias")}
 
@@ -23,7 +27,7 @@ def is_stacked(module: Any) -> bool:
 
 def _product(weights: ExpertWeights) -> ExpertProduct:
     weight, bias = weights
-    kind = weight.sources[0].kind if isinstance(weight, Deferred) else None
+    kind = weight.weight.kind if isinstance(weight, PackedExperts) else None
     _, outputs, inputs = weight.shape
     return ExpertProduct(outputs, inputs, bias is not None, isinstance(weight, Mxfp4Weight), kind)
 
@@ -51,7 +55,11 @@ class Experts:
         return cls(*both, both[0].weight.shape[0], tuple(map(_product, both)))
 
     def placed(self, place: Placement) -> "Experts":
-        return replace(self, up=place.experts(self.up), down=place.experts(self.down))
+        prepared, products = [], []
+        for weights in map(place.experts, (self.up, self.down)):
+            prepared.append(place.kernels.prepare_experts(weights))
+            products.append(_product(weights))
+        return replace(self, up=prepared[0], down=prepared[1], products=tuple(products))
 
     def __call__(
         self,

@@ -52,14 +52,29 @@ def choose_backend(backend: Backend, device: torch.device) -> str:
     return "reference"
 
 
+def has_bf16(device: torch.device) -> bool:
+    """Tell whether a GPU multiplies BF16 itself. NVIDIA's do from Ampere on."""
+    return device.type != "cuda" or torch.cuda.get_device_capability(device)[0] >= 8
+
+
 def choose_dtype(
-    precision: Precision, device: torch.device, backend: str, model_type: str
+    precision: Precision,
+    device: torch.device,
+    backend: str,
+    model_type: str,
+    stored: torch.dtype | None = None,
 ) -> torch.dtype:
-    """The type of the dense weights and of the cache. NF4 takes what `auto` would."""
+    """Return the type of the dense weights and of the cache. NF4 takes what `auto` would.
+
+    `stored` is the type that the checkpoint states, if any.
+    """
     if precision in DTYPES:
         return DTYPES[precision]
-    if device.type != "cpu":  # The activations of these overflow FP16.
-        return torch.bfloat16 if "gemma" in model_type or model_type == "gpt_oss" else torch.float16
+    if device.type != "cpu":
+        if "gemma" in model_type or model_type == "gpt_oss":  # Their activations overflow FP16.
+            return torch.bfloat16
+        usable = stored == torch.float32 or (stored == torch.bfloat16 and has_bf16(device))
+        return stored if stored and usable else torch.float16
     # GPT-2's logits lie near -100, where BF16 moves in steps of 0.5.
     return torch.bfloat16 if backend == "cpu" and model_type != "gpt2" else torch.float32
 

@@ -105,16 +105,20 @@ def load_config(settings: ModelSettings, gguf: Path | None = None) -> Any:
         return AutoConfig.from_pretrained(**arguments)
 
 
-def load_generation_config(settings: ModelSettings) -> dict[str, Any]:
-    """What the file states, without transformers' defaults."""
+def load_generation_config(settings: ModelSettings) -> dict[str, Any] | None:
+    """Return what the file states, without transformers' defaults, or None if there is no file."""
     from transformers.utils import cached_file
 
     if find_gguf(settings):
-        raise UsageError("a GGUF file has no generation_config: choose another sampling= preset")
+        return None
     with reading(settings, "generation_config.json") as arguments:
-        source = arguments["pretrained_model_name_or_path"]
-        path = cached_file(source, "generation_config.json", revision=settings.revision)
-        return dict(json.loads(Path(path).read_bytes()))
+        path = cached_file(
+            arguments["pretrained_model_name_or_path"],
+            "generation_config.json",
+            revision=settings.revision,
+            _raise_exceptions_for_missing_entries=False,
+        )
+        return dict(json.loads(Path(path).read_bytes())) if path else None
 
 
 def round_trips(tokenizer: Any) -> bool:

@@ -3,8 +3,10 @@
 import copy
 import logging
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -21,7 +23,7 @@ from ecusum_fast.models.placement import Placement
 from ecusum_fast.models.positions import check_long_rope
 from ecusum_fast.models.quantized.bnb import bnb_kind
 from ecusum_fast.models.quantized.deferred import Stored
-from ecusum_fast.models.source import Source, quantization_config
+from ecusum_fast.models.source import Source, plain_config, quantization_config, require_whole
 from ecusum_fast.models.vocabulary import Vocabulary
 from ecusum_fast.settings import DecoderSettings, ModelSettings
 
@@ -39,6 +41,9 @@ class LoadedModel:
     weight_bytes: int | None = None  # an estimate, for a model that was loaded by name
     products: Sequence[Linear] = ()
     product: Product = "auto"
+    # It gives a transformers model of the same config, with the weights of a state dict.
+    architecture: Callable[[Mapping[str, torch.Tensor]], Any] | None = None
+    latent_bytes: int | None = None  # of cache for a token, if it were kept in its latent form
 
 
 class _Counts(NamedTuple):
@@ -68,7 +73,7 @@ def _weight_bytes(counts: _Counts, place: Placement, source: Source, kept: list[
         packed = counts.experts
         size = packed * (4.5 if place.kernels.name == "cpu" else 4.25) / 8
     elif (place.quantize or source.stays_packed) and not place.dequantize:
-        packed = counts.total - counts.ends - counts.experts
+        packed = counts.total - counts.ends - counts.experts * source.stays_packed
         size = packed * 4.5 / 8
     return max(0, counts.total - packed) * place.dtype.itemsize + int(size)
 
@@ -96,7 +101,7 @@ def _measure(source: Source, place: Placement, trusted: bool) -> tuple[int, list
 def weights_need(settings: DecoderSettings) -> tuple[torch.device, int]:
     """Where a model's weights would go, and their size. None is read."""
     source = Source(settings.model)
-    place = _placement(settings, None, source.config.model_type, source.format)
+    place = _placement(settings, None, source.config, source.format)
     return place.device, _measure(source, place, settings.model.trust_remote_code)[0]
 
 
@@ -143,24 +148,51 @@ def _adopted_format(model: Any, settings: ModelSettings) -> str | None:
     return kind or None
 
 
-def _placement(
-    settings: DecoderSettings, model: Any, model_type: str, stored: str | None
-) -> Placement:
+def _placement(settings: DecoderSettings, model: Any, config: Any, stored: str | None) -> Placement:
     """`model` is a caller's, if there is one. `stored` is the format of quantized weights."""
     stays = model is not None and settings.device == "auto" and settings.backend != "cpu"
     device = hardware.choose_device(
         str(model.device) if stays else settings.device, settings.backend
     )
     backend = hardware.choose_backend(settings.backend, device)
-    dtype = hardware.choose_dtype(settings.precision, device, backend, model_type)
+    stated = config.dtype or config.get_text_config().dtype
+    dtype = hardware.choose_dtype(settings.precision, device, backend, config.model_type, stated)
     if settings.precision not in hardware.DTYPES:
         if model is not None:
             dtype = model.dtype if model.dtype in hardware.DTYPES.values() else torch.float32
         elif stored in ("awq", "gptq", "gguf") and (device.type, dtype) == ("cpu", torch.bfloat16):
             dtype = torch.float16  # Their scales are FP16, so BF16 would round each weight again.
+    if settings.precision == "nf4" and stored not in (None, "nf4"):
+        raise UsageError(
+            f"precision=nf4 cannot apply to weights that are stored in {stored}. Leave it out, or "
+            "give the unquantized model."
+        )
     quantize = settings.precision == "nf4" and stored is None
     kernels = load_kernels(backend, settings.model.product)
-    return Placement(kernels, device, dtype, quantize, settings.model.expands)
+    return Placement(kernels, device, dtype, quantize, settings.model.expands, model is not None)
+
+
+def _from_state(kind: Any, config: Any, state: Mapping[str, torch.Tensor]) -> Any:
+    """Return a model of that class and config with those weights, which must be all of its own."""
+    floats = Counter(
+        t.dtype for t in state.values() if torch.is_tensor(t) and t.is_floating_point()
+    )
+    if not floats:
+        raise UsageError("the state dict holds no weights")
+    options = {"dtype": floats.most_common(1)[0][0], "ignore_mismatched_sizes": True}
+    model, report = kind.from_pretrained(
+        None, config=config, state_dict=dict(state), output_loading_info=True, **options
+    )
+    for name, given, wanted in sorted(report["mismatched_keys"]):
+        raise UsageError(f"the state dict's {name} has the shape {[*given]}, not {[*wanted]}")
+    require_whole(report, config, "the state dict")
+    return model
+
+
+def _latent_bytes(config: Any, dtype: torch.dtype) -> int | None:
+    if not (rank := getattr(config, "kv_lora_rank", None)):
+        return None
+    return config.num_hidden_layers * (rank + config.qk_rope_head_dim) * dtype.itemsize
 
 
 def load_model(settings: DecoderSettings, model: Any = None, tokenizer: Any = None) -> LoadedModel:
@@ -174,9 +206,7 @@ def load_model(settings: DecoderSettings, model: Any = None, tokenizer: Any = No
     elif not hub.round_trips(tokenizer):
         logger.warning("the tokenizer does not give back the text that it encodes")
 
-    place = _placement(settings, model, config.model_type, stored)
-    if settings.precision == "nf4" and stored not in (None, "nf4"):
-        logger.warning("precision=nf4 cannot apply: the weights are used as stored, in %s", stored)
+    place = _placement(settings, model, config, stored)
     names = {dtype: name for name, dtype in hardware.DTYPES.items()}
     precision = "nf4" if place.quantize or stored == "nf4" else names[place.dtype]
     logger.info(
@@ -199,16 +229,25 @@ def load_model(settings: DecoderSettings, model: Any = None, tokenizer: Any = No
     text = config.get_text_config(decoder=True)
     configs = config, text, getattr(model, "generation_config", None)
     owned = bool(source or adapter)
+    architecture = partial(_from_state, type(model), plain_config(model.config))
     network: AnyNetwork
     if implementation == "native":
         network = build_network(model, place, consume=owned)
     else:
         network = build_general(model, place, owned, settings.model.long_rope)
-    vocabulary = Vocabulary(tokenizer, network.shape.logits, configs)
+    vocabulary = Vocabulary(tokenizer, network.shape.logits, configs, network.shape.max_positions)
+    if source and source.gguf:  # Its header may state only the EOS of plain text.
+        vocabulary.eos_ids |= vocabulary.turn_ends()
     quantization = (source and source.quantization) or place.quantization
+    if unrounded := (quantization or {}).get("unrounded_activations"):
+        logger.warning(
+            "this checkpoint also rounds activations (%s), and runs here on its weights alone",
+            unrounded,
+        )
     if quantization and quantization["bits"] < 16 and not place.dequantize:
         _say_what_was_expanded(quantization, source)
     shape = replace(network.shape, narrowing=place.narrowing)
     network = replace(network, shape=shape)  # type: ignore[type-var]
-    facts = precision, quantization, implementation, adapter, size
-    return LoadedModel(network, vocabulary, *facts, place.products, settings.model.product)
+    facts = precision, quantization, implementation, adapter, size, place.products
+    latent = _latent_bytes(text, place.dtype)
+    return LoadedModel(network, vocabulary, *facts, settings.model.product, architecture, latent)

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 
 from ecusum_fast.kernels.forms import load_kernels
+from ecusum_fast.models.experts import Experts, is_stacked
 from ecusum_fast.models.general.modules import replace_modules
-from ecusum_fast.models.general.network import Expanding
+from ecusum_fast.models.general.network import Expanding, kept_in_float32
 from ecusum_fast.models.general.reference import own_logits
 from ecusum_fast.models.hardware import free_memory
 from ecusum_fast.models.placement import Placement, is_projection
@@ -26,10 +27,14 @@ def original_logits(settings: DecoderSettings, dtype: torch.dtype, ids: Sequence
     model = source.model(dtype, packed=2 * expanded > free_memory(torch.device("cpu")))
     quantize = settings.precision == "nf4" and not source.format
     place = Placement(load_kernels("reference"), torch.device("cpu"), dtype, dequantize=True)
-    head = model.get_output_embeddings()
+    head, in_float32 = model.get_output_embeddings(), set(map(id, kept_in_float32(model)))
 
     def as_run(module: Any) -> Any:
-        if not is_projection(module):
+        if quantize and is_stacked(module):
+            experts = Experts.of(module)
+            for stack in experts.up.weight, experts.down.weight:
+                stack.copy_(place.quantized_experts(stack))
+        if not is_projection(module) or id(module.weight) in in_float32:
             return None
         if rounding := rounding_of(module):
             module.register_forward_pre_hook(lambda _module, inputs: (rounding(inputs[0]),))

@@ -23,7 +23,7 @@ from ecusum_fast.kernels.linear.weights import (
 )
 from ecusum_fast.kernels.support.bnb import import_bitsandbytes
 from ecusum_fast.models.network import Norm
-from ecusum_fast.models.quantized.bnb import expand_int8, warn_of_int8_activations
+from ecusum_fast.models.quantized.bnb import expand_int8
 from ecusum_fast.models.quantized.deferred import Deferred
 from ecusum_fast.models.rounding import Rounding, rounding_of
 
@@ -103,8 +103,9 @@ class Placement:
     kernels: Kernels
     device: torch.device
     dtype: torch.dtype
-    quantize: bool = False  # to NF4, as transformers would: every projection but the head
+    quantize: bool = False  # to NF4: every projection but the head, and the experts
     dequantize: bool = False
+    copies: bool = False  # whether the modules are a caller's, who may change their weights later
     # The format, bits and block size of each quantized weight, and whether it was expanded.
     _placed: list[tuple[str, int, int | None, bool]] = field(default_factory=list, compare=False)
     products: list[Linear] = field(default_factory=list, compare=False)  # all that it has made
@@ -123,12 +124,13 @@ class Placement:
             return None
         name, bits, size, _ = max(self._placed, key=lambda placed: placed[2] or 0)
         expanded = all(placed[3] for placed in self._placed)
-        return {"format": name, "bits": bits, "group_size": size, "expanded": expanded}
+        facts = {"format": name, "bits": bits, "group_size": size, "expanded": expanded}
+        return facts | {"unrounded_activations": "int8"} if name == "int8" else facts
 
     def dense(self, tensor: torch.Tensor) -> torch.Tensor:
         if isinstance(tensor, Deferred):
             tensor = tensor.expanded()
-        return tensor.detach().to(self.device, self.dtype)
+        return tensor.detach().to(self.device, self.dtype, copy=self.copies)
 
     def vector(self, tensor: torch.Tensor) -> torch.Tensor:
         """A copy, so that no small tensor keeps a whole checkpoint file mapped."""
@@ -170,17 +172,22 @@ class Placement:
     def packed(self, tensor: Deferred) -> PackedWeight:
         return replace(tensor.packed().to(self.device), dtype=self.dtype)
 
-    def experts(self, weights: ExpertWeights) -> Any:
-        """NF4 leaves experts dense, as it does in transformers."""
+    def experts(self, weights: ExpertWeights) -> ExpertWeights:
         weight, bias = weights
         if isinstance(weight, Deferred):
             weight = PackedExperts(self.packed(weight), len(weight))
         elif isinstance(weight, Mxfp4Weight):
             weight = weight.to(self.device)
         elif isinstance(weight, torch.Tensor):
-            weight = self.dense(weight)
-        placed = ExpertWeights(weight, None if bias is None else self.dense(bias).contiguous())
-        return self.kernels.prepare_experts(placed)
+            weight = self.quantized_experts(weight) if self.quantize else self.dense(weight)
+        return ExpertWeights(weight, None if bias is None else self.dense(bias).contiguous())
+
+    def quantized_experts(self, stack: torch.Tensor) -> torch.Tensor | PackedExperts:
+        """Round each expert of [experts, outputs, inputs] to NF4, as any projection is."""
+        each: list[Any] = [repacked(self._to_nf4(expert)) for expert in stack]
+        if torch.is_tensor(each[0]):
+            return torch.stack(each)
+        return PackedExperts(PackedWeight.stack(each), len(each))
 
     def weight(self, module: Any, quantize: bool) -> Weight:
         kind = type(module).__name__
@@ -189,12 +196,12 @@ class Placement:
         if kind == "Linear" and isinstance(module.weight, Deferred):
             return self.packed(module.weight)
         if kind == "Linear8bitLt":
-            if not self._placed:
-                warn_of_int8_activations()
             self._placed.append(("int8", 8, None, True))
-        weight = self.dense(dense_weight(module)).contiguous()
-        if not quantize:
-            return weight
+        weight = dense_weight(module)
+        return self._to_nf4(weight) if quantize else self.dense(weight).contiguous()
+
+    def _to_nf4(self, weight: torch.Tensor) -> Weight:
+        weight = self.dense(weight).contiguous()
         quantize_4bit = import_bitsandbytes().functional.quantize_4bit
         return self._from_4bit(*quantize_4bit(weight, blocksize=NF4_BLOCK, quant_type="nf4"))
 

@@ -3,6 +3,7 @@
 import copy
 import json
 import logging
+import re
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
@@ -16,23 +17,43 @@ from ecusum_fast.kernels.support.bnb import import_bitsandbytes
 from ecusum_fast.models import hub
 from ecusum_fast.models.adapter import ADAPTER_CONFIG, merge_adapter
 from ecusum_fast.models.checkpoint import map_tensors, stored_dtype
-from ecusum_fast.models.quantized import expansion, mxfp4
+from ecusum_fast.models.quantized import expansion, mxfp4, stacks
 from ecusum_fast.models.quantized.deferred import Stored
 from ecusum_fast.models.quantized.gguf import GgufFile
-from ecusum_fast.models.quantized.gguf_tensors import Matrices
 from ecusum_fast.models.quantized.packed import Packed
+from ecusum_fast.models.text_model import TEXT_KEYS, refuse_strays, text_config
 from ecusum_fast.settings import ModelSettings
 
 logger = logging.getLogger(__name__)
 
-# Where older GPTQ and AWQ checkpoints keep what config.json holds today.
-_SIDE_FILES = {"quantize_config.json": "gptq", "quant_config.json": "awq"}
+# Where some checkpoints keep what others have in config.json.
+# Each has its method, and the words that a repository of that method has in its name.
+_SIDE_FILES = {
+    "quantize_config.json": ("gptq", "gptq"),
+    "quant_config.json": ("awq", "awq"),
+    "hf_quant_config.json": ("modelopt", "fp8|fp4|nvidia|modelopt"),
+}
 _WRAPPED = "qwen3_5", "qwen3_5_moe"  # multimodal types of which only the text model is built
 
 
 def quantization_config(config: Any) -> dict[str, Any] | None:
     values = getattr(config, "quantization_config", None)
     return values if values is None or isinstance(values, dict) else values.to_dict()
+
+
+def plain_config(config: Any) -> Any:
+    """Return a copy that says nothing of quantization."""
+    config = copy.deepcopy(config)
+    for part in (config, config.get_text_config()):
+        vars(part).pop("quantization_config", None)
+    return config
+
+
+def require_whole(report: dict[str, Any], config: Any, source: str) -> None:
+    """Refuse a model that lacks a weight, or has left a tensor unread, by transformers' report."""
+    if missing := sorted(report["missing_keys"]):
+        raise UsageError(f"{source} lacks {len(missing)} weights, such as {missing[0]}")
+    refuse_strays(report["unexpected_keys"], config, source)
 
 
 class Source:
@@ -47,10 +68,11 @@ class Source:
         if self._holds_adapter:
             self._take_adapter(settings)
         self.adapter = None if self.adapter == "none" else self.adapter
-        with self._shared():
-            self.config = hub.load_config(self.settings, gguf)
-        if self.gguf:
-            self.gguf.complete(self.config)
+        self._takes_header = False  # whether the config is that of a GGUF file's header
+        self.config = self._read_config()
+        # The model is built from this config, and not from the stored one, whose names it renames.
+        self._renaming = {"key_mapping": TEXT_KEYS} if (text := text_config(self.config)) else {}
+        self.config = text or self.config
         if self.config.model_type in _WRAPPED:
             self.config.text_config.tie_word_embeddings |= self.config.tie_word_embeddings
         values = None if self.gguf else quantization_config(self.config) or self._side_config()
@@ -58,14 +80,35 @@ class Source:
         self._facts: dict[str, Any] | None = None
         self._tally = expansion.Tally()
 
+    def _read_config(self) -> Any:
+        settings = self.settings
+        if not (self.gguf and self._file):
+            if settings.config:
+                raise UsageError("model.config is for a GGUF file, and this model is none")
+            return hub.load_config(settings)
+        lies_beside = not self.gguf.states_its_settings and hub.find_file(settings, "config.json")
+        if settings.config or lies_beside:
+            home = settings.config or str(Path(str(lies_beside)).parent)
+            original = ModelSettings(path=home.removesuffix("/config.json"))
+            config = plain_config(hub.load_config(original)).get_text_config()
+            stated = config.eos_token_id if isinstance(config.eos_token_id, list) else []
+            config.eos_token_id = [*stated, *self.gguf.eos_ids] or config.eos_token_id
+            return config
+        self.gguf.require_config()
+        with self._shared():
+            config = hub.load_config(settings, self._file)
+        self.gguf.complete(config)
+        self._takes_header = True
+        return config
+
     def _take_adapter(self, settings: ModelSettings) -> None:
         if hub.find_file(settings, "config.json"):
             if self.adapter is None:
-                logger.warning(
-                    "merging the adapter that lies beside the weights. If they hold it already, "
-                    "set model.adapter=none"
+                raise UsageError(
+                    f"'{settings.path}' holds both full weights and an adapter, which they may "
+                    f"contain already. Set model.adapter=none, or model.adapter={settings.path} "
+                    "to merge it."
                 )
-                self.adapter = settings.path
             return
         text = Path(str(hub.find_file(settings, ADAPTER_CONFIG))).read_bytes()
         if self.adapter or not (base := json.loads(text).get("base_model_name_or_path")):
@@ -87,11 +130,10 @@ class Source:
             self._tokenizer_home = self.settings
 
     def _side_config(self) -> dict[str, Any] | None:
-        for name, method in _SIDE_FILES.items():
+        is_folder = Path(hub.locate(self.settings)).is_dir()
+        for name, (method, words) in _SIDE_FILES.items():
             # Each file that a repository lacks costs a request, so its name must give a reason.
-            likely = (
-                method in self.settings.path.lower() or Path(hub.locate(self.settings)).is_dir()
-            )
+            likely = is_folder or re.search(words, self.settings.path, re.IGNORECASE)
             if likely and (path := hub.find_file(self.settings, name)):
                 return {"quant_method": method} | json.loads(path.read_bytes())
         return None
@@ -108,12 +150,6 @@ class Source:
     def stays_packed(self) -> bool:
         """NF4 has kernels of its own, which nothing can be merged into."""
         return self.format == "nf4" and not (self.adapter or self._holds_adapter)
-
-    def plain_config(self) -> Any:
-        config = copy.deepcopy(self.config)
-        for part in (config, config.get_text_config()):
-            vars(part).pop("quantization_config", None)
-        return config
 
     def tokenizer(self) -> Any:
         with self._shared():
@@ -147,7 +183,7 @@ class Source:
         elif (self.form and not self.stays_packed) or self._holds_adapter:
             model, report = self._from_parts(dtype, device, packed)
         else:
-            wrapped = self.config.model_type in _WRAPPED
+            wrapped = self.config.model_type in _WRAPPED or self._renaming
             own: dict[str, Any] = {"config": self._unwrapped_config()} if wrapped else {}
             if self.stays_packed:
                 import_bitsandbytes()
@@ -156,10 +192,8 @@ class Source:
                 with hub.reading(self.settings, "weights"):
                     dtype = stored_dtype(hub.locate(self.settings), self.settings.revision) or dtype
             model, report = self._pretrained(dtype, own)
-        if missing := sorted(report["missing_keys"]):
-            raise UsageError(
-                f"'{self.settings.path}' lacks {len(missing)} weights, such as {missing[0]}"
-            )
+        kind = f", a GGUF file of type {self.gguf.architecture}," if self.gguf else ""
+        require_whole(report, self.config, f"'{self.settings.path}'{kind}")
         return merge_adapter(model, str(Path(self.adapter).expanduser())) if self.adapter else model
 
     def _pretrained(self, dtype: torch.dtype, own: dict[str, Any]) -> tuple[Any, Any]:
@@ -167,11 +201,11 @@ class Source:
 
         with hub.reading(self.settings, "weights", self._file) as arguments:
             return AutoModelForCausalLM.from_pretrained(
-                **arguments, **own, dtype=dtype, output_loading_info=True
+                **arguments, **own, **self._renaming, dtype=dtype, output_loading_info=True
             )
 
     def _from_gguf(self, file: GgufFile, dtype: torch.dtype, packed: bool) -> tuple[Any, Any]:
-        matrices = Matrices(packed, self._tally)
+        matrices = file.matrices(packed, self._tally)
         if file.moves_only_rows:
             model, report = self._from_state(
                 partial(file.state, matrices, dtype=dtype), dtype, None
@@ -181,7 +215,9 @@ class Source:
             with file.reading(matrices, dtype):
                 model, report = self._pretrained(dtype, {"config": config, **file.options()})
         vars(model.config).pop("quantization_config", None)
-        file.scale_frequencies(model)
+        report["unexpected_keys"] = {*report["unexpected_keys"], *file.unread(model)}
+        if self._takes_header:
+            file.scale_frequencies(model)
         self._facts = file.describe()
         return model, report
 
@@ -204,7 +240,7 @@ class Source:
         with hub.reading(self.settings, "weights", self._file):
             with torch.device("meta"):
                 skeleton = AutoModelForCausalLM.from_config(
-                    self.plain_config(), trust_remote_code=self.settings.trust_remote_code
+                    plain_config(self.config), trust_remote_code=self.settings.trust_remote_code
                 )
             return type(skeleton).from_pretrained(
                 None,
@@ -213,6 +249,7 @@ class Source:
                 dtype=dtype,
                 device_map=device and {"": device},
                 output_loading_info=True,
+                **self._renaming,
             )
 
     def _state(self, packed: bool) -> tuple[dict[str, Any], dict[str, Any], dict[str, Packed]]:
@@ -220,7 +257,10 @@ class Source:
         with hub.reading(self.settings, "weights"):
             tensors = map_tensors(hub.locate(self.settings), self.settings.revision)
         experts = mxfp4.take_experts(tensors) if self.format == "mxfp4" else {}
-        return experts, *expansion.lazy_state(tensors, self.form, packed, self._tally)
+        restacks = self.form and self.config.model_type.startswith("gemma4")
+        tensors = stacks.one_by_one(tensors) if restacks else tensors
+        state, found = expansion.lazy_state(tensors, self.form, packed, self._tally)
+        return experts, stacks.stacked(state) if restacks else state, found
 
     def _from_parts(
         self, dtype: torch.dtype, device: torch.device | None, packed: bool
@@ -230,15 +270,13 @@ class Source:
         experts, state, found = self._state(packed)
         state |= expansion.converted(state, dtype) | mxfp4.placeholders(experts, dtype, device)
         model, report = self._from_state(lambda _: dict(state), dtype, device)
-        if hub.find_file(self.settings, "generation_config.json"):
-            stated = hub.load_generation_config(self.settings)
+        if (stated := hub.load_generation_config(self.settings)) is not None:
             model.generation_config = GenerationConfig(eos_token_id=stated.get("eos_token_id"))
         # GPTQ writes a bias of zeros for a projection that has none.
-        for key in set(report["unexpected_keys"]) & state.keys():
-            if key.removesuffix(".bias") in found and state[key].any():
-                raise UsageError(
-                    f"'{self.settings.path}' has {key}, which its model has no use for"
-                )
+        biases = (f"{name}.bias" for name in found)
+        zeros = {expansion.identity(key) for key in biases if key in state and not state[key].any()}
+        unexpected = report["unexpected_keys"]
+        report["unexpected_keys"] = [k for k in unexpected if expansion.identity(k) not in zeros]
         expansion.attach_roundings(model, found)
         mxfp4.attach_experts(model, experts)
         self._facts = expansion.describe(self.form, found) if self.form else None

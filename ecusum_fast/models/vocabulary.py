@@ -10,8 +10,9 @@ from typing import Any
 
 from tokenizers.decoders import DecodeStream
 
-from ecusum_fast.errors import UsageError, first_line
-from ecusum_fast.reading.messages import Messages
+from ecusum_fast.errors import UsageError
+from ecusum_fast.models.chat import ChatEnding, ChatTemplate
+from ecusum_fast.reading.messages import SYSTEM_ROLES, Messages
 from ecusum_fast.reasoning.markup import BROKEN, Markup, shown
 from ecusum_fast.reasoning.tags import Tags
 from ecusum_fast.settings import PROMPT_DATE, Reasoning
@@ -20,20 +21,20 @@ logger = logging.getLogger(__name__)
 
 __all__ = ["BROKEN", "Vocabulary"]
 
-
-def _fixed_clock(date: datetime.date) -> str:
-    """A Jinja macro that hides transformers' `strftime_now`, which reads the real clock."""
-    fields = {f"%{code}": date.strftime(f"%{code}") for code in "aAbBdHIjmMpSwyY"}
-    fields |= {"%-d": str(date.day), "%-m": str(date.month), "%e": f"{date.day:2}", "%F": str(date)}
-    filters = "".join(f"|replace('{code}', '{text}')" for code, text in fields.items())
-    return "{% macro strftime_now(format) %}{{ format" + filters + " }}{% endmacro %}"
+_SLICE = 32_768  # characters of a long prompt that are encoded at a time
+_SEAM_TOKENS = 16  # the most tokens that cutting a text in two is taken to add
 
 
 class Vocabulary:
-    """`size` ids are real; a model's logits may be padded past them."""
+    """`size` ids are real; a model's logits may be padded past them.
 
-    def __init__(self, tokenizer: Any, logits: int, configs: Iterable[Any] = ()) -> None:
-        self.tokenizer = tokenizer
+    `positions` is the most tokens that the model can read.
+    """
+
+    def __init__(
+        self, tokenizer: Any, logits: int, configs: Iterable[Any] = (), positions: int = 2**62
+    ) -> None:
+        self.tokenizer, self._positions = tokenizer, positions
         self.size = min(len(tokenizer), logits)
         self.is_chat = bool(getattr(tokenizer, "chat_template", None))
         ids: set[int | None] = set()
@@ -66,39 +67,55 @@ class Vocabulary:
         system: str | None = None,
         template_args: Mapping[str, Any] | None = None,
         date: datetime.date = PROMPT_DATE,
+        ending: ChatEnding = "auto",
     ) -> list[int]:
         """`chat=None` uses the chat template if there is one. A blank prompt has no tokens.
 
-        If the last message is the assistant's, the model goes on with it. A template that
-        prints today's date gets `date`, so that a prompt is the same tomorrow.
+        A template that prints today's date gets `date`, so that a prompt is the same tomorrow.
+        Of a prompt that is far too long for the model, only a start that is too long is encoded.
         """
         messages = [{"role": "user", "content": text}] if isinstance(text, str) else text
         if not any(message["content"].strip() for message in messages):
             return []
-        if isinstance(text, str) and not (self.is_chat if chat is None else chat):
-            return self.tokenizer.encode(f"{system}\n\n{text}" if system else text, verbose=False)
+        if isinstance(text, str) and not self.uses_template(chat):
+            return self.encode_raw(f"{system}\n\n{text}" if system else text)
         if not self.is_chat or chat is False:
             subject = "chat=true" if isinstance(text, str) else "a list of messages"
             reason = "chat=false skips it" if self.is_chat else "this tokenizer has none"
             raise UsageError(f"{subject} needs a chat template, and {reason}")
-        if system and messages[0]["role"] == "system":
+        if system and messages[0]["role"] in SYSTEM_ROLES:
             raise UsageError("a system prompt is set, and the messages have their own. Drop one.")
         messages = [{"role": "system", "content": system}, *messages] if system else messages
-        begun = messages[-1]["role"] == "assistant"
-        ending = {"continue_final_message" if begun else "add_generation_prompt": True}
-        arguments = dict(template_args or {})
-        try:
-            template = self.tokenizer.get_chat_template(tools=arguments.get("tools"))
-            if "strftime_now" in template:
-                arguments["chat_template"] = _fixed_clock(date) + template
-            rendered = self.tokenizer.apply_chat_template(
-                messages, tokenize=False, **ending, **arguments
-            )
-        except Exception as error:  # Templates raise what they like.
-            raise UsageError(
-                f"the chat template refused the prompt: {first_line(error)}"
-            ) from error
-        return self.encode(rendered)  # The template has written BOS already.
+        template = ChatTemplate(self.tokenizer, self.markup().tags, template_args or {}, date)
+        rendered = template.render(messages, ending)  # The template has written BOS already.
+        return self._too_long_start(rendered) or self.encode(rendered)
+
+    def uses_template(self, chat: bool | None) -> bool:
+        """Tell whether text goes through the chat template under that value of `chat`."""
+        return self.is_chat if chat is None else chat
+
+    def may_be_cut(self, ids: Sequence[int]) -> bool:
+        """Tell whether these tokens of a prompt may be only the start of one that is too long."""
+        return len(ids) > self._positions + _SEAM_TOKENS
+
+    def encode_raw(self, text: str, add_bos: bool = True) -> list[int]:
+        """Encode a whole prompt, with the tokenizer's BOS unless the text begins with one."""
+        options = {"add_special_tokens": add_bos, "verbose": False}
+        ids = self._too_long_start(text) or self.tokenizer.encode(text, **options)
+        doubled = len(ids) > 1 and ids[0] == ids[1] and self.tokenizer.encode("")[:1] == ids[:1]
+        return ids[1:] if doubled and add_bos else ids
+
+    def _too_long_start(self, text: str) -> list[int] | None:
+        """Return a start of the text that is surely past the model's positions, if it has one.
+
+        A tokenizer needs 200 bytes of memory for each character, so it gets a slice at a time.
+        """
+        ids: list[int] = []
+        for seams, end in enumerate(range(_SLICE, len(text), _SLICE), start=1):
+            ids += self.encode(text[end - _SLICE : end])
+            if len(ids) > self._positions + seams * _SEAM_TOKENS:
+                return ids
+        return None
 
     def unread_template_args(self, names: Iterable[str], chat: bool | None) -> list[str]:
         """A template passes over an argument that it does not know. For each, say why it will."""
@@ -165,6 +182,14 @@ class Vocabulary:
         markup = self.markup(reasoning.tags)
         if reasoning.budget is not None:
             markup.require_tags()
+
+    def turn_ends(self) -> set[int]:
+        """Return the special token with which the chat template ends a reply, if it has one."""
+        markup = self.markup()
+        mark = re.match(r"\s*(<[^<>\s]+>)", markup.turns.after_a_reply)
+        token = mark and self.tokenizer.get_vocab().get(mark[1])
+        in_a_tag = mark and any(mark[1] in tag for tag in markup.tags)
+        return set() if token is None or in_a_tag else {token}
 
     def reasoning_is_open(self, ids: Sequence[int]) -> bool:
         """`ids` includes the prompt, since a template may be what opens the block."""

@@ -1,5 +1,6 @@
 """Read JSON and JSON Lines, with the line of each record."""
 
+import itertools
 import json
 import re
 from collections.abc import Iterator
@@ -67,19 +68,37 @@ def _is_chat(value: list[Any]) -> bool:
     return is_messages(value) and "content" in value[0]
 
 
+def _unwrapped(value: dict[str, Any]) -> Any:
+    """Return the records that a file's one object holds, or the object if it is a record itself.
+
+    They are its one array of objects, or a table as pandas writes it: by columns, or split.
+    """
+    fields = [*value.values()]
+    tables = [v for v in fields if isinstance(v, list) and v and isinstance(v[0], dict)]
+    if len(tables) == 1 and not _is_chat(tables[0]):
+        return tables[0]
+    if fields and all(isinstance(v, dict) and v.keys() == fields[0].keys() for v in fields):
+        if all(map(str.isdigit, fields[0])):
+            return [{name: value[name][row] for name in value} for row in fields[0]]
+        return fields if all(map(str.isdigit, value)) else value
+    names, rows = value.get("columns", ()), value.get("data", ())
+    is_split = isinstance(names, list) and isinstance(rows, list)
+    if is_split and all(isinstance(row, list) and len(row) == len(names) for row in rows):
+        return [dict(zip(map(str, names), row, strict=True)) for row in rows]
+    return value
+
+
 def read_json_records(text: str, path: Path, literal: bool = False) -> Iterator[tuple[str, Any]]:
-    """The records of JSON Lines, of an array, or of the one array of objects inside an object.
+    """Yield the records of JSON Lines, of an array, or of a table inside a file's one object.
 
     A list of chat messages is one record, or a part of one.
     """
     values = read_json_values(text, path, literal)
-    for index, (line, value) in enumerate(values):
-        if index == 0 and isinstance(value, dict) and path.suffix.lower() == ".json":
-            tables = [
-                v for v in value.values() if isinstance(v, list) and v and isinstance(v[0], dict)
-            ]
-            if len(tables) == 1 and not _is_chat(tables[0]) and "\n{" not in text.strip():
-                value = tables[0]
+    is_json = ".json" in [suffix.lower() for suffix in path.suffixes[-2:]]
+    head = list(itertools.islice(values, 2 * is_json))
+    if len(head) == 1 and isinstance(head[0][1], dict):
+        head = [(head[0][0], _unwrapped(head[0][1]))]
+    for line, value in itertools.chain(head, values):
         if isinstance(value, list) and not _is_chat(value):
             yield from ((f"record {number}", item) for number, item in enumerate(value, start=1))
         else:

@@ -8,8 +8,8 @@ from typing import Any
 from ecusum_fast.errors import UsageError, unknown
 
 Messages = list[dict[str, Any]]
-# A template may drop a turn whose role it does not know, and say nothing.
-_ROLES = "system", "developer", "user", "assistant", "tool", "function", "ipython", "context"
+SYSTEM_ROLES = "system", "developer"
+_ROLES = *SYSTEM_ROLES, "user", "assistant", "tool", "function", "ipython", "context"
 
 
 def is_messages(value: Any) -> bool:
@@ -30,7 +30,9 @@ def read_messages(value: Any, where: str = "the prompt") -> Messages:
     messages = []
     for number, message in enumerate(value, start=1):
         fields = message if isinstance(message, Mapping) else {}
-        content = _text(fields.get("content"))
+        # The assistant's is null after a turn that was all reasoning, or all calls of tools.
+        said_nothing = fields.get("role") == "assistant" and fields.get("content") is None
+        content = "" if said_nothing else _text(fields.get("content"))
         if not isinstance(fields.get("role"), str) or content is None:
             raise UsageError(f"{where}: message {number} needs a role, and text as its content")
         role = unicodedata.normalize("NFKC", fields["role"]).strip().lower()

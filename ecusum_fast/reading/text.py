@@ -51,18 +51,17 @@ def _read_bytes(path: Path) -> bytes:
     too_big = f"{path} is over the limit of {limits.FILE_BYTES:,} bytes"
     if path.stat().st_size > limits.FILE_BYTES:
         raise UsageError(f"{too_big}: split it")
-    if not (data := path.read_bytes()).startswith(b"\x1f\x8b"):
-        return data
-    unpacked = bytearray()
+    with path.open("rb") as file:
+        if file.read(2) != b"\x1f\x8b":
+            return path.read_bytes()
     try:
         with gzip.open(path) as file:
-            while block := file.read(1 << 24):
-                unpacked += block
-                if len(unpacked) > limits.FILE_BYTES:
-                    raise UsageError(f"{too_big} once unpacked: split it")
+            if file.seek(limits.FILE_BYTES + 1) > limits.FILE_BYTES:  # Seeking keeps nothing.
+                raise UsageError(f"{too_big} once unpacked: split it")
+            file.seek(0)
+            return file.read()
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise UsageError(f"{path} is a damaged or incomplete gzip file: {error}") from None
-    return bytes(unpacked)
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:

@@ -4,11 +4,13 @@ Nothing happens as tokens are appended: each question first reads those that are
 need no care, and a sequence that nobody asks about costs nothing until it is finished.
 """
 
+import re
 from itertools import compress
 from typing import NamedTuple
 
-from ecusum_fast.reasoning.markup import BROKEN, Markup, Tag
+from ecusum_fast.reasoning.markup import BROKEN, WORDS, Markup, Tag
 from ecusum_fast.reasoning.text import partial_tag
+from ecusum_fast.reasoning.turns import opens_a_block
 
 _START = 32  # tokens within which tags that are only assumed must have opened
 
@@ -17,8 +19,16 @@ class _Mark(NamedTuple):
     tag: Tag
     first: int  # the token in which it begins
     end: int  # the tokens up to the one that completes it
+    size: int  # its characters in a trace's text
     tail: int  # characters of that token that follow it
     spent: int  # tokens of reasoning before it
+
+
+def _begun(text: str, whole: str, tag: Tag) -> int:
+    """Count the characters at the end of `text` that may yet become the tag, spelled `whole`."""
+    stem = whole.rpartition("final")[0] + "final"
+    worded = tag.takes_words and re.search(rf"{re.escape(stem)}{WORDS}\Z", text[-2 * tag.reach :])
+    return max(partial_tag(text, whole), len(worded[0]) if worded else 0)
 
 
 class Blocks:
@@ -82,13 +92,18 @@ class Blocks:
             spans[-1][1] = self._read
         return spans
 
+    @property
+    def text_start(self) -> int:
+        """Where the present block, or stretch of the reply, begins in the tokens' text."""
+        return self._text_ends()[-1] - marks[-1].tail if (marks := self._update()) else 0
+
     def closing_from(self) -> int:
         """The first token of what may yet become the closing tag, or the end if nothing may."""
         tag, end = self._markup.closing, len(self._tokens) - self._first
         symbols = self._symbols(end - tag.reach, end)
         whole = symbols.rstrip(BROKEN)
-        begun = partial_tag(whole, tag.symbols)
-        if whole != symbols and tag.symbols[begun].isascii():
+        begun = _begun(whole, tag.symbols, tag)
+        if whole != symbols and tag.symbols[begun : begun + 1].isascii():
             return end
         if begun:
             return self._where(whole[-begun:], end, tag.reach)
@@ -103,12 +118,12 @@ class Blocks:
         marks, inside, place = self._update(), self._begins_open, 0
         if more_to_come:
             tags = *self._markup.outside, self._markup.closing
-            held = max(partial_tag(text, tag.shown + "\0") for tag in tags)
+            held = max(_begun(text, tag.shown + "\0", tag) for tag in tags)
             text = text[: len(text) - held]
         reply: list[str] = []
         reasoning: list[str] = []
         for mark, end in zip(marks, self._text_ends(), strict=True):
-            before = text[place : max(0, end - mark.tail - len(mark.tag.shown))]
+            before = text[place : max(0, end - mark.tail - mark.size)]
             if (
                 inside or mark is not marks[0] or before.strip()
             ):  # Not the space before a first tag.
@@ -150,20 +165,28 @@ class Blocks:
         start = max(0, end - tag.reach - 1) if self._markup.found or not tag.opens else 0
         if not tag.atoms.issubset(self._tokens[self._first + start : self._first + end]):
             return False
-        if tag.symbols not in (symbols := self._symbols(start, end)):
+        if not tag.pattern.search(symbols := self._symbols(start, end)):
             return False
         old = len(self._symbols(start, end - 1).rstrip(BROKEN))
-        place = symbols.find(tag.symbols, max(0, old - len(tag.symbols) + 1))
-        before = symbols[:place]
-        only_named = before.endswith("`") or (before.strip() and not self._markup.found)
-        if place < 0 or (tag.opens and only_named):
+        found = next((match for match in tag.pattern.finditer(symbols) if match.end() > old), None)
+        if not found or (tag.opens and self._only_mentions(tag, end, symbols, found.start())):
             return False
-        first, tail = (
-            self._where(tag.symbols, end, tag.reach),
-            len(symbols[place + len(tag.symbols) :]),
-        )
-        self._marks.append(_Mark(tag, first, end, tail, self._spent_before(first)))
+        first, size = self._where(found[0], end, tag.reach), len(tag.shown)
+        size += len(self._markup.shown(found[1]))
+        tail = len(symbols) - found.end()
+        self._marks.append(_Mark(tag, first, end, size, tail, self._spent_before(first)))
         return True
+
+    def _only_mentions(self, tag: Tag, end: int, symbols: str, place: int) -> bool:
+        """Tell whether the opening tag at that place of the last symbols opens no block."""
+        before = symbols[:place]
+        if before.endswith("`") or (before.strip() and not self._markup.found):
+            return True
+        if tag.atoms:
+            return False
+        since = self._marks[-1].end if self._marks else 0
+        line = self._symbols(max(since, end - tag.reach - _START), end)[: place - len(symbols)]
+        return not opens_a_block(line.rpartition("\n")[2])
 
     def _text_ends(self) -> list[int]:
         """For each mark, the length of the text up to its last token.

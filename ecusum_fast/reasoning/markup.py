@@ -15,6 +15,9 @@ from ecusum_fast.reasoning.tags import REPLY_HEADINGS, THINK, Tags, find_tags
 from ecusum_fast.reasoning.turns import Turns
 
 BROKEN = "\ufffd"
+_MESSAGE, _WORDS = "<|message|>", 48
+WORDS = rf"[ -~]{{0,{_WORDS}}}?"
+"""What may stand inside a tag that takes words, such as " <|constrain|>json"."""
 
 
 class Tag(NamedTuple):
@@ -23,6 +26,8 @@ class Tag(NamedTuple):
     shown: str  # what is left of it in a trace's text, which has no special tokens
     atoms: frozenset[int]  # its added tokens
     reach: int  # the most tokens that it can take
+    pattern: re.Pattern[str]  # It finds the symbols. Its one group is any words inside the tag.
+    takes_words: bool  # before its last token, as gpt-oss's heading takes the reply's format
 
 
 class _MayEnd(dict[int, bool]):
@@ -108,7 +113,13 @@ class Markup:
         return self.turns.leaves_open(self.spelled(prompt_ids))
 
     def closing_ids(self, before: str = "", after: str = "") -> list[int]:
-        """The closing tag between two texts, in the model's own tokens."""
+        """Return the tokens of the closing tag and the text `after` it.
+
+        The white space around the tag is the chat template's. `before` stands in where that is
+        not known.
+        """
+        before, space = self.turns.space_around_closing or (before, "")
+        after = space + after.lstrip("\n") if space else after
         ids, own = (
             self._encode(before + self.tags.closing + after),
             self._in_parts(self.tags.closing),
@@ -138,4 +149,12 @@ class Markup:
         shown = "".join(part for part, token in parts if token is None or self.text([token]))
         atoms = frozenset(token for _, token in parts if token is not None)
         reach = sum(len(part.encode()) if token is None else 1 for part, token in parts)
-        return Tag(opens, symbols, shown, atoms, reach)
+        takes_words = not opens and self.tags in REPLY_HEADINGS
+        last = len(self._symbols[self._atoms[_MESSAGE]] if _MESSAGE in self._atoms else _MESSAGE)
+        start, end = (symbols[:-last], symbols[-last:]) if takes_words else (symbols, "")
+        pattern = re.compile(f"{re.escape(start)}({WORDS * takes_words}){re.escape(end)}")
+        return Tag(opens, symbols, shown, atoms, reach + _WORDS * takes_words, pattern, takes_words)
+
+    def shown(self, symbols: str) -> str:
+        """Return what a trace's text has of some words inside a tag."""
+        return self.text(self._encode(symbols))

@@ -179,6 +179,11 @@ def _draw_estimates(axes: Any, places: Any, estimates: Sequence[Any], **style: A
     )
 
 
+def _base_rate(row: dict[str, Any]) -> str:
+    """A gain says little without the rate that it is a gain on."""
+    return f" ({row['original_rate']:.2g} in 1,000)" if "original_rate" in row else ""
+
+
 def divergence_figure(result: dict[str, Any]) -> Figure:
     """KL by position, by outcome and around the first alarm, and what hesitation words gain."""
     figure, ((along, kinds, words),) = _panels(1, 3, 3.4, width_ratios=(4, 4, 3))
@@ -192,7 +197,7 @@ def divergence_figure(result: dict[str, Any]) -> Figure:
     for axes, rows, key in (kinds, groups, "kl"), (words, gains, "gain"):
         if rows:
             _draw_estimates(axes, range(len(rows)), [row[key] for row in rows], ls="", **style)
-        names = [_plain(row["name"]) for row in rows]
+        names = [_plain(row["name"]) + _base_rate(row) for row in rows]
         axes.set_xticks(range(len(rows)), names, rotation=30, ha="right")
     kinds.set(ylabel="KL (nats)", ylim=(0, None))
     words.axhline(0, color="black", linewidth=0.6)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ecusum_fast.analysis.exits import exit_curves
-from ecusum_fast.analysis.runs import Arm, Run, find_runs, group_arms, name_arms
+from ecusum_fast.analysis.runs import Arm, Run, find_runs, group_arms, name_arms, shared_baselines
 from ecusum_fast.calibration.corpus import Corpus, CorpusSettings
 from ecusum_fast.calibration.errors import CannotCalibrate
 from ecusum_fast.calibration.file import NAME, Calibration
@@ -35,6 +35,7 @@ class Material:
     calibrations: dict[str, dict[str, Any]]
     rescorings: dict[str, dict[str, Any]] = field(default_factory=dict)  # summaries, by folder
     divergences: dict[str, dict[str, Any]] = field(default_factory=dict)
+    has_study: bool = False
 
     @cached_property
     def exits(self) -> dict[str, dict[str, Any]]:
@@ -90,9 +91,10 @@ def gather(locations: Sequence[str]) -> Material:
         if not _is_study(path):
             material.rescorings |= (found := _rescorings(path))
             if not (found or compared) or any(path.rglob("traces/*.parquet")):
-                loose += find_runs(path)
+                cells = find_runs(path)
+                loose += [*shared_baselines(path, cells), *cells]
             continue
-        config = folder.read_config(path)
+        config, material.has_study = folder.read_config(path), True
         for variant in config.get("variants", config["precisions"]):
             for name in ("vanilla", *config["arms"], "samples"):
                 if any((home := path / RUNS / variant / name).glob(f"*/{folder.SUMMARY}")):
@@ -112,8 +114,13 @@ def gather(locations: Sequence[str]) -> Material:
     return material
 
 
-def _first_vanilla(arms: Sequence[Arm]) -> Arm | None:
-    return next((arm for arm in arms if arm.is_plain or arm.only_records), None)
+def _vanillas(arms: Sequence[Arm]) -> list[Arm]:
+    """Return the first uncontrolled arm of each model, precision and way of sampling."""
+    firsts: dict[Any, Arm] = {}
+    for arm in arms:
+        if arm.is_plain or arm.only_records:
+            firsts.setdefault((arm.model, arm.settings["precision"], arm.sampling), arm)
+    return [*firsts.values()]
 
 
 def _scored(run: Run, detector: Detector) -> list[Labelled]:
@@ -123,16 +130,18 @@ def _scored(run: Run, detector: Detector) -> list[Labelled]:
 
 
 def uncalibrated(arms: Sequence[Arm]) -> dict[str, dict[str, Any]]:
-    """Without a calibration, the same figure for the first vanilla run at its own settings."""
-    if (arm := _first_vanilla(arms)) is None or (detector := arm.runs[0].detector) is None:
-        return {}
-    values = {"mu0": detector.mu0, "tau": detector.threshold, "method": "not calibrated"}
-    spread = distributions(_scored(arm.runs[0], detector), detector)
-    return {arm.name: values | {"distributions": spread}}
+    """Without a calibration, return the same figure for each vanilla run at its own settings."""
+    return {
+        arm.name: {"mu0": detector.mu0, "tau": detector.threshold, "method": "not calibrated"}
+        | {"distributions": distributions(_scored(arm.runs[0], detector), detector)}
+        for arm in _vanillas(arms)
+        if (detector := arm.runs[0].detector)
+    }
 
 
 def unrescored(arms: Sequence[Arm]) -> dict[str, dict[str, Any]]:
-    """Without a `rescore`, what `redundancy` would buy on the first vanilla run."""
-    if (arm := _first_vanilla(arms)) is None:
-        return {}
-    return {arm.name: rescore(_scored(arm.runs[0], Redundancy()), [Redundancy()])}
+    """Without a `rescore`, return what `redundancy` would buy on each vanilla run."""
+    return {
+        arm.name: rescore(_scored(arm.runs[0], Redundancy()), [Redundancy()])
+        for arm in _vanillas(arms)
+    }

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from ecusum_fast import __version__
 from ecusum_fast.analysis import labels
 from ecusum_fast.analysis.comparison import compare_groups, compare_models
+from ecusum_fast.analysis.regrading import grade_alike
 from ecusum_fast.analysis.runs import Arm, differing_settings
 from ecusum_fast.monitor.detectors import ECusum, Martingale
 from ecusum_fast.monitor.synthetic import Simulation, simulate
@@ -35,6 +36,7 @@ def _embedded(figure: Figure) -> str:
 
 def _heat_maps(arms: list[Arm], rows: list[dict[str, Any]]) -> Iterator[tuple[str, str]]:
     """One for each set of arms that differ in mu0 and lambda alone."""
+    arms = [arm for arm in arms if not arm.is_shared_baseline]
     by_name, groups = {row["name"]: row for row in rows}, defaultdict(list)
     keys = [key for key in differing_settings([arm.settings for arm in arms]) if key not in _AXES]
     for arm in arms:
@@ -53,18 +55,23 @@ def _heat_maps(arms: list[Arm], rows: list[dict[str, Any]]) -> Iterator[tuple[st
             yield title, _embedded(figures.heat_figure(cells))  # type: ignore[arg-type]
 
 
+def _synthetic_check() -> str:
+    result = simulate(Simulation(), Score(), [Martingale(), ECusum()])
+    return _embedded(figures.synthetic_figure(result))
+
+
 def _what_ran(arms: list[Arm]) -> list[dict[str, Any]]:
     """One row for each set of runs that are alike in it. A summary of version 1 may say less."""
     names = defaultdict(list)
     for arm in arms:
-        for summary in (run.summary for run in arm.runs):
+        for run in arm.runs:
+            summary: dict[str, Any] = run.summary | {"extraction": run.graded_by.extraction}
             packed = (
                 "nf4" if summary["precision"] == "nf4" and "quantization" not in summary else ""
             )
             weights = packed or labels.describe_weights(summary.get("quantization"))
             facts = {
                 "implementation": "native",
-                "extraction": "paper",
                 "kv_dtype": "auto",
                 "weights": weights,
             } | summary
@@ -83,10 +90,10 @@ def write_report(
     material: Material, out: Path, max_traces: int = 120, rows: list[dict[str, Any]] | None = None
 ) -> Path:
     arms = material.arms
+    grade_alike([run for arm in arms for run in arm.runs])
     rows = rows or compare_groups(arms)
     graded = [row for row in rows if row["accuracy"]]
     calibrations = material.calibrations or uncalibrated(arms)
-    synthetic = simulate(Simulation(), Score(), [Martingale(), ECusum()])
     summaries = [run.summary for arm in arms for run in arm.runs]
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("ecusum_fast.reports"), autoescape=True, trim_blocks=True
@@ -96,6 +103,7 @@ def write_report(
         version=__version__,
         labels=labels,
         rows=rows,
+        is_paired=any("token_overhead" in row for row in rows),
         models=compare_models(arms),
         ran=_what_ran(arms),
         ran_keys=_RAN,
@@ -126,7 +134,7 @@ def write_report(
             (name, result, _embedded(figures.divergence_figure(result)))
             for name, result in material.divergences.items()
         ],
-        synthetic=_embedded(figures.synthetic_figure(synthetic)),
+        synthetic=_synthetic_check() if material.has_study else None,
         viewer=viewer_data(arms, max_traces),
     )
     write_text(out / "report.html", page)

@@ -34,7 +34,8 @@ class Reading:
 class Request:
     """`item_id` and `sample` fix the noise. `vanilla` is the same request's uncontrolled trace.
 
-    Without a `recipe` of its own, it takes the generation's.
+    Without a `recipe` of its own, it takes the generation's. `chat` says that the prompt went
+    through the chat template.
     """
 
     index: int
@@ -44,6 +45,7 @@ class Request:
     vanilla: Trace | None = None
     recipe: Recipe | None = None
     reading: Reading | None = None
+    chat: bool = False
 
 
 class Sequence:

@@ -4,18 +4,19 @@ import asyncio
 import json
 import secrets
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
 from fastapi import APIRouter, Depends, FastAPI, Request, Response
-from fastapi.responses import JSONResponse, StreamingResponse
+from fastapi.responses import JSONResponse, PlainTextResponse, StreamingResponse
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from ecusum_fast.serving.bodies import ChatBody, TextBody
+from ecusum_fast.serving.bodies import ChatBody, DetokenizeBody, TextBody, TokenizeBody
 from ecusum_fast.serving.errors import ApiError
+from ecusum_fast.serving.metrics import exposition
 from ecusum_fast.serving.orders import Desk, Order
 from ecusum_fast.serving.replies import Reply
 from ecusum_fast.serving.service import Event, Piece, Service, Ticket
@@ -122,14 +123,16 @@ def make_app(desk: Desk, service: Service, key: str | None) -> FastAPI:
         if key and not (right and scheme.lower() == "bearer"):
             raise ApiError(401, "the API key is missing or wrong", code="invalid_api_key")
 
-    async def complete(request: Request, kind: type[ChatBody | TextBody]) -> Response:
+    async def with_body(request: Request, use: Callable[[bytes], Any]) -> Any:
         raw = await _read(request, settings.limits.body_bytes)
+        return await asyncio.get_running_loop().run_in_executor(reader, use, raw)
 
-        def take() -> tuple[Order, bool]:
+    async def complete(request: Request, kind: type[ChatBody | TextBody]) -> Response:
+        def take(raw: bytes) -> tuple[Order, bool]:
             options = (body := kind.read(raw)).stream_options
             return desk.take(body), bool(options and options.include_usage)
 
-        order, usage = await asyncio.get_running_loop().run_in_executor(reader, take)
+        order, usage = await with_body(request, take)
         reply = Reply(order, desk.name, kind is ChatBody, desk.vocabulary)
         call = _Call(service, order, request)
         if order.streams:
@@ -144,20 +147,36 @@ def make_app(desk: Desk, service: Service, key: str | None) -> FastAPI:
         finally:
             call.close()
 
-    api = APIRouter(prefix="/v1", dependencies=[Depends(authorise)])
+    api = APIRouter(dependencies=[Depends(authorise)])
 
-    @api.post("/chat/completions")
+    @api.post("/v1/chat/completions")
     async def chat(request: Request) -> Response:
         return await complete(request, ChatBody)
 
-    @api.post("/completions")
+    @api.post("/v1/completions")
     async def text(request: Request) -> Response:
         return await complete(request, TextBody)
 
-    @api.get("/models")
+    card = {"id": desk.name, "object": "model", "created": created, "owned_by": "ecusum-fast"}
+    card["max_model_len"] = desk.context
+
+    @api.get("/v1/models")
     async def models() -> Response:
-        model = {"id": desk.name, "object": "model", "created": created, "owned_by": "ecusum-fast"}
-        return JSONResponse({"object": "list", "data": [model | {"max_model_len": desk.context}]})
+        return JSONResponse({"object": "list", "data": [card]})
+
+    @api.get("/v1/models/{name:path}")
+    async def model(name: str) -> Response:
+        desk.check_model(name)
+        return JSONResponse(card)
+
+    @api.post("/tokenize")
+    async def tokenize(request: Request) -> Response:
+        return JSONResponse(await with_body(request, lambda b: desk.tokenize(TokenizeBody.read(b))))
+
+    @api.post("/detokenize")
+    async def detokenize(request: Request) -> Response:
+        text = await with_body(request, lambda raw: desk.detokenize(DetokenizeBody.read(raw)))
+        return JSONResponse(text)
 
     app = FastAPI(openapi_url=None)
     app.include_router(api)
@@ -165,6 +184,11 @@ def make_app(desk: Desk, service: Service, key: str | None) -> FastAPI:
     @app.get("/health")
     async def health() -> Response:
         return JSONResponse({"status": "ok", **service.load()})
+
+    @app.get("/metrics")
+    async def metrics() -> Response:
+        page = exposition(desk.name, service.metrics())
+        return PlainTextResponse(page, media_type="text/plain; version=0.0.4")
 
     for kind in ApiError, HTTPException, ClientDisconnect, Exception:
         app.add_exception_handler(kind, _refusal)

@@ -8,13 +8,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
+from ecusum_fast.decoder import Decoder
 from ecusum_fast.engine.activity import Activity, combined
 from ecusum_fast.engine.generation import Generation
 from ecusum_fast.evaluation import folder
-from ecusum_fast.evaluation.job import Job, digest, flatten
-from ecusum_fast.evaluation.records import note_runtime, write_summary
+from ecusum_fast.evaluation.job import RULES, Job, digest, flatten
+from ecusum_fast.evaluation.records import note_runtime, runtime_of, write_summary
+from ecusum_fast.evaluation.resuming import as_begun
 from ecusum_fast.evaluation.run import SAVE_SECONDS, SAVE_TRACES
 from ecusum_fast.evaluation.saving import Saver
 from ecusum_fast.recipe import Recipe
@@ -23,9 +24,10 @@ from ecusum_fast.traces.store import TraceStore
 from ecusum_fast.traces.trace import Trace
 
 
-def _changes(base: Recipe, recipe: Recipe) -> str:
+def _changes(base: Recipe, recipe: Recipe, begun_under: int) -> str:
     """The seed always, and every key of a policy or a detector of another class."""
     old, new = (flatten(each.model_dump(mode="json")) for each in (base, recipe))
+    old["rules"], new["rules"] = begun_under, RULES
     kinds = [f"{group}." for group in ("policy", "detector")]
     whole = ("seed", *(kind for kind in kinds if old[f"{kind}_target_"] != new[f"{kind}_target_"]))
     return json.dumps({k: v for k, v in new.items() if k.startswith(whole) or old.get(k) != v})
@@ -36,6 +38,7 @@ class Keeper:
 
     def __init__(self, store: TraceStore, recipe: Recipe) -> None:
         earlier, self._recipe = store.outcomes(), recipe
+        self._begun_under = folder.read_config(store.folder.parent)["rules"]
         self._indices = itertools.count(earlier[-1].index + 1 if earlier else 0)
         self._samples = Counter(outcome.item_id for outcome in earlier)
         self._generation: Generation | None = None
@@ -64,19 +67,20 @@ class Keeper:
             item_id=item,
             sample=self._samples[item] - 1,
             prompt=order.prompt_of(choice).text,
-            settings=_changes(self._recipe, order.recipe),
+            settings=_changes(self._recipe, order.recipe, self._begun_under),
         )
 
 
 @contextmanager
-def keeping(job: Job, out: Path, runtime: dict[str, Any]) -> Iterator[Keeper]:
-    job = folder.as_begun(job, out)  # Requests go by today's rules, which their traces then say.
+def keeping(job: Job, out: Path, decoder: Decoder) -> Iterator[Keeper]:
+    job = as_begun(job, out)  # Requests go by today's values, which their traces then say.
     with folder.open_run(out, job.record([])) as store:
+        runtime = runtime_of(job, decoder.describe(), decoder.vocabulary)
         note_runtime(out, runtime, resuming=bool(store.files))
         (out / folder.SUMMARY).unlink(missing_ok=True)  # It marks a run as whole.
         keeper = Keeper(store, job.recipe)
         with keeper.saver:
             yield keeper
         if outcomes := store.outcomes():
-            store.merge(outcomes[-1].index + 1)
+            store.merge()
             write_summary(job, out, outcomes, grader=None)

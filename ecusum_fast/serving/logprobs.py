@@ -2,7 +2,6 @@
 
 import re
 from functools import cache
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 from ecusum_fast.models.vocabulary import BROKEN, Vocabulary
@@ -39,13 +38,10 @@ class Lister:
         ]
         return {"content": content}
 
-    def for_text(self, listed: Listed, offset: int) -> dict[str, list]:
-        """Each list of the likeliest has the token itself too. The text begins at `offset`."""
-        rows, vocabulary = self._rows(listed), self._vocabulary
+    def for_text(self, listed: Listed, offsets: list[int]) -> dict[str, list]:
+        """Each list of the likeliest has the token itself too."""
+        rows = self._rows(listed)
         unscored: list[Any] = [None] * (len(listed.ids) - len(rows))
-        shows = cache(lambda token: bool(vocabulary.decode([token, token])))
-        pieces = zip(listed.ids, vocabulary.pieces(listed.ids), strict=True)
-        sizes = (len(piece) * shows(token) for token, piece in pieces)
         tops: list[dict[str, float]] = [{} for _ in rows]
         for named, (own, top) in zip(tops, rows, strict=True):
             for token, logprob in *top, own:
@@ -54,7 +50,7 @@ class Lister:
             "tokens": list(map(self._name, listed.ids)),
             "token_logprobs": unscored + [logprob for (_, logprob), _ in rows],
             "top_logprobs": unscored + tops,
-            "text_offset": list(accumulate(sizes, initial=offset))[:-1],
+            "text_offset": offsets,
         }
 
     def _rows(self, listed: Listed) -> list[tuple[tuple[int, float], list[tuple[int, float]]]]:

@@ -3,18 +3,22 @@
 import dataclasses
 import logging
 import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from ecusum_fast.calibration.exits.section import threshold_at
 from ecusum_fast.data.prompts import PromptSettings
 from ecusum_fast.errors import UsageError
 from ecusum_fast.exits import Exit
+from ecusum_fast.exits.settings import PROBING
 from ecusum_fast.models.vocabulary import Vocabulary
 from ecusum_fast.monitor.detectors import Detector, named_detector
-from ecusum_fast.policies import named_policy
-from ecusum_fast.reading.messages import messages_text, read_messages
+from ecusum_fast.policies import Policy, named_policy
+from ecusum_fast.reading.messages import SYSTEM_ROLES, messages_text, read_messages
 from ecusum_fast.recipe import Recipe
-from ecusum_fast.serving.bodies import Body, ChatBody, TextBody
+from ecusum_fast.serving.bodies import Body, Chat, ChatBody, DetokenizeBody, TextBody, TokenizeBody
 from ecusum_fast.serving.errors import ApiError
 from ecusum_fast.serving.settings import ServerSettings
 from ecusum_fast.settings import Reasoning, Sampling
@@ -23,16 +27,19 @@ logger = logging.getLogger(__name__)
 
 _SAMPLING = set(Sampling.model_fields) - {"max_new_tokens", "logprobs"}
 _REMEMBERED = 65_536  # seeded prompts
+_WARNED_OF = 64  # template arguments, so that clients cannot fill the log
 _EFFORT = "reasoning_effort"
 # For a template that knows no efforts: the share of a request's tokens that may be reasoning.
 _PERCENT = {"none": 0, "minimal": 10, "low": 20, "medium": 50, "high": 80, "xhigh": 95}
+_SWITCHES = "enable_thinking", "thinking"  # the template arguments that turn reasoning on
+_NAMES_A_CONTROL = {"detector", "mu0", "lambda_", "tau", "ending"}
 
 
 @dataclass(frozen=True)
 class Prompt:
     ids: list[int]
     text: str | None  # as a trace keeps it
-    reasoning: bool | None = False  # whether it leaves a reasoning block open
+    chat: bool = False  # whether it went through the chat template
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,7 @@ class Order:
     listed: int | None = None  # likeliest tokens to give, if any log-probabilities are wanted
     echoes: bool = False
     decodes: bool = True  # False under max_tokens=0
+    returns_ids: bool = False
 
     @property
     def choices(self) -> int:
@@ -61,6 +69,14 @@ class Order:
 
 def _echoes(body: Body) -> bool:
     return isinstance(body, TextBody) and bool(body.echo)
+
+
+@contextmanager
+def _as_bad_request() -> Iterator[None]:
+    try:
+        yield
+    except UsageError as error:
+        raise ApiError(400, str(error)[:500]) from None
 
 
 class _Repeats:
@@ -89,7 +105,11 @@ class _Repeats:
 
 @dataclass(frozen=True)
 class Desk:
-    """`context` is the most tokens of one sequence, by the model's positions and by the pool."""
+    """`context` is the most tokens of one sequence, by the model's positions and by the pool.
+
+    `implied_policy` is the policy of a request that names a detector or a key, but no policy.
+    `exit_calibration` is the `exit` section of the server's calibration, if it has one.
+    """
 
     name: str
     recipe: Recipe
@@ -97,15 +117,16 @@ class Desk:
     settings: ServerSettings
     vocabulary: Vocabulary
     context: int
+    implied_policy: Policy
+    exit_calibration: dict[str, Any]
+    _unread: set[str] = dataclasses.field(default_factory=set)  # arguments that were warned of
     _repeats: _Repeats = dataclasses.field(default_factory=_Repeats)
 
     def take(self, body: ChatBody | TextBody) -> Order:
-        if body.model not in (None, self.name):
-            message = f"this server has the model '{self.name}' alone"
-            raise ApiError(404, message, "model", "model_not_found")
+        self.check_model(body.model)
         if body.stream_options and not body.stream:
             raise ApiError(400, "'stream_options' needs stream=true", "stream_options")
-        try:
+        with _as_bad_request():
             if isinstance(body, ChatBody):
                 self._check_choices(body, 1)
                 prompts = [self._chat(body)]
@@ -113,49 +134,83 @@ class Desk:
                 several = isinstance(body.prompt, list) and not isinstance(body.prompt[0], int)
                 given: Any = body.prompt if several else [body.prompt]
                 self._check_choices(body, len(given))
-                prompts = list(map(self._text, given))
+                prompts = [self._text(prompt, body.add_special_tokens) for prompt in given]
             if not all(prompt.ids for prompt in prompts):
                 raise UsageError("the prompt is empty")
             budget = self._budget(body, max(len(p.ids) for p in prompts))
             recipe = self._recipe(body, budget)
-        except UsageError as error:
-            raise ApiError(400, str(error)[:500]) from None
-        order = Order(prompts, recipe, bool(body.stream), body.listed, _echoes(body), budget > 0)
+        forms = bool(body.stream), body.listed, _echoes(body), budget > 0
+        order = Order(prompts, recipe, *forms, bool(body.return_token_ids))
         if body.seed is not None or self.settings.seed is not None:
             self._repeats.note(order)
         return order
+
+    def check_model(self, name: str | None) -> None:
+        if name not in (None, self.name):
+            message = f"this server has the model '{self.name}' alone"
+            raise ApiError(404, message, "model", "model_not_found")
+
+    def tokenize(self, body: TokenizeBody) -> dict[str, Any]:
+        """Return the tokens that a completion or a chat with that prompt would be given."""
+        self.check_model(body.model)
+        if (body.prompt is None) != bool(body.messages):
+            raise ApiError(400, "give either 'prompt' or 'messages'", "prompt")
+        if body.messages and body.add_special_tokens:
+            raise ApiError(400, "the chat template adds the special tokens", "add_special_tokens")
+        with _as_bad_request():
+            text, special = body.prompt, body.add_special_tokens
+            ids = (self._chat(body) if text is None else self._text(text, special)).ids
+        if self.vocabulary.may_be_cut(ids):
+            message = f"the text has over {len(ids):,} tokens, far more than the model can read"
+            raise ApiError(400, message, "prompt", "context_length_exceeded")
+        spell = self.vocabulary.tokenizer.convert_ids_to_tokens
+        counts = {"count": len(ids), "max_model_len": self.context}
+        return counts | {
+            "tokens": ids,
+            "token_strs": spell(ids) if body.return_token_strs else None,
+        }
+
+    def detokenize(self, body: DetokenizeBody) -> dict[str, Any]:
+        self.check_model(body.model)
+        self._check_ids(body.tokens, "tokens")
+        return {"prompt": self.vocabulary.decode(body.tokens, special=True)}
+
+    def _check_ids(self, ids: list[int], field: str) -> None:
+        if ids and not 0 <= min(ids) <= max(ids) < self.vocabulary.size:
+            raise ApiError(400, f"token ids run from 0 to {self.vocabulary.size - 1}", field)
 
     def _check_choices(self, body: Body, prompts: int) -> None:
         most = min(self.settings.limits.n, self.settings.limits.queue)
         if prompts * (body.n or self.recipe.sampling.n) > most:
             raise ApiError(400, f"a request may ask for {most} choices, over all prompts", "n")
 
-    def _chat(self, body: ChatBody) -> Prompt:
-        vocabulary, asked = self.vocabulary, body.chat_template_kwargs or {}
-        if unread := vocabulary.unread_template_args(asked, None):
-            raise ApiError(400, f"chat_template_kwargs.{unread[0][-200:]}", "chat_template_kwargs")
+    def _chat(self, body: Chat) -> Prompt:
+        vocabulary, prompting = self.vocabulary, self.prompting
+        asked = {k: v for k, v in (body.chat_template_kwargs or {}).items() if v is not None}
+        for problem in vocabulary.unread_template_args(asked, None):
+            if problem not in self._unread and len(self._unread) < _WARNED_OF:
+                self._unread.add(problem)
+                logger.warning("chat_template_kwargs: %r", problem[-200:])
         messages = read_messages(body.messages, "messages")
-        system = None if messages[0]["role"] == "system" else self.prompting.system
-        effort = {_EFFORT: body.reasoning_effort} if self._template_takes_effort(body) else {}
-        arguments = self.prompting.template_args | effort | asked
-        ids = vocabulary.encode_prompt(messages, None, system, arguments, self.prompting.date)
-        opened = vocabulary.markup(self.recipe.reasoning.tags).leaves_open(ids)
-        return Prompt(ids, messages_text(messages), opened)
+        system = None if messages[0]["role"] in SYSTEM_ROLES else prompting.system
+        effort: dict[str, Any] = {}
+        if body.reasoning_effort not in (None, "none"):
+            effort = {_EFFORT: body.reasoning_effort, **dict.fromkeys(_SWITCHES, True)}
+        templating = prompting.template_args | effort | asked, prompting.date, body.chat_ending
+        ids = vocabulary.encode_prompt(messages, None, system, *templating)
+        return Prompt(ids, messages_text(messages), chat=True)
 
-    def _text(self, prompt: str | list[int]) -> Prompt:
-        if isinstance(prompt, str):
-            return Prompt(self.vocabulary.encode_prompt(prompt, chat=False), prompt)
-        if not 0 <= min(prompt) <= max(prompt) < self.vocabulary.size:
-            raise ApiError(400, f"token ids run from 0 to {self.vocabulary.size - 1}", "prompt")
-        return Prompt(prompt, None)
+    def _text(self, prompt: str | list[int], add_special_tokens: bool | None) -> Prompt:
+        if not isinstance(prompt, str):
+            self._check_ids(prompt, "prompt")
+            return Prompt(prompt, None)
+        return Prompt(self.vocabulary.encode_raw(prompt, add_special_tokens is not False), prompt)
 
     def _budget(self, body: Body, prompt_length: int) -> int:
         """One that was asked for must fit. The server's own is cut to what does."""
-        spellings = {body.max_tokens, body.max_completion_tokens} - {None}
-        if len(spellings) > 1:
-            raise ApiError(400, "'max_tokens' and 'max_completion_tokens' differ", "max_tokens")
-        asked, most = next(iter(spellings), None), self.settings.limits.max_tokens
-        if asked and asked > most:
+        asked = body.max_completion_tokens
+        asked, most = body.max_tokens if asked is None else asked, self.settings.limits.max_tokens
+        if asked and most and asked > most:
             raise ApiError(400, f"a request may ask for {most:,} tokens", "max_tokens")
         if asked == 0 and not _echoes(body):
             raise ApiError(
@@ -178,19 +233,29 @@ class Desk:
         return detector.changed(**changes) if changes else detector
 
     def _exit(self, body: Body) -> Exit:
-        """Another rule than the server's has none of its threshold."""
-        settings = self.recipe.exit
+        """A threshold holds for the rule, the statistic and the probes that it was fitted with."""
+        settings, fields = self.recipe.exit, {f"exit_{key}" for key in Exit.model_fields}
+        given = body.model_dump(include=fields, exclude_none=True)
+        changes = {field.removeprefix("exit_"): value for field, value in given.items()}
         if body.exit not in (None, settings.name):
             settings = settings.changed(name=body.exit, tau=None, statistic="auto", prompts="all")
-        if body.exit_tau is not None:
-            prompts = "boxed" if settings.prompts == "none" else settings.prompts
-            settings = settings.changed(tau=body.exit_tau, prompts=prompts)
-        for field in "exit_tau", "exit_ending":
-            if getattr(body, field) is not None and not settings.exits:
-                raise ApiError(400, f"'{field}' needs an 'exit' that has a threshold", field)
-        if settings.needs_calibration:
+        if "tau" in changes and settings.prompts == "none":
+            settings = settings.changed(prompts="boxed")
+        for key in changes:
+            if not (settings.exits or (settings.probes and key in (*PROBING, "prompts"))):
+                message = f"'exit_{key}' needs an 'exit' that has a threshold"
+                raise ApiError(400, message, f"exit_{key}")
+        asked = Exit.parse(dict(settings) | changes, "exit")
+        if asked.delta != settings.delta and "tau" not in changes:
+            if self.exit_calibration.get("name") != asked.name:
+                message = "'exit_delta' needs a server that has calibrated this exit"
+                raise ApiError(400, message, "exit_delta")
+            asked = asked.changed(tau=threshold_at(self.exit_calibration, asked.delta))
+        if asked.needs_calibration:
             raise ApiError(400, "this server has not calibrated probes: give 'exit_tau'", "exit")
-        return settings.changed(ending=body.exit_ending or settings.ending)
+        if asked.exits and asked.rule != settings.rule and "tau" not in changes:
+            raise ApiError(400, "another 'exit_statistic' needs its own 'exit_tau'", "exit_tau")
+        return asked
 
     def _template_takes_effort(self, body: Body) -> bool:
         """No template is trusted with `none`, which a budget of 0 ensures."""
@@ -202,7 +267,7 @@ class Desk:
         budget, field = body.thinking_token_budget, "thinking_token_budget"
         found = self.vocabulary.markup(reasoning.tags).found
         if budget is None and effort and not self._template_takes_effort(body):
-            budget, field = tokens * _PERCENT[effort] // 100, _EFFORT
+            budget, field = -1 if effort == "max" else tokens * _PERCENT[effort] // 100, _EFFORT
             if effort == "none" and not found:
                 return reasoning
         if budget is None:
@@ -222,8 +287,11 @@ class Desk:
             sampling["top_k"] = 0
         if body.listed is not None:
             sampling["logprobs"] = max(1, body.listed, recipe.sampling.logprobs)
-        own = body.policy is None or body.policy == recipe.policy.name
-        policy = recipe.policy if own else named_policy(str(body.policy))
+        policy = recipe.policy
+        if body.policy not in (None, policy.name):
+            policy = named_policy(str(body.policy))
+        elif not body.policy and body.model_dump(include=_NAMES_A_CONTROL, exclude_none=True):
+            policy = self.implied_policy
         seeds = body.seed, self.settings.seed, secrets.randbits(52)  # Exact in any JSON reader.
         return recipe.changed(
             sampling=recipe.sampling.changed(max_new_tokens=max(1, budget), **sampling),

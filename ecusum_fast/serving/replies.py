@@ -5,6 +5,7 @@ import uuid
 from typing import Any
 
 from ecusum_fast.models.vocabulary import Vocabulary
+from ecusum_fast.serving.completion import Completion
 from ecusum_fast.serving.logprobs import Lister
 from ecusum_fast.serving.orders import Order
 from ecusum_fast.serving.service import Piece
@@ -17,18 +18,15 @@ _REASONING = "reasoning", "reasoning_content"
 class Reply:
     """Pass every piece to `whole`, or every piece to `chunk`."""
 
-    def __init__(
-        self, order: Order, model: str, chat: bool, vocabulary: Vocabulary | None = None
-    ) -> None:
-        """`vocabulary` is needed for log-probabilities, and to echo token ids."""
+    def __init__(self, order: Order, model: str, chat: bool, vocabulary: Vocabulary) -> None:
         self._order, self._chat = order, chat
-        self._written: dict[int, int] = {}  # characters of each choice that has begun
-        if vocabulary:
-            self._vocabulary = vocabulary.skipping(order.recipe.sampling.skip_special_tokens)
-            self._lister = Lister(self._vocabulary, order.listed or 0)
+        self._completions: dict[int, Completion] = {}  # of each choice that has begun
+        self._vocabulary = vocabulary.skipping(order.recipe.sampling.skip_special_tokens)
+        self._lister = Lister(self._vocabulary, order.listed or 0)
         name = f"{'chatcmpl' if chat else 'cmpl'}-{uuid.uuid4().hex}"
         self._head = {"id": name, "created": int(time.time()), "model": model}
         self._unfinished, self._tokens = order.choices, 0
+        self._reasoning_tokens = 0
 
     @property
     def complete(self) -> bool:
@@ -37,12 +35,14 @@ class Reply:
     def whole(self, pieces: list[Piece]) -> dict[str, Any]:
         choices = [self._choice(piece, "message") for piece in sorted(pieces, key=lambda p: p[0])]
         kind = "chat.completion" if self._chat else "text_completion"
-        return self._head | {"object": kind, "choices": choices, "usage": self._usage()}
+        whole = {"object": kind, "choices": choices, "usage": self._usage()}
+        return self._head | whole | (self._prompt_ids(0) if self._chat else {})
 
     def first_chunks(self) -> list[dict[str, Any]]:
         role = {"delta": {"role": "assistant", "content": ""}, "logprobs": None}
         choices = range(self._order.choices if self._chat else 0)
-        return [self._chunk([{"index": i, **role, "finish_reason": None}]) for i in choices]
+        chunks = (self._chunk([{"index": i, **role, "finish_reason": None}]) for i in choices)
+        return [chunk | self._prompt_ids(0) for chunk in chunks]
 
     def chunk(self, piece: Piece) -> dict[str, Any]:
         return self._chunk([self._choice(piece, "delta")])
@@ -54,31 +54,43 @@ class Reply:
         kind = "chat.completion.chunk" if self._chat else "text_completion"
         return self._head | {"object": kind, "choices": choices}
 
-    def _usage(self) -> dict[str, int]:
+    def _usage(self) -> dict[str, Any]:
         prompt = sum(len(prompt.ids) for prompt in self._order.prompts)
         counts = {"prompt_tokens": prompt, "completion_tokens": self._tokens}
-        return counts | {"total_tokens": prompt + self._tokens}
+        details = {"completion_tokens_details": {"reasoning_tokens": self._reasoning_tokens}}
+        return counts | {"total_tokens": prompt + self._tokens} | details
 
     def _choice(self, piece: Piece, form: str) -> dict[str, Any]:
         if self._chat:
             logprobs = piece.listed and self._lister.for_chat(piece.listed)
-            said = {form: self._message(piece, form), "logprobs": logprobs}
+            said: dict[str, Any] = {form: self._message(piece, form), "logprobs": logprobs}
         else:
-            said = self._text(piece)
+            first = piece.choice not in self._completions
+            said = self._text(piece) | (self._prompt_ids(piece.choice) if first else {})
+        if self._order.returns_ids:
+            said["token_ids"] = list(piece.ids)
         choice = {"index": piece.choice, **said, "finish_reason": None}
         return choice | self._ending(piece.trace) if piece.trace else choice
 
     def _text(self, piece: Piece) -> dict[str, Any]:
-        echo, prompt = "", self._order.prompt_of(piece.choice)
-        if self._order.echoes and piece.choice not in self._written:
-            echo = self._vocabulary.decode(prompt.ids) if prompt.text is None else prompt.text
-        start = self._written.get(piece.choice, len(echo))
-        self._written[piece.choice] = start + len(piece.text)
-        logprobs = self._lister.for_text(piece.listed, start) if piece.listed else None
-        if logprobs and piece.echoed:
-            first = self._lister.for_text(piece.echoed, 0)
-            logprobs = {name: first[name] + values for name, values in logprobs.items()}
-        return {"text": echo + piece.text, "logprobs": logprobs}
+        if piece.choice not in self._completions:
+            prompt = self._order.prompt_of(piece.choice) if self._order.echoes else None
+            self._completions[piece.choice] = Completion(self._vocabulary, prompt)
+        completion, logprobs = self._completions[piece.choice], None
+        text = completion.text(piece.text, piece.ids)
+        if piece.listed:
+            first = piece.echoed and self._lister.for_text(
+                piece.echoed, completion.prompt_offsets()
+            )
+            logprobs = self._lister.for_text(piece.listed, completion.offsets(piece.ids))
+            if first:
+                logprobs = {name: first[name] + values for name, values in logprobs.items()}
+        return {"text": text, "logprobs": logprobs}
+
+    def _prompt_ids(self, choice: int) -> dict[str, list[int]]:
+        """Return the field that `return_token_ids` adds for that choice's prompt."""
+        wanted = self._order.returns_ids
+        return {"prompt_token_ids": self._order.prompt_of(choice).ids} if wanted else {}
 
     def _message(self, piece: Piece, form: str) -> dict[str, Any]:
         thought, answer = piece.parts or ("", piece.text)
@@ -94,6 +106,7 @@ class Reply:
 
     def _ending(self, trace: Trace) -> dict[str, Any]:
         self._unfinished, self._tokens = self._unfinished - 1, self._tokens + len(trace.token_ids)
+        self._reasoning_tokens += trace.reasoning_tokens or 0
         steps = [
             {"position": step.position, "action": step.action}
             | {"dropped": len(step.dropped.token_ids), "injected": step.injected}

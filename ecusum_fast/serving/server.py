@@ -1,23 +1,32 @@
 """A server's life: bind, calibrate, load, answer, and on a signal finish what was begun."""
 
+import asyncio
 import ipaddress
 import logging
+import math
 import os
 import socket
 import tempfile
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import uvicorn
 
+from ecusum_fast.calibration.bounds import Promise
+from ecusum_fast.calibration.file import Calibration
 from ecusum_fast.decoder import Decoder
 from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.evaluation.executors import LocalExecutor, executor_for, release_executor
+from ecusum_fast.evaluation.folder import CALIBRATION
 from ecusum_fast.evaluation.held_out import AutoCalibration
 from ecusum_fast.evaluation.job import Job
+from ecusum_fast.evaluation.records import describe_control
+from ecusum_fast.evaluation.resuming import as_begun
 from ecusum_fast.evaluation.tags import check_tags
+from ecusum_fast.policies import ECusumPolicy, Vanilla
 from ecusum_fast.serving.app import make_app
+from ecusum_fast.serving.errors import ApiError
 from ecusum_fast.serving.keeping import keeping
 from ecusum_fast.serving.orders import Desk
 from ecusum_fast.serving.service import Service
@@ -26,6 +35,7 @@ from ecusum_fast.serving.settings import ServerSettings
 logger = logging.getLogger(__name__)
 
 KEY = "ECUSUM_API_KEY"
+_REFUSAL_SECONDS = 30  # for the engine's step to end, and for clients to take their 503
 
 
 def bind(settings: ServerSettings, has_key: bool) -> socket.socket:
@@ -38,24 +48,35 @@ def bind(settings: ServerSettings, has_key: bool) -> socket.socket:
         listener.bind(address)
     except (OSError, UnicodeError) as error:
         raise UsageError(f"cannot listen on host={host} port={port}: {first_line(error)}") from None
-    if not has_key and not ipaddress.ip_address(address[0]).is_loopback:
-        logger.warning(
-            "host=%s is open to other machines, and anyone there may use it. Set %s.", host, KEY
+    if not (has_key or settings.allow_no_key or ipaddress.ip_address(address[0]).is_loopback):
+        listener.close()
+        raise UsageError(
+            f"host={host} is open to other machines, and anyone there could use it. Set {KEY} in "
+            "the environment, or add allow_no_key=true."
         )
     return listener
 
 
-def make_desk(decoder: Decoder, job: Job, settings: ServerSettings) -> Desk:
+def make_desk(
+    decoder: Decoder,
+    job: Job,
+    settings: ServerSettings,
+    names_control: bool = False,
+    exit_calibration: dict[str, Any] | None = None,
+) -> Desk:
+    """A server whose command line names no control leaves that choice to each request."""
     runner = decoder.engine.runner
     context = min(runner.network.shape.max_positions, runner.capacity.kv_tokens)
     name = settings.name or job.model.path
-    return Desk(name, job.recipe, job.prompting, settings, decoder.vocabulary, context)
+    implied = job.policy if names_control or job.policy != Vanilla() else ECusumPolicy()
+    parts = job.recipe, job.prompting, settings, decoder.vocabulary, context
+    return Desk(name, *parts, implied, exit_calibration or {})
 
 
 def _check(job: Job, settings: ServerSettings, calibrates: bool) -> None:
     if job.executor.name != "local":
         raise UsageError("`serve` runs one engine. Start a server for each GPU.")
-    if job.sampling.max_new_tokens > settings.limits.max_tokens:
+    if job.sampling.max_new_tokens > (settings.limits.max_tokens or math.inf):
         raise UsageError("sampling.max_new_tokens is above limits.max_tokens. Raise that too.")
     words_prompts = job.prompting.template or job.prompting.chat is not None
     if not calibrates and (job.data.is_given or words_prompts):
@@ -66,15 +87,39 @@ def _check(job: Job, settings: ServerSettings, calibrates: bool) -> None:
     check_tags(job)
 
 
-def _calibrated(job: Job, automatic: AutoCalibration, out: Path | None) -> Job:
+def _calibrated(job: Job, automatic: AutoCalibration, out: Path | None) -> tuple[Job, Calibration]:
     with tempfile.TemporaryDirectory() as scratch:
-        return automatic.calibrated(job, out or Path(scratch))
+        home = out or Path(scratch)
+        return automatic.calibrated(as_begun(job, home), home), Calibration(home / CALIBRATION)
+
+
+class _DrainingServer(uvicorn.Server):
+    """After `drain_seconds`, it answers what is still in flight with a 503."""
+
+    def __init__(self, desk: Desk, service: Service, key: str | None) -> None:
+        self._service, self._drain_seconds = service, desk.settings.drain_seconds
+        config = uvicorn.Config(
+            make_app(desk, service, key),
+            lifespan="off",
+            ws="none",
+            log_level="warning",
+            timeout_graceful_shutdown=self._drain_seconds + _REFUSAL_SECONDS,
+        )
+        super().__init__(config)
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        timer = asyncio.get_running_loop().call_later(self._drain_seconds, self._refuse_the_rest)
+        await super().shutdown(sockets)
+        timer.cancel()
+
+    def _refuse_the_rest(self) -> None:
+        if sequences := self._service.load()["sequences"]:
+            logger.warning("drain_seconds have passed: giving up %d sequences", sequences)
+        self._service.refuse_all(ApiError(503, "the server is shutting down", code="shutting_down"))
 
 
 def _answer(desk: Desk, service: Service, listener: socket.socket, key: str | None) -> None:
-    options = {"log_level": "warning", "timeout_graceful_shutdown": desk.settings.drain_seconds}
-    app = make_app(desk, service, key)
-    server = uvicorn.Server(uvicorn.Config(app, lifespan="off", ws="none", **options))  # type: ignore[arg-type]
+    server = _DrainingServer(desk, service, key)
     service.on_failure = lambda: setattr(server, "should_exit", True)
     listener.listen(2048)
     host, port = listener.getsockname()[:2]
@@ -86,21 +131,30 @@ def _answer(desk: Desk, service: Service, listener: socket.socket, key: str | No
 
 
 def serve(
-    job: Job, settings: ServerSettings, out: Path | None, automatic: AutoCalibration | None = None
+    job: Job,
+    settings: ServerSettings,
+    out: Path | None,
+    names_control: bool,
+    calibration: AutoCalibration | Calibration | None,
+    promise: Promise | None,
 ) -> None:
-    _check(job, settings, automatic is not None)
+    """`calibration` is still to be made, or is the file that the job and `promise` come from."""
+    _check(job, settings, isinstance(calibration, AutoCalibration))
     key = os.environ.get(KEY, "").strip() or None
     with ExitStack() as stack:
         listener = stack.enter_context(bind(settings, key is not None))
         stack.callback(release_executor)
-        job = _calibrated(job, automatic, out) if automatic else job
+        if isinstance(calibration, AutoCalibration):
+            job, calibration = _calibrated(job, calibration, out)
+            promise = calibration.promise(job, [])
         decoder = cast(LocalExecutor, executor_for(job)).decoder  # A calibration has loaded it.
         decoder.vocabulary.check_template_args(job.prompting.template_args, None)
-        tags = decoder.vocabulary.markup(job.reasoning.tags).describe()
-        runtime = decoder.describe() | {"reasoning_tags": tags}
-        keeper = stack.enter_context(keeping(job, out, runtime)) if out else None
+        keeper = stack.enter_context(keeping(job, out, decoder)) if out else None
+        logger.info("%s", describe_control(job, promise))
+        exit_calibration = calibration.document.get("exit") if calibration else None
+        desk = make_desk(decoder, job, settings, names_control, exit_calibration)
         with Service(decoder, job.recipe, settings.limits.queue, keeper) as service:
-            _answer(make_desk(decoder, job, settings), service, listener, key)
+            _answer(desk, service, listener, key)
         if service.failure:
             raise service.failure
     logger.info("Stopped%s", f". The traces are in {out}." if out else "")

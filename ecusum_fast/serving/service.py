@@ -5,7 +5,8 @@ import logging
 import queue
 import threading
 import time
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -39,6 +40,7 @@ class Piece(NamedTuple):
     parts: tuple[str, str] | None = None
     listed: Listed | None = None  # the tokens since the last piece, if their scores are wanted
     echoed: Listed | None = None  # and in a first piece, those of an echoed prompt
+    ids: Sequence[int] = ()  # the tokens since the last piece
 
 
 Event = Piece | ApiError
@@ -59,12 +61,12 @@ class _Choice:
     number: int
     stream: PartsStream | None
     scorer: Scorer | None = None  # of an echoed prompt, until its scores are sent
-    sent: int = 0  # tokens whose scores were
+    sent: int = 0  # tokens
 
     def deliver(self, piece: Piece) -> None:
         if scorer := self.scorer:
             piece = piece._replace(echoed=Listed(scorer.tokens, Likeliest.of(scorer.listings())))
-        self.scorer, self.sent = None, self.sent + len(piece.listed.ids if piece.listed else ())
+        self.scorer, self.sent = None, self.sent + len(piece.ids)
         self.ticket.deliver(piece)
 
 
@@ -82,6 +84,7 @@ class Service:
         self._indices, self._streamed_at = itertools.count(), 0.0
         # Each of these has one thread that writes it.
         self._limit, self._admitted, self._released = queue_limit, 0, 0
+        self._totals: Counter[str] = Counter()
         self.on_failure: Callable[[], None] = lambda: None
         self.failure: Exception | None = None
 
@@ -97,6 +100,20 @@ class Service:
         """A sequence's pages are free before it is released, so it is counted first."""
         sequences, pool = self._admitted - self._released, self._generation.scheduler.pool
         return {"sequences": sequences, "pages_held": pool.size - pool.available}
+
+    def metrics(self) -> dict[str, float]:
+        """Return the values of `/metrics`, by their names there."""
+        load, scheduler = self.load(), self._generation.scheduler
+        running = min(load["sequences"], len(scheduler.running))
+        return dict(self._totals) | {
+            "num_requests_running": running,
+            "num_requests_waiting": load["sequences"] - running,
+            "kv_cache_usage_perc": load["pages_held"] / scheduler.pool.size,
+        }
+
+    def refuse_all(self, error: ApiError) -> None:
+        """End every request in flight with that error. Any thread may call it."""
+        self._inbox.put(partial(self._refuse_all, error))
 
     def submit(self, ticket: Ticket) -> None:
         """One thread calls this and `cancel`."""
@@ -125,8 +142,7 @@ class Service:
                 self._step()
             except Exception:  # No request is known to be at fault, and the batch's state is lost.
                 logger.exception("a step failed, and with it every request in flight")
-                for ticket in {choice.ticket for choice in self._choices.values()}:
-                    self._refuse(ticket, ApiError(500, "the engine failed; its log says why"))
+                self._refuse_all(ApiError(500, "the engine failed; its log says why"))
                 self._restart()
 
     def _restart(self) -> None:
@@ -145,15 +161,18 @@ class Service:
         vocabulary = self._decoder.vocabulary.skipping(sampling.skip_special_tokens)
         for number in range(order.choices):
             ticket.indices.append(index := next(self._indices))
-            opened = bool(order.prompt_of(number).reasoning)
-            stream = PartsStream(vocabulary, order.recipe, opened) if order.streams else None
+            stream = None
+            if order.streams:
+                markup = vocabulary.markup(order.recipe.reasoning.tags)
+                opened = markup.leaves_open(order.prompt_of(number).ids)
+                stream = PartsStream(vocabulary, order.recipe, opened)
             self._choices[index] = _Choice(ticket, number, stream)
         try:
             for number, index in enumerate(ticket.indices):
                 item, sample = divmod(number, sampling.n)
-                ids = order.prompts[item].ids
+                ids, chat = order.prompts[item].ids, order.prompts[item].chat
                 reading = self._reading(self._choices[index], ids)
-                request = Request(index, str(item), sample, ids, None, order.recipe, reading)
+                request = Request(index, str(item), sample, ids, None, order.recipe, reading, chat)
                 self._generation.submit(request)
         except UsageError as error:
             self._refuse(ticket, ApiError(400, str(error)))
@@ -176,6 +195,10 @@ class Service:
     def _refuse(self, ticket: Ticket, error: ApiError) -> None:
         self._drop(ticket)
         ticket.deliver(error)
+
+    def _refuse_all(self, error: ApiError) -> None:
+        for ticket in {choice.ticket for choice in self._choices.values()}:
+            self._refuse(ticket, error)
 
     def _step(self) -> None:
         began = time.perf_counter()
@@ -205,11 +228,16 @@ class Service:
         elif rest is None:
             self._refuse(choice.ticket, ApiError(500, "streamed text was changed afterwards"))
         else:
-            listed = None
+            listed, ids = None, trace.token_ids[choice.sent :]
+            self._totals.update(
+                prompt_tokens_total=len(trace.prompt_ids),
+                generation_tokens_total=len(trace.token_ids),
+                request_success_total=1,
+            )
             if choice.ticket.order.listed is not None and trace.likeliest:
                 unsent = Likeliest(*(column[choice.sent :] for column in trace.likeliest))
-                listed = Listed(trace.token_ids[choice.sent :], unsent)
-            choice.deliver(Piece(choice.number, rest[0], trace, rest[1:], listed))
+                listed = Listed(ids, unsent)
+            choice.deliver(Piece(choice.number, rest[0], trace, rest[1:], listed, ids=ids))
 
     def _stream(self) -> None:
         sound = ((i, c) for i, c in self._choices.items() if not (c.scorer and c.scorer.broken))
@@ -217,7 +245,8 @@ class Service:
         for index, tokens in self._generation.settled(streams):
             if any(more := streams[index].advance(tokens)):
                 choice, listed = self._choices[index], None
+                ids = tokens[choice.sent :]
                 if choice.ticket.order.listed is not None:
                     unsent = self._generation.likeliest(index, choice.sent, len(tokens))
-                    listed = Listed(tokens[choice.sent :], unsent)
-                choice.deliver(Piece(choice.number, more[0], None, more[1:], listed))
+                    listed = Listed(ids, unsent)
+                choice.deliver(Piece(choice.number, more[0], None, more[1:], listed, ids=ids))

@@ -27,6 +27,7 @@ class Sampling(Settings):
     top_p: float = Field(default=1.0, gt=0, le=1)
     presence_penalty: float = Field(default=0.0, ge=-1e30, le=1e30)
     stop: tuple[str, ...] = ()
+    stop_in: Literal["auto", "reply", "all"] = "auto"  # auto: reply in a chat, and all in raw text
     repetition_penalty: float = Field(default=1.0, ge=1e-6, le=1e6)
     frequency_penalty: float = Field(default=0.0, ge=-1e20, le=1e20)
     stop_token_ids: tuple[Annotated[int, Field(ge=0)], ...] = ()
@@ -112,6 +113,7 @@ class ModelSettings(Settings):
     trust_remote_code: bool = False
     dequantize: bool | None = None  # another name for `expand`: None and False are "auto"
     file: str | None = None  # the GGUF file in a folder or a repository
+    config: str | None = None  # a model whose config.json stands in for a GGUF file's header
     adapter: str | None = None  # a LoRA adapter to merge; "none" passes over one beside the weights
     implementation: Literal["auto", "native", "transformers"] = "auto"
     long_rope: bool = False  # LongRoPE's long factors at every position, and its whole context

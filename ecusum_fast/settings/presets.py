@@ -9,7 +9,7 @@ import yaml
 from ecusum_fast.errors import UsageError, unknown
 from ecusum_fast.settings.groups import Sampling
 
-CHECKPOINT = "checkpoint"
+CHECKPOINT, SERVED = "checkpoint", "served"
 # transformers' other ways to shape a distribution, each with the value at which it does nothing.
 _NOT_IMPLEMENTED: dict[str, Any] = {
     "no_repeat_ngram_size": 0,
@@ -57,13 +57,23 @@ def _checkpoint_values(config: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def resolve_sampling(
-    values: Mapping[str, Any], generation_config: Callable[[], Mapping[str, Any]]
+    values: Mapping[str, Any], generation_config: Callable[[], Mapping[str, Any] | None]
 ) -> dict[str, Any]:
-    """Replace each value that says `checkpoint`. The config is read only if one does."""
+    """Replace each value that says `checkpoint` or `served`. The config is read only if one does.
+
+    `generation_config` returns None for a checkpoint that has none.
+    """
+    if SERVED in values.values():  # vLLM samples whatever `do_sample` says.
+        served = _checkpoint_values({**(generation_config() or {}), "do_sample": True})
+        values = {k: served.get(k, v) if v == SERVED else v for k, v in values.items()}
     wanted = [key for key, value in values.items() if value == CHECKPOINT]
     if not wanted:
         return dict(values)
-    config = generation_config()
+    if (config := generation_config()) is None:
+        raise UsageError(
+            "sampling=checkpoint reads the model's generation_config.json, and it has none. Choose "
+            "a preset instead, such as sampling=plain, sampling=r1 or sampling=greedy."
+        )
     own = _checkpoint_values(config)
     for key, neutral in _NOT_IMPLEMENTED.items():
         if config.get(key) not in (None, neutral):

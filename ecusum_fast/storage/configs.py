@@ -25,10 +25,15 @@ def read_config(folder: Path) -> dict[str, Any]:
     return upgraded(config)
 
 
+def first_runtime(folder: Path) -> dict[str, Any]:
+    """Return what ran when the run began, or nothing if that is not recorded."""
+    path = folder / VERSIONS
+    return read_document(path)["starts"][0]["runtime"] if path.exists() else {}
+
+
 def resolved_precision(folder: Path) -> str | None:
     """What `precision=auto` came to when the run began."""
-    path = folder / VERSIONS
-    return read_document(path)["starts"][0]["runtime"]["precision"] if path.exists() else None
+    return first_runtime(folder).get("precision")
 
 
 def write_config(folder: Path, config: dict[str, Any]) -> None:

@@ -9,7 +9,7 @@ from ecusum_fast.reading.json_records import read_json_values
 from ecusum_fast.reading.text import read_text
 from ecusum_fast.storage.files import write_json
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def check_version(version: Any, path: Path) -> None:

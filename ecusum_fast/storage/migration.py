@@ -9,9 +9,10 @@ ADDED: dict[str, dict[str, Any]] = {
     "engine": {"kv_dtype": "auto"},
     "prompting": {"template_args": {}, "date": "2024-07-26"},
     "model": {"file": None, "adapter": None, "implementation": "auto", "long_rope": False}
-    | {"expand": "auto", "product": "auto"},
+    | {"expand": "auto", "product": "auto", "config": None},
     "policy": {"rewind": "fixed", "ending": "auto"},
-    "data": {"extraction": "paper", "choices_column": None, "answer_format": "auto"},
+    "data": {"extraction": "paper", "choices_column": None, "answer_format": "auto"}
+    | {"context_column": None},
 }
 """Settings that an earlier version lacks, at the values that its runs imply."""
 ADDED_GROUPS: dict[str, dict[str, Any]] = {
@@ -28,6 +29,8 @@ def upgraded(config: dict[str, Any]) -> dict[str, Any]:
         implied["policy"] = dict.fromkeys(ADDED["policy"])
     elif isinstance(config.get("policy"), dict) and "cue" in config["policy"]:
         implied["policy"] = ADDED["policy"] | _ADDED_TO_ENDINGS
+    stops = isinstance(config.get("sampling"), dict) and config["sampling"].get("stop")
+    implied["sampling"] = ADDED["sampling"] | {"stop_in": "all" if stops else "auto"}
     groups = {
         name: config[name] | {k: v for k, v in added.items() if k not in config[name]}
         for name, added in implied.items()
@@ -35,13 +38,3 @@ def upgraded(config: dict[str, Any]) -> dict[str, Any]:
     }
     groups |= {name: dict(group) for name, group in ADDED_GROUPS.items() if name not in config}
     return config | groups | {"rules": config.get("rules", 1)}
-
-
-def without_implied(config: dict[str, Any]) -> dict[str, Any]:
-    """The inverse of `upgraded`, for a vanilla run."""
-    groups = {
-        name: {k: v for k, v in config[name].items() if k not in added or added[k] != v}
-        for name, added in ADDED.items()
-    }
-    implied = ("rules", 1), *ADDED_GROUPS.items()
-    return {k: v for k, v in (config | groups).items() if (k, v) not in implied}

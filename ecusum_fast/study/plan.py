@@ -3,9 +3,10 @@
 import re
 from typing import Any, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from ecusum_fast.calibration.fitting import Fitting
+from ecusum_fast.control.named import named_control
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation.job import Job
 from ecusum_fast.exits import Exit
@@ -32,6 +33,20 @@ class ArmSettings(Settings):
     calibrated: bool | None = None
     reasoning: dict[str, Any] = Field(default_factory=dict)
     exit: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _spell_out_a_control(cls, values: Any) -> Any:
+        """`control` names one of `eval`'s. The arm's other keys change it."""
+        if not isinstance(values, dict) or "control" not in values:
+            return values
+        values = dict(values)
+        control = named_control(values.pop("control"))
+        for group in "policy", "detector", "exit":
+            settings = getattr(control, group)
+            own = settings.model_dump(include={"name", *settings.model_fields_set})
+            values[group] = (own if own["name"] != "none" else {}) | values.get(group, {})
+        return {"calibrated": control.calibrates or None} | values
 
     @property
     def calibrates_budget(self) -> bool:

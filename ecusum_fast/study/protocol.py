@@ -15,6 +15,7 @@ from ecusum_fast.calibration.fitting import Fitting
 from ecusum_fast.calibration.writing import calibrate
 from ecusum_fast.evaluation import folder
 from ecusum_fast.evaluation.job import Job
+from ecusum_fast.evaluation.resuming import as_begun
 from ecusum_fast.evaluation.run import run_job
 from ecusum_fast.exits import Exit
 from ecusum_fast.monitor.detectors import Detector
@@ -28,9 +29,15 @@ from ecusum_fast.study.variants import variants
 logger = logging.getLogger(__name__)
 
 
+def _recording(job: Job, common: Exit) -> Exit:
+    """Return what records the job's probes. A run that probed every prompt holds them too."""
+    own = job.exit.recording()
+    return own.changed(prompts="all") if common.probes and common.prompts == "all" else own
+
+
 def _calibration_run(study: Study, job: Job, name: str, plain: Job, home: Path) -> Path:
     """Arms are fitted on the same traces of `plain`, unless they draw in a way of their own."""
-    probing = job.exit.recording() if job.exit.probes else plain.exit
+    probing = _recording(job, plain.exit) if job.exit.probes else plain.exit
     drawing = plain.changed(sampling=job.sampling, reasoning=job.reasoning, exit=probing)
     traces = home / "run" if drawing == plain else home / name / "run"
     run_job(study.calibration_job(drawing), traces)
@@ -59,7 +66,7 @@ def _with_exits(study: Study, jobs: dict[str, Job], plain: Job, home: Path) -> d
         if arm and arm.calibrates_exit and (job := jobs.get(name)):
             source = CorpusSettings(traces=str(_calibration_run(study, job, name, plain, home)))
             corpus = Corpus(source, job.detector, exit=job.exit)
-            document = {"n": len(list(corpus)), **corpus.describe()}
+            document = {"n": len(list(corpus)), **corpus.describe_for_calibration()}
             try:
                 section = fitted_section(Replay(corpus.recorded, job.exit), job.exit)
             except CannotCalibrate as reason:
@@ -121,7 +128,7 @@ def _run_variant(
         alike = job.sampling.changed(n=1) == base.sampling
         # Where probes are recorded, that run is the one that all others follow.
         first = RECORDED if probing.probes else "vanilla"
-        alike &= not job.exit.probes or job.exit.recording() == probing
+        alike &= not job.exit.probes or _recording(job, probing) == probing
         vanilla = home / first / str(seed) if study.reuse and name != first and alike else None
         return run_job(job.changed(seed=seed), home / name / str(seed), vanilla)["generated_tokens"]
 
@@ -137,7 +144,7 @@ def _run_variant(
 
 
 def run_study(study: Study, out: Path) -> dict[str, Any]:
-    study = study.changed(job=folder.as_begun(study.job, out))
+    study = study.changed(job=as_begun(study.job, out))
     base = study.job.changed(seed=study.seeds[0])
     config = base.record(base.items()) | study.model_dump(mode="json", exclude={"job", "reuse"})
     models = variants(base, study.precisions, study.checkpoints)

@@ -31,6 +31,9 @@ def variants(
 ) -> dict[str, Job]:
     """The vanilla job of each, by the name of its folder."""
     if not checkpoints:
+        if "nf4" in precisions[1:] and _is_quantized(job.model):
+            logger.info("The model is quantized already, so it does not run under precision=nf4")
+            precisions = [precision for precision in precisions if precision != "nf4"]
         return {precision: job.changed(precision=precision) for precision in precisions}
     entries = [{"path": entry} if isinstance(entry, str) else dict(entry) for entry in checkpoints]
     given = [entry.pop("name", None) for entry in entries]

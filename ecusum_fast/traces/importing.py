@@ -7,14 +7,14 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast.data.columns import normal
 from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.exits import Probe
+from ecusum_fast.grading.extraction import gold_answer
 from ecusum_fast.grading.grader import grade
-from ecusum_fast.reading.json_records import read_json_records
 from ecusum_fast.reading.messages import Messages, is_messages, read_messages
-from ecusum_fast.reading.text import read_text
+from ecusum_fast.reasoning.tags import THINK, Tags
 from ecusum_fast.reasoning.text import split_text
+from ecusum_fast.traces.foreign import Row, normal_keys, read_rows
 
 _FLAGS = {"true": True, "yes": True, "1": True, "1.0": True}
 _FLAGS |= {"false": False, "no": False, "0": False, "0.0": False}
@@ -29,18 +29,20 @@ class Imported:
     token_ids: list[int]
     entropy: list[float] | None
     logprob: list[float] | None
-    correct: bool | None  # Only a row with probes may have none.
+    correct: bool | None
     truncated: bool
+    question: str | None = None
+    cannot_be_graded: bool = False  # Its format has no place for a grade.
+    text: str | None = None
+    answer: str | None = None  # its final one, for want of the text
+    gold: str | None = None
     # The rest is read only where probes are asked for.
     probes: list[Probe] | None = None
     grades: dict[int, bool] = field(default_factory=dict)  # of the probes, by their position
-    text: str | None = None
-    answer: str | None = None  # its final one, in place of the text
-    gold: str | None = None
     reply_tokens: int = 0
 
 
-def _encoder(name: str) -> Encode:
+def named_encoder(name: str) -> Encode:
     """Through `tokenizers` alone, so that no model code is imported."""
     from tokenizers import Tokenizer
 
@@ -69,15 +71,6 @@ def _flag(row: dict[str, Any], key: str) -> bool:
     if (value := _FLAGS.get(str(row[key]).strip().casefold())) is None:
         raise UsageError(f"'{key}' must be true or false, not {str(row[key])[:40]!r}")
     return value
-
-
-def _normal_keys(record: Any) -> dict[str, Any]:
-    if not isinstance(record, dict):
-        raise UsageError("expected an object")
-    row = {normal(key): value for key, value in record.items()}
-    if len(row) < len(record):
-        raise UsageError(f"two keys are spellings of one name: {', '.join(record)}")
-    return row
 
 
 def _is_count(value: Any) -> bool:
@@ -114,7 +107,7 @@ def _with_probes(trace: Imported, row: dict[str, Any], cue: str, encode: Encode 
     probes, grades, cue_tokens = {}, {}, len(encode(cue)) if encode else _CUE_TOKENS
     for number, record in enumerate(listed, 1):
         try:
-            probe = _probe(values := _normal_keys(record), len(trace.token_ids), cue_tokens)
+            probe = _probe(values := normal_keys(record), len(trace.token_ids), cue_tokens)
             if probe.position in probes:
                 raise UsageError(f"an earlier one has position {probe.position} too")
             probes[probe.position] = probe
@@ -122,56 +115,70 @@ def _with_probes(trace: Imported, row: dict[str, Any], cue: str, encode: Encode 
                 grades[probe.position] = _flag(values, "correct")
         except UsageError as error:
             raise UsageError(f"probe {number}: {error}") from None
-    text = row["text"] if isinstance(row.get("text"), str) else None
-    if text is None and "answer" not in row:
+    if trace.text is None and "answer" not in row:
         raise UsageError(
             "an exit is judged by the trace's final answer: give its text, or 'answer'"
         )
-    gold, correct, parts = _answer(row, "gold"), trace.correct, split_text(text or "")
-    if correct is None and gold is not None:
-        answer = text or f"\\boxed{{{_answer(row, 'answer') or ''}}}"
-        correct = grade(answer, gold, truncated=trace.truncated)
+    parts = split_text(trace.text or "")
     return replace(
         trace,
-        correct=correct,
         probes=[probes[position] for position in sorted(probes)],
         grades=grades,
-        text=text,
-        answer=_answer(row, "answer") if text is None else None,
-        gold=gold,
         reply_tokens=min(len(encode(parts[1])), len(trace.token_ids)) if parts and encode else 0,
     )
 
 
-def _parse(record: Any, where: str, encoder: Callable[[], Encode], labelled: bool) -> Imported:
-    row = _normal_keys(record)
-    tokens = row.get("tokenids")
-    missing = [key for key in ("correct", "truncated")[not labelled :] if key not in row]
-    if tokens is None and not isinstance(row.get("text"), str):
+def _text(row: Row, tags: Tags) -> str | None:
+    """Return all that the model wrote. Servers give the reasoning apart from the reply."""
+    text, reasoning = (row[k] if isinstance(row[k], str) else None for k in ("text", "reasoning"))
+    if not reasoning or reasoning in (text or ""):
+        return text
+    return tags.opening + reasoning + (tags.closing + text if text else "")
+
+
+def _parse(row: Row, where: str, encoder: Callable[[], Encode], tags: Tags = THINK) -> Imported:
+    tokens, text = row.get("tokenids"), _text(row, tags)
+    missing = [] if "truncated" in row else ["truncated (or finish_reason)"]
+    if tokens is None and text is None:
         missing.insert(0, "token_ids (or text)")
     if missing:
-        raise UsageError(f"no {' and no '.join(missing)}. Keys found: {', '.join(record)}.")
+        found = ", ".join(key for key, value in row.items() if value is not None)
+        raise UsageError(f"no {' and no '.join(missing)}. Keys found: {found}.")
     if tokens is None:
-        tokens = encoder()(row["text"])
+        tokens = encoder()(text or "")
     if not isinstance(tokens, list) or not all(map(_is_count, tokens)):
         raise UsageError("token_ids must be a list of whole numbers from 0 on")
-    item_id = row.get("itemid", row.get("id"))
+    limit = row.get("tokenlimit", -1)  # Text that is encoded anew may take a few tokens fewer.
+    truncated = _flag(row, "truncated") or (_is_count(limit) and len(tokens) >= 0.98 * limit)
+    answer, gold = _answer(row, "answer"), _answer(row, "gold")
+    gold = gold and gold_answer(gold)
+    correct = _flag(row, "correct") if row.get("correct") is not None else None
+    if correct is None and gold is not None and (text is not None or "answer" in row):
+        correct = grade(text or f"\\boxed{{{answer or ''}}}", gold, truncated=truncated)
+    question = row.get("prompt")
     return Imported(
         where,
-        where if item_id is None else str(item_id).strip(),
+        where if row["itemid"] is None else str(row["itemid"]).strip(),
         list(map(int, tokens)),
         row.get("entropy"),
         row.get("logprob"),
-        _flag(row, "correct") if labelled or row.get("correct") is not None else None,
-        _flag(row, "truncated"),
+        correct,
+        truncated,
+        question=question if isinstance(question, str) else None,
+        cannot_be_graded=bool(row.get("ungraded")),
+        text=text,
+        answer=answer,
+        gold=gold,
     )
 
 
-def _prompt(row: dict[str, Any]) -> list[int] | str | Messages:
-    if (ids := row.get("promptids", row.get("prompttokenids"))) is not None:
+def _prompt(row: Row, encode_raw: Encode) -> list[int] | str | Messages:
+    if (ids := row["promptids"]) is not None:
         if not isinstance(ids, list) or not all(map(_is_count, ids)):
             raise UsageError("prompt_ids must be a list of whole numbers from 0 on")
         return list(map(int, ids))
+    if isinstance(row.get("rawprompt"), str):
+        return encode_raw(row["rawprompt"])
     if is_messages(prompt := row.get("prompt")):
         return read_messages(prompt)
     if not isinstance(prompt, str):
@@ -179,16 +186,18 @@ def _prompt(row: dict[str, Any]) -> list[int] | str | Messages:
     return prompt
 
 
-def import_with_prompts(path: Path, encode: Encode) -> Iterator[tuple[Imported, Any]]:
-    """Each row, which may be ungraded, with its prompt's token ids, text or messages."""
-    for place, record in read_json_records(read_text(path), path):
+def import_with_prompts(
+    path: Path, encode: Encode, encode_raw: Encode, tags: Tags
+) -> Iterator[tuple[Imported, Any]]:
+    """Yield each row, which may be ungraded, with its prompt's token ids, text or messages.
+
+    `encode_raw` is for a whole prompt that has been through its template.
+    """
+    for where, row in read_rows(path):
         try:
-            trace = _parse(record, f"{path}, {place}", lambda: encode, labelled=False)
-            row = _normal_keys(record)
-            labels: dict[str, Any] = {key: _answer(row, key) for key in ("answer", "gold")}
-            yield replace(trace, **labels), _prompt(row)
+            yield _parse(row, where, lambda: encode, tags), _prompt(row, encode_raw)
         except UsageError as error:
-            raise UsageError(f"{path}, {place}: {error}") from None
+            raise UsageError(f"{where}: {error}") from None
 
 
 def import_traces(path: Path, tokenizer: str | None, cue: str | None = None) -> Iterator[Imported]:
@@ -198,14 +207,13 @@ def import_traces(path: Path, tokenizer: str | None, cue: str | None = None) -> 
     def encoder() -> Encode:
         if tokenizer is None:
             raise UsageError("it has text and no token_ids, so set tokenizer=NAME")
-        return _encoder(tokenizer)
+        return named_encoder(tokenizer)
 
-    for place, record in read_json_records(read_text(path), path):
+    for where, row in read_rows(path):
         try:
-            trace = _parse(record, f"{path}, {place}", encoder, labelled=cue is None)
+            trace = _parse(row, where, encoder)
             if cue is not None:
-                encode = encoder() if tokenizer else None
-                trace = _with_probes(trace, _normal_keys(record), cue, encode)
+                trace = _with_probes(trace, row, cue, encoder() if tokenizer else None)
             yield trace
         except UsageError as error:
-            raise UsageError(f"{path}, {place}: {error}") from None
+            raise UsageError(f"{where}: {error}") from None

@@ -50,6 +50,7 @@ SCHEMA = pa.schema(
         ("answer", pa.string()),
         ("gold", pa.string()),
         ("correct", pa.bool_()),
+        ("grading_timed_out", pa.bool_()),
         ("finish_reason", pa.string()),
         ("error", pa.string()),
         ("generated_tokens", pa.int64()),
@@ -102,6 +103,12 @@ class Outcome:
     no_reply: bool | None = None
     probe_tokens: int | None = None  # None in an older file, which took no probes
     exit_position: int | None = None
+    grading_timed_out: bool | None = None
+
+    @property
+    def verdict(self) -> bool | None:
+        """Whether it is right. None if it is ungraded, ended in an error or could not be graded."""
+        return None if self.error or self.grading_timed_out else self.correct
 
     @property
     def truncated(self) -> bool:

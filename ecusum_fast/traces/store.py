@@ -1,15 +1,17 @@
 """A run's `traces` folder: small Parquet parts while it runs, and one sorted file at the end."""
 
+import itertools
 import os
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
-from pyarrow import dataset, parquet
+from pyarrow import parquet
 
 from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.storage.files import atomic_write, sync_folder
@@ -18,9 +20,11 @@ from ecusum_fast.traces.schema import SCHEMA, Outcome, completed, from_batch, ol
 from ecusum_fast.traces.trace import Trace
 
 _MERGED = "traces.parquet"
-_ROW_GROUP = 128
+_ROW_GROUP, _HELD_GROUPS = 128, 8
 COUNTS = "steps", "drafted_tokens", "accepted_tokens"
 Counts = Mapping[str, int | None]
+Grading = Callable[..., dict[str, Any]]
+"""It takes some of a trace's columns as keywords, and returns those that grading sets."""
 
 
 @contextmanager
@@ -31,7 +35,10 @@ def opened(path: Path) -> Iterator[parquet.ParquetFile]:
             check_version(version.decode(errors="replace"), path)
             yield file
     except (pa.ArrowException, OSError) as error:
-        raise UsageError(f"{path} is not a readable trace file: {first_line(error)}") from error
+        raise UsageError(
+            f"{path} is not a readable trace file: {first_line(error)}\nPut a whole copy in its "
+            "place. Or delete it and repeat the run's command, which decodes its sequences again."
+        ) from error
 
 
 def _schema(seconds: float, wall_seconds: float | None, counts: Counts) -> pa.Schema:
@@ -39,6 +46,30 @@ def _schema(seconds: float, wall_seconds: float | None, counts: Counts) -> pa.Sc
     spent = {"seconds": seconds, "wall_seconds": wall_seconds, **counts}
     stamps = {key: repr(value) for key, value in spent.items() if value is not None}
     return SCHEMA.with_metadata({"format_version": str(FORMAT_VERSION), **stamps})
+
+
+def _in_index_order(files: Sequence[Path]) -> Iterator[pa.Table]:
+    """Yield the files' rows by their index. A few of the files' row groups are held at a time."""
+    places = []  # each row's index, its file and row group, and its number in that group
+    for path in files:
+        with opened(path) as file:
+            for group in range(file.num_row_groups):
+                indices = file.read_row_group(group, ["index"])["index"].to_pylist()
+                places += [(index, (path, group), row) for row, index in enumerate(indices)]
+    places.sort(key=lambda place: place[0])
+
+    @lru_cache(_HELD_GROUPS)
+    def read(path: Path, group: int) -> pa.Table:
+        with opened(path) as file:
+            return completed(file.read_row_group(group))
+
+    for start in range(0, len(places), _ROW_GROUP):
+        wanted = sorted(place[1:] for place in places[start : start + _ROW_GROUP])
+        parts = [
+            read(*source).take([row for _, row in rows])
+            for source, rows in itertools.groupby(wanted, key=lambda place: place[0])
+        ]
+        yield pa.concat_tables(parts).sort_by("index")
 
 
 class TraceStore:
@@ -70,6 +101,13 @@ class TraceStore:
                 stored = [name for name in names if name in file.schema_arrow.names]
                 found += [Outcome(**row) for row in file.read(stored).to_pylist()]
         return sorted(found, key=lambda outcome: outcome.index)
+
+    def prompt_ids(self) -> Iterator[tuple[int, list[int]]]:
+        """Yield each trace's index, and the tokens of its prompt."""
+        for path in self.files:
+            with opened(path) as file:
+                for batch in file.iter_batches(_ROW_GROUP, columns=["index", "prompt_ids"]):
+                    yield from zip(*batch.to_pydict().values(), strict=True)
 
     def spent(self) -> tuple[float, float | None, Counts]:
         """The time spent decoding, that from each start of the run to its last save, and the
@@ -103,25 +141,27 @@ class TraceStore:
             )
             parquet.write_table(table, file, compression="zstd")
 
-    def copy_with_grades(
-        self, target: "TraceStore", grade: Callable[[dict[str, Any]], Any]
-    ) -> None:
-        """Write every trace to `target`, with the answer and the verdict that `grade` gives it."""
+    def grades(self, grade: Grading) -> Iterator[tuple[pa.Table, list[dict[str, Any]]]]:
+        """Yield each group of rows, with the columns that `grade` gives each row."""
+        for rows in self._row_groups():
+            names = "text", "reasoning", "reply", "gold", "finish_reason", "error"
+            short = rows.select(names).to_pylist()
+            for row, pieces in zip(short, rows["pieces"], strict=True):
+                if row["reply"] is None:
+                    row |= older_parts(row["text"], pieces.as_py(), row["finish_reason"])
+            yield rows, [grade(**row) for row in short]
+
+    def copy_with_grades(self, target: "TraceStore", grade: Grading) -> None:
+        """Write every trace to `target`, with the columns that `grade` gives it."""
         schema = _schema(*self.spent())
         with (
             atomic_write(target.folder / _MERGED) as out,
             parquet.ParquetWriter(out, schema, compression="zstd") as writer,
         ):
-            for rows in self._row_groups():
-                names = "text", "reasoning", "reply", "gold", "finish_reason", "error"
-                short = rows.select(names).to_pylist()
-                for row, pieces in zip(short, rows["pieces"], strict=True):
-                    if row["reply"] is None:
-                        row |= older_parts(row["text"], pieces.as_py(), row["finish_reason"])
-                grades = zip(*map(grade, short), strict=True)
-                for name, values in zip(("answer", "correct"), grades, strict=True):
+            for rows, grades in self.grades(grade):
+                for name in grades[0]:
                     field = SCHEMA.field(name)
-                    column = pa.array(values, field.type)
+                    column = pa.array([columns[name] for columns in grades], field.type)
                     rows = rows.set_column(SCHEMA.get_field_index(name), field, column)
                 writer.write_table(rows.cast(schema))
 
@@ -134,19 +174,17 @@ class TraceStore:
         for temporary in (*self.folder.glob(".*.tmp"), *self.folder.parent.glob(".*.tmp")):
             temporary.unlink()
 
-    def merge(self, count: int) -> None:
+    def merge(self) -> None:
         """Rewrite the parts as one file in index order, a row group at a time."""
-        if (files := self.files) == [self.folder / _MERGED]:
+        if self.files == [self.folder / _MERGED]:
             return
-        parts, index = dataset.dataset(files, SCHEMA), dataset.field("index")
         schema = _schema(*self.spent())
         with (
             atomic_write(self._merged / _MERGED) as file,
             parquet.ParquetWriter(file, schema, compression="zstd") as writer,
         ):
-            for low in range(0, count, _ROW_GROUP):
-                rows = parts.to_table(filter=(index >= low) & (index < low + _ROW_GROUP))
-                writer.write_table(rows.sort_by("index"))
+            for rows in _in_index_order(self.files):
+                writer.write_table(rows.cast(schema))
         self.folder.rename(self._retired)
         self.recover()
         sync_folder(self.folder.parent)

@@ -86,6 +86,10 @@ class Block:
     def _times(self, floats: Columns, name: str, group: Any) -> Columns:
         if not self.coding.group:
             return floats
+        if self.coding.e4m3_factors:
+            shrunk = self._e4m3(self._part(name, group, 1))
+            factors = (self._b.fmul(factor, constant(256.0)) for factor in shrunk)
+            return list(map(self._b.fmul, floats, factors))
         both = zip(floats, self._small(name, group), strict=True)
         return [self._b.fmul(large, self._b.sitofp(small, FLOATS)) for large, small in both]
 
@@ -136,10 +140,9 @@ class Block:
         """The codes of a quad's inputs (0, 2), and of (1, 3), as 16-bit integers."""
         return self._codes(unit, quad, PAIRS)
 
-    def _e4m3(self, unit: Any, index: int) -> Columns:
-        """Read as an FP16's sign, lowest exponent bits and first digits, it is 2^-8 as large."""
+    def _e4m3(self, first: Any) -> Columns:
+        """Load FP8 as an FP16's sign, lowest exponent bits and first digits: 2^-8 as large."""
         b, kind = self._b, ir.VectorType(ir.IntType(16), LANES)
-        first = self._part("low", self._e.offset(0, (unit, UNIT)), 1, index)
         raw = self._e.vectors(first, ir.VectorType(ir.IntType(8), LANES), self._plan.vectors)
         bits = (b.shl(b.sext(codes, kind), constant(7, kind)) for codes in raw)
         return [vir.widen(b, b.and_(x, constant(~0x4000, kind)), types.uint16) for x in bits]
@@ -147,7 +150,8 @@ class Block:
     def _values(self, unit: Any, quad: int) -> list[Columns]:
         b, table = self._b, self.coding.table
         if self.coding.e4m3:
-            return [self._e4m3(unit, 4 * quad + index) for index in range(4)]
+            start = self._e.offset(0, (unit, UNIT))
+            return [self._e4m3(self._part("low", start, 1, 4 * quad + i)) for i in range(4)]
         if self._plan.transposed:
             words, shift = self._words("low", 4, unit, quad)
             values = (_shuffled_from_table(b, word, shift, table) for word in words)

@@ -3,8 +3,8 @@
     weight[n, order[k]] = (value(code[n, k]) - zero) * (scale * factor) - offset * minimum
 
 A `block` of inputs shares a scale, a zero and an offset. In GGUF's K types each `group` within it
-has a small integer factor and minimum too. Evaluated as written in float32, this gives the bits
-that the formats' own libraries do.
+has a small integer factor and minimum too, and in NVFP4 an FP8 factor. Evaluated as written in
+float32, this gives the bits that the formats' own libraries do.
 """
 
 from collections.abc import Callable, Sequence
@@ -31,6 +31,7 @@ class Coding(NamedTuple):
     largest_factor: int = 1  # in magnitude
     table: tuple[float, ...] = ()  # the value of each 4-bit code, if not the code itself
     e4m3: bool = False  # a code is an FP8 number
+    e4m3_factors: bool = False  # a factor is one, as in NVFP4
 
     @property
     def planes(self) -> tuple[int, int]:
@@ -83,7 +84,7 @@ class PackedWeight:
     scales: torch.Tensor  # FP16, BF16 or FP32 [outputs, blocks]
     offsets: torch.Tensor | None = None  # likewise
     zeros: torch.Tensor | None = None  # uint8 [outputs, blocks]
-    factors: torch.Tensor | None = None  # int8 [outputs, groups]
+    factors: torch.Tensor | None = None  # int8 [outputs, groups], or uint8 for FP8's bits
     minima: torch.Tensor | None = None  # likewise, where there are both groups and offsets
     order: torch.Tensor | None = None  # int64 [inputs]; None is 0, 1, 2, ...
     dtype: torch.dtype = torch.float32  # the precision of the model that it serves
@@ -163,7 +164,10 @@ class PackedWeight:
             return wide if groups is None else wide * groups.view(*values.shape[:3], 1)
 
         values -= (coding.zero or 0) if self.zeros is None else of_groups(self.zeros)
-        values *= of_groups(self.scales, self.factors)
+        factors = self.factors
+        if factors is not None and coding.e4m3_factors:
+            factors = factors.view(torch.float8_e4m3fn).float()
+        values *= of_groups(self.scales, factors)
         if self.offsets is not None:
             values -= of_groups(self.offsets, self.minima)
         values = values.flatten(1)

@@ -30,6 +30,13 @@ def _from_lane(entry: tl.tensor, codes: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def _shrunk_e4m3(code: tl.tensor) -> tl.tensor:
+    """Read bits 8 to 15 as an FP16's sign, lowest exponent bits and digits: 2^-8 of the FP8."""
+    bits = (code & 0x8000) | ((code >> 1) & 0x3F80)
+    return bits.to(tl.uint16).to(tl.float16, bitcast=True).to(tl.float32)
+
+
+@triton.jit
 def _weight(
     given: tl.tuple,
     table_ptr: tl.tensor,
@@ -53,10 +60,8 @@ def _weight(
         value = _from_lane(table_ptr, half >> SHIFT)
     elif table_ptr is not None:
         value = tl.load(table_ptr + ((half >> SHIFT) & MASK))
-    elif ZERO < 0:  # Read as an FP16's sign, lowest exponent bits and digits, it is 2^-8 as large.
-        code = half << (8 - SHIFT)
-        bits = (code & 0x8000) | ((code >> 1) & 0x3F80)
-        value = bits.to(tl.uint16).to(tl.float16, bitcast=True).to(tl.float32)
+    elif ZERO < 0:
+        value = _shrunk_e4m3(half << (8 - SHIFT))
     else:  # These bits are the float 2^(23 - SHIFT) + code. That spares a conversion.
         bits = (half & (MASK << SHIFT)) | ((150 - SHIFT) << 23)
         value = bits.to(tl.float32, bitcast=True) - (zeros + (1 << (23 - SHIFT)))
@@ -126,7 +131,11 @@ def unpack(
     groups = rows[:, None] * (INPUTS // SPAN) + places // (SPAN * LOW // 32)
     scales = tl.load(scales_ptr + blocks).to(tl.float32)
     if factors_ptr is not None:
-        scales *= tl.load(factors_ptr + groups).to(tl.float32)
+        factors = tl.load(factors_ptr + groups)
+        if factors_ptr.dtype.element_ty == tl.uint8:  # These are the bits of FP8 numbers.
+            scales *= _shrunk_e4m3(factors.to(tl.int32) << 8) * 256.0
+        else:
+            scales *= factors.to(tl.float32)
     if ZERO < 0:
         scales *= 256.0
     zeros, addends = tl.full([], ZERO, tl.float32), tl.zeros([], tl.float32)

@@ -1,7 +1,9 @@
 """Run a command on two Ray workers, whole and with one killed: ray_scenario.py ARGUMENTS..."""
 
 import os
+import select
 import signal
+import socket
 import sys
 
 import psutil
@@ -14,7 +16,12 @@ command = [*sys.argv[1:], "executor=ray", "executor.workers=2", "executor.cpus=1
 assert set(psutil.net_if_addrs()) <= {"lo"} or not any(
     stats.isup for name, stats in psutil.net_if_stats().items() if name != "lo"
 ), "Ray must be confined to loopback"
+# Any HTTP request of Ray's would wait at this proxy, which is on loopback and answers nothing.
+proxy = socket.create_server(("127.0.0.1", 0))
+os.environ["http_proxy"] = f"http://127.0.0.1:{proxy.getsockname()[1]}"
+os.environ["no_proxy"] = "127.0.0.1,localhost"
 assert main([*command, "out=whole"]) == 0
+assert not select.select([proxy], [], [], 0)[0], proxy.accept()[0].recv(200)
 
 complete, seen = run._complete, []
 

@@ -85,13 +85,13 @@ def test_a_calibration_sets_the_detector_and_warns_elsewhere(cli, imported, tiny
     fitted = read("c/calibration.json")
     assert "warning" not in cli("rescore", imported, "calibration=c/calibration.json", "out=r").err
     assert read("r/summary.json")["tau"] == fitted["tau"]
-    warning = cli(
-        "eval", *tiny_run, "data.limit=1", "calibration=c", "score.window=64", "out=e"
-    ).err
+    use = "eval", *tiny_run, "data.limit=1", "calibration=c", "out=e"
+    assert "Set score.window=128" in cli(*use, "score.window=64", status=2).err
+    warning = cli(*use).err
     for part in (
         "model was 'other'",
         "max_new_tokens was 600",
-        "score.window was 128",
+        "its temperature is not known",
         "has_entropy",
     ):
         assert part in warning

@@ -68,7 +68,7 @@ def test_generate_takes_a_prompt_or_a_file(cli, tiny_folder, tmp_path):
     (tmp_path / "prompts.txt").write_text("first\n\n" + "x" * 600 + "\nthird\n")
     assert (
         "item 1 failed: the prompt is too long"
-        in cli(*common, "prompts=prompts.txt", "out=many").err
+        in cli(*common, "prompts=prompts.txt", "out=many", status=2).err
     )
     assert [t.error is None for t in read_traces("many")] == [True, False, True]
 
@@ -80,11 +80,11 @@ def composed(*overrides):
 
 
 def test_the_configs_hold_the_library_s_defaults():
-    assert composed() == Job()
+    assert composed("policy=vanilla") == Job()
     names = {
         file.name.removesuffix(".yaml")
         for file in (resources.files("ecusum_fast.conf") / "policy").iterdir()
-    }
+    } - {"auto"}
     assert {name: composed(f"policy={name}").policy for name in names} == BUILT_IN
 
 

@@ -178,5 +178,6 @@ def test_rescore_reads_gzip_and_the_report_draws_its_curves(cli, tmp_path, monke
     assert 'class="savings"' in Path("r/report.html").read_text()
     monkeypatch.setattr(limits, "FILE_BYTES", len(packed))
     assert "once unpacked" in cli(*command, status=2).err
+    monkeypatch.setattr(limits, "FILE_BYTES", 1 << 20)
     (tmp_path / "t.jsonl.gz").write_bytes(packed[:-9])
     assert "incomplete gzip" in cli(*command, status=2).err

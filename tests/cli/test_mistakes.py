@@ -51,7 +51,7 @@ EARLY = {
     "rescore traces=torn.jsonl": "Keys found: question, answer",
     "rescore traces=newer": "format version 99",
     "rescore traces=run out=run": "holds the output of `eval`",
-    "calibrate traces=run": "at least 20 healthy traces",
+    "calibrate traces=run": "had interventions",
     "compare runs=[run]": "at least two runs",
     "report runs=[nowhere]": "no folder 'nowhere'",
     "study data=demo arms.ecusum.policy.name=x": "unknown policy 'x'",

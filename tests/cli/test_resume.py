@@ -114,7 +114,8 @@ def test_other_settings_other_data_and_a_second_writer_are_refused(cli, tiny_run
     assert "seed: 0 there, 1 now" in cli(*command, "seed=1", status=2).err
     with folder.sole_writer(Path("r")):
         assert "another process" in cli(*command, status=2).err
-        assert "another process" in cli(*command, "-m", "seed=1,2", status=2).err
+    with folder.sole_writer(Path("s")):
+        assert "another process" in cli(*command[:-1], "out=s", "-m", "seed=1,2", status=2).err
     (tmp_path / "d.csv").write_text("question,answer\nb,1\n")
     assert "items_digest" in cli(*command, status=2).err
 

@@ -47,7 +47,8 @@ def test_figures_at_k_reach_the_summary_the_comparison_and_the_report(cli, run):
     printed = cli("compare", "runs=[a,b]", "out=c")
     assert "pass@k" in printed.out and "different rules" in printed.err
     first, second = summary("c")["runs"]
-    assert (first["pass_at_k"]["2"]["value"], second["pass_at_k"]["2"]["value"]) == (5 / 6, 0.5)
+    assert summary("b")["pass_at_k"]["2"] == 0.5  # Graded alike, the same texts score the same.
+    assert first["pass_at_k"]["2"]["value"] == second["pass_at_k"]["2"]["value"] == 5 / 6
     rates = [first[key] for key in ("accuracy", "severe_loop_rate", "truncation_rate")]
     assert all(rate["low"] < rate["high"] for rate in (*rates, second["accuracy_difference"]))
     cli("report", "runs=a", "out=page")

@@ -57,6 +57,11 @@ def test_an_unfinished_run_resumes(cli, stored, tiny_folder):
     )
     written = parquet.read_table(stored / "run" / "traces" / "traces.parquet")
     parquet.write_table(written.slice(0, 2), "run/traces/part-000000000.parquet")
+    if stored.name == "v1":  # Its markers were injected at the very cut.
+        before = {path: path.read_bytes() for path in Path("run").rglob("[!.]*.*")}
+        assert "other rules than its start: a marker" in cli("eval", *SETTINGS, status=2).err
+        assert {path: path.read_bytes() for path in Path("run").rglob("[!.]*.*")} == before
+        return
     assert "holds 2 of 3" in cli("eval", *SETTINGS).err
     resumed = parquet.read_table("run/traces", columns=written.column_names)
     assert resumed.slice(0, 2).to_pylist() == written.to_pylist()[:2]

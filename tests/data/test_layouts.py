@@ -84,9 +84,10 @@ def test_the_short_answer_is_preferred_and_prose_is_not_taken_silently(load, cap
     with pytest.raises(UsageError, match="'solution' are prose"):
         load(row)
     assert not caplog.text
-    load(row, answer_column="solution")
-    load(*asked([row["solution"]]))
-    assert caplog.text.count("are prose") == 2
+    with pytest.raises(UsageError, match="'solution' are prose"):
+        load(row, answer_column="solution")
+    load(*asked([row["solution"], "4"]))
+    assert caplog.text.count("are prose") == 1
 
 
 def test_golds_in_solutions_and_in_lists(load):

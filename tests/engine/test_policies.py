@@ -14,17 +14,20 @@ from tests.helpers import EOS, JUMPY, random_prompts
 
 MARKER, CUE = "Wait, let me re-check the previous step.", "\n\nThe final answer is \\boxed{"
 
+ASKS_FOR_A_BOX = "Box your answer."
+
 
 class Script:
     """Feeds a controller made-up records, a byte a token, with log E = the number of draws."""
 
-    def __init__(self, tokenizer, policy, prompt="Q", limit=500, detector=None, rules=2, **changes):
+    def __init__(
+        self, tokenizer, policy, prompt=ASKS_FOR_A_BOX, limit=500, detector=None, **changes
+    ):
         self.vocabulary = Vocabulary(tokenizer, 257)
         recipe = Recipe(
             sampling=Sampling(max_new_tokens=limit),
             policy=BUILT_IN[policy].changed(**changes),
             detector=detector or ECusum(),
-            rules=rules,
         )
         self.controller = Controller(recipe, self.vocabulary, 10_000)
         self.sequence = self.controller.start(Request(0, "0", 0, self.vocabulary.encode(prompt)))
@@ -40,19 +43,20 @@ class Script:
 
 
 def test_ecusum_backtracks_then_adds_the_marker_then_only_records(tokenizer):
-    script = Script(tokenizer, "ecusum", backtrack=3, budget=2, rules=1)
+    script = Script(tokenizer, "ecusum", backtrack=3, budget=2)
     sequence = script.sequence
-    assert script.say("abcdefg", CUSUM_ALARM).text == "abcd"
+    marker = "\n\n" + MARKER  # It starts a paragraph, after the last end of a line.
+    assert script.say("ab\ndefg", CUSUM_ALARM).text == "ab\nd"
     assert (sequence.cusum, sequence.latest("log_e"), sequence.draws) == (0, 4, 7)
     assert sequence.settings.min_p == 0.025
-    assert script.say("hi", CUSUM_ALARM).text == "abc" + MARKER
+    assert script.say("hi", CUSUM_ALARM).text == "ab" + marker
     trace = script.say("jk", CUSUM_ALARM)
-    assert trace.text == "abc" + MARKER + "jk"
-    assert trace.alarms == [6, 5, 44]
-    assert trace.generated_tokens == 11 + len(MARKER)
+    assert trace.text == "ab" + marker + "jk"
+    assert trace.alarms == [6, 5, 45]
+    assert trace.generated_tokens == 11 + 1 + len(MARKER)
     steps = [(s.position, s.action, "".join(s.dropped.pieces)) for s in trace.interventions]
     assert steps == [(4, "backtrack", "efg"), (3, "backtrack+marker", "dhi")]
-    assert trace.forced.tolist() == [False] * 3 + [True] * len(MARKER) + [False] * 2
+    assert trace.forced.tolist() == [False] * 3 + [True] * (1 + len(MARKER)) + [False] * 2
     assert set(trace.log_e[trace.forced]) == {3}
     assert not np.any([trace.entropy, trace.a, trace.cusum], where=trace.forced)
 
@@ -120,7 +124,7 @@ def test_a_rewind_to_the_change_point_leaves_the_loop(tokenizer):
 
 
 def test_guard_drops_the_loop_and_ends_with_the_box(tokenizer):
-    script = Script(tokenizer, "guard", "<think>", detector=Cycle())
+    script = Script(tokenizer, "guard", ASKS_FOR_A_BOX + "\n<think>", detector=Cycle())
     script.say("Let x be 3. " + "So we add them again!\n" * 3)
     trace = script.say("\\frac{1}{2}} and more")
     assert trace.text == "Let x be 3. So we add them again!\n\n</think>" + CUE + "\\frac{1}{2}}"
@@ -156,10 +160,10 @@ def test_the_chosen_detector_s_alarm_is_the_one_that_acts(tokenizer):
 
 @pytest.mark.parametrize(
     ("prompt", "said", "closing"),
-    [("<think>", "hm", "\n</think>"), ("<think>", "</think>so", ""), ("Q", "hm", "")],
+    [("<think>", "hm", "\n</think>"), ("Q", "hm", "")],
 )
 def test_terminate_closes_an_open_block_and_allows_a_short_answer(tokenizer, prompt, said, closing):
-    script = Script(tokenizer, "terminate", prompt, answer_tokens=3)
+    script = Script(tokenizer, "terminate", f"{ASKS_FOR_A_BOX}\n{prompt}", answer_tokens=3)
     script.say(said, CUSUM_ALARM)
     script.say("4")
     trace = script.say("2", CUSUM_ALARM) and script.say("}more")

@@ -268,9 +268,10 @@ def test_cases(block, form, grader, right):
     assert [c for c in lines(block) if grade(form.format(c[0]), c[1], grader) != right] == []
 
 
-def test_the_shared_cases(shared):
-    cases = list(map(json.loads, (shared / "data/grading-cases.jsonl").read_text().splitlines()))
-    assert len(cases) >= 108
+@pytest.mark.parametrize(("name", "count"), [("grading-cases", 108), ("grading-cases-2", 35)])
+def test_the_shared_cases(shared, name, count):
+    cases = list(map(json.loads, (shared / f"data/{name}.jsonl").read_text().splitlines()))
+    assert len(cases) >= count
     assert [c for c in cases if grade(c["text"], c["gold"], c["grader"]) != c["correct"]] == []
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from ecusum_fast import grade
 from ecusum_fast.grading.extraction import extract_answer, extract_choice
-from ecusum_fast.grading.symbolic import symbolically_equal
+from ecusum_fast.grading.symbolic import GradingTimeoutError, symbolically_equal
 from ecusum_fast.reading import limits
 
 RIGHT = [
@@ -72,7 +72,8 @@ def test_an_endless_comparison_is_cut_off_on_any_thread(monkeypatch, caplog):
     with ThreadPoolExecutor(1) as thread:
         with monkeypatch.context() as patch:
             patch.setattr(limits, "GRADING_SECONDS", 0.5)
-            assert thread.submit(symbolically_equal, "9^{9^{9^9}}", "1").result() is False
+            endless = thread.submit(symbolically_equal, "9^{9^{9^9}}", "1")
+            assert isinstance(endless.exception(), GradingTimeoutError)
         assert "gave up" in caplog.text
         assert thread.submit(grade, r"\boxed{\sqrt{8}}", r"2\sqrt{2}").result()
 

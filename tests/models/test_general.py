@@ -124,12 +124,12 @@ def test_yarn_multiplies_the_positions(stated, original):
 def test_a_template_s_date_is_fixed(tiny_folder):
     decoder = Decoder(tiny_folder)
     decoder.tokenizer.chat_template, decoder.vocabulary.is_chat = (
-        '{{ strftime_now("%d %b %Y") }}',
+        '{{ strftime_now("%d %b %Y") }}{{ messages[0].content }}',
         True,
     )
     for options, shown in ({}, "26 Jul 2024"), ({"date": "2025-01-02"}, "02 Jan 2025"):
         (trace,) = decoder.generate("Hi", max_new_tokens=1, **options)
-        assert decoder.vocabulary.decode(trace.prompt_ids) == shown
+        assert decoder.vocabulary.decode(trace.prompt_ids) == shown + "Hi"
 
 
 def test_the_ids_are_those_of_tokenizer_json_whatever_its_label(tmp_path):

@@ -33,7 +33,7 @@ TYPES |= {"attn_output": "Q4_0", "ffn_down_exps": "Q6_K"}
 
 
 def write_gguf(path, architecture, tokens=None, **types):
-    """Return the model that the file stands for."""
+    """Return the model that the file stands for. A type is a name, or makes its own blocks."""
     kind, changes = FAMILIES[architecture]
     sizes = WIDE | changes | ({"moe_intermediate_size": 256} if "moe" in kind else {})
     model, writer = tiny_model(kind, **sizes), gguf.GGUFWriter(path, architecture)
@@ -50,12 +50,15 @@ def write_gguf(path, architecture, tokens=None, **types):
         if weight.ndim == 1 or "gate_inp" in target:
             writer.add_tensor(target, weight.numpy())
             continue
-        stored = gguf.GGMLQuantizationType[(TYPES | types).get(target.split(".")[-2], "Q4_K")]
-        if stored.name in CODINGS:
-            blocks = random_blocks(stored.name, *weight.shape, seed=number)
+        if callable(how := (TYPES | types).get(target.split(".")[-2], "Q4_K")):
+            blocks, stored = how(writer, target, weight)
         else:
-            blocks = gguf.quantize(weight.numpy(), stored)
-        weight.copy_(torch.tensor(gguf.dequantize(blocks, stored)))
+            stored = gguf.GGMLQuantizationType[how]
+            if how in CODINGS:
+                blocks = random_blocks(how, *weight.shape, seed=number)
+            else:
+                blocks = gguf.quantize(weight.numpy(), stored)
+            weight.copy_(torch.tensor(gguf.dequantize(blocks, stored)))
         if kind == "llama" and ("q_proj" in name or "k_proj" in name):
             blocks = blocks.reshape(-1, 2, 32, blocks.shape[1]).swapaxes(1, 2).reshape(blocks.shape)
         writer.add_tensor(target, blocks, raw_dtype=stored)

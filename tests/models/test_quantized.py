@@ -168,6 +168,7 @@ def assert_follows(traces, model, tolerance):
     for trace in traces:
         with torch.no_grad():
             logits = model(torch.tensor([trace.prompt_ids + trace.token_ids[:-1]])).logits[0, -6:]
+            logits = logits[:, :257]  # The tokenizer has no more.
         errors += list(
             abs(logits.log_softmax(-1)[range(6), trace.token_ids].numpy() - trace.logprob)
         )

@@ -8,7 +8,7 @@ from ecusum_fast import UsageError, replay
 from ecusum_fast.calibration.fitting import Fitting, fit
 from ecusum_fast.calibration.rank import conformal_threshold
 from ecusum_fast.calibration.validation import validate
-from ecusum_fast.monitor.detectors import ECusum
+from ecusum_fast.monitor.detectors import ECusum, Length
 from ecusum_fast.monitor.quality import Labelled
 
 
@@ -40,9 +40,19 @@ def test_quantile_calibration_pools_the_healthy_scores():
 
 
 def test_samples_of_one_item_stay_together():
-    result = fit(healthy_traces(60, samples=3), ECusum(), Fitting())
-    assert result.fit_traces == 30
-    assert len({trace.item_id for trace in result.threshold_traces}) == 10
+    result = fit(healthy_traces(120, samples=3), ECusum(), Fitting())
+    assert result.fit_traces == 60
+    assert len({trace.item_id for trace in result.threshold_traces}) == 20
+
+
+def test_the_rank_counts_items_and_not_their_samples():
+    traces = [
+        Labelled(str(length), replay(np.arange(length)), True, False) for length in range(1, 20)
+    ]
+    for copies in 1, 5:  # Of 19 items it is the longest, however often the short ones stand.
+        assert int(fit(traces + traces[:9] * 4 * copies, Length(), Fitting()).detector.tau) == 19
+    with pytest.raises(UsageError, match="at least 19 .* 50 of these 50 .* only 10 items"):
+        fit(traces[:10] * 5, Length(), Fitting())
 
 
 def test_too_few_healthy_traces_are_refused_with_the_number_needed():

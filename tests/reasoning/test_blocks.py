@@ -103,6 +103,7 @@ def test_backtracks_leave_what_a_fresh_reading_finds(kind, edits, opened):
 def test_the_parts_are_what_was_written_between_the_tags(kind, stretches):
     theatre = stage(kind)
     markup, tags = theatre.decoder().vocabulary.markup(), KINDS[kind][:2]
+    stretches = [text + "\n" for text in stretches]  # Inside a line, a tag is only mentioned.
     tokens = theatre.ids("".join(tags[i % 2] + text for i, text in enumerate(stretches)))
     parts = "".join(stretches[::2]), "".join(stretches[1::2])
     assert Blocks(markup, tokens, 0, False).split(markup.text(tokens)) == parts

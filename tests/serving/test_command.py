@@ -29,10 +29,8 @@ def test_sigterm_drains_and_the_kept_traces_are_a_run(chat_folder, cli, tmp_path
     assert traces[0].changes["sampling.max_new_tokens"] == 400
 
     cli("rescore", "traces=served", "healthy=finished", "out=rescored")
-    assert (
-        "differ in their"
-        in cli("calibrate", "traces=served", "healthy=finished", "detector=cycle", "out=fitted").err
-    )
+    fit = "calibrate", "traces=served", "healthy=finished", "detector=cycle", "detector.delta=0.2"
+    assert "differ in their" in cli(*fit, "out=fitted").err
     origin = json.loads(Path("fitted/calibration.json").read_text())["origin"]
     assert (origin["temperature"], origin["top_p"]) == (None, 1)
     cli("report", "runs=served", "out=page")
@@ -110,3 +108,17 @@ def test_2000_requests_leave_no_page_no_memory_and_no_file(chat_folder, tmp_path
     print("MB after each 500 requests:", sizes)
     assert sizes[-1] - sizes[0] < 15  # The heap grows in steps of up to 6 MB while it settles.
     assert "Traceback" not in server.log.read_text() and not list(tmp_path.iterdir())
+
+
+def test_what_is_in_flight_when_the_drain_ends_gets_a_503(chat_folder, tmp_path):
+    with as_a_command(chat_folder, tmp_path, "drain_seconds=0") as server:
+        long = LONG | {"n": 60}
+        whole, stream = server.send(TEXT, long), server.send(TEXT, long | {"stream": True})
+        server.wait_for(120)
+        server.process.terminate()
+        events, response = stream.getresponse().read(), whole.getresponse()
+        assert (response.status, json.load(response)["error"]["code"]) == (503, "shutting_down")
+        assert b'"shutting_down"' in events and events.endswith(b"data: [DONE]\n\n")
+        assert server.process.wait(60) == 0
+    log = server.log.read_text()
+    assert log.count("giving up 120 sequences") == 1 and "Traceback" not in log

@@ -25,16 +25,12 @@ REFUSED = [
     (b'{"prompt": "a", "temperature": 1e999}', "temperature|JSON"),
     (b'{"prompt": ' + b"[" * 50_000, "not valid JSON"),
     ({}, "'prompt': Field required"),
-    *(
-        ({"prompt": prompt}, "prompt")
-        for prompt in ("", " ", [], [[]], ["a", ""], 5, [1.5], [True])
-    ),
+    *(({"prompt": prompt}, "prompt") for prompt in ("", [], [[]], ["a", ""], 5, [1.5], [True])),
     ({"prompt": [257]}, "0 to 256"),
     ({"prompt": [-1]}, "0 to 256"),
     ({"prompt": "a" * 4096}, "maximum context length is 4096"),
     (GOOD | {"max_tokens": 4096}, "maximum context length is 4096"),
-    (GOOD | {"max_tokens": 10**30}, "32,768 tokens"),
-    (GOOD | {"max_completion_tokens": 4}, "differ"),
+    (GOOD | {"max_tokens": 10**30}, "maximum context length is 4096"),
     (GOOD | {"n": 129}, "128 choices"),
     ({"prompt": ["a"] * 65, "n": 2}, "128 choices"),
     *((GOOD | {key: 0}, f"'{key}'") for key in ("n", "max_tokens", "top_p", "lambda")),
@@ -54,7 +50,7 @@ REFUSED = [
     ({"messages": [USER | {"content": [{"type": "image_url"}]}]}, "text as its content"),
     ({"messages": [USER], "tools": [{"type": "function"}]}, "'tools'"),
     ({"messages": [USER], "chat_template_kwargs": {"chat_template": "{{ 1 }}"}}, "cannot set"),
-    ({"messages": [USER], "chat_template_kwargs": {"mood": 1}}, "never reads it"),
+    ({"messages": [USER], "continue_final_message": True, "add_generation_prompt": True}, "both"),
 ]
 
 
@@ -98,12 +94,13 @@ def test_the_key(chat_folder):
         assert server.ask("/health")[0] == 200
 
 
-def test_an_open_address_without_a_key_warns_and_a_taken_port_is_refused(caplog):
+def test_an_open_address_without_a_key_and_a_taken_port_are_refused():
     """No socket here ever listens on another address than loopback."""
-    for host, has_key in ("127.0.0.1", False), ("0.0.0.0", True), ("0.0.0.0", False):
-        assert not caplog.text
+    for host, has_key in ("127.0.0.1", False), ("0.0.0.0", True):
         bind(ServerSettings(host=host, port=0), has_key).close()
-    assert "ECUSUM_API_KEY" in caplog.text
+    bind(ServerSettings(host="0.0.0.0", port=0, allow_no_key=True), False).close()
+    with pytest.raises(UsageError, match="ECUSUM_API_KEY.*allow_no_key=true"):
+        bind(ServerSettings(host="0.0.0.0", port=0), False)
     with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(UsageError, match="in use"):
         bind(ServerSettings(port=taken.getsockname()[1]), False)
 

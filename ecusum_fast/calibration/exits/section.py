@@ -52,14 +52,15 @@ def fitted_section(replay: Replay, settings: Exit) -> dict[str, Any]:
     }
 
 
-def _stored_harms(section: dict[str, Any]) -> list[list[float]]:
+def threshold_at(section: dict[str, Any], delta: float) -> float:
+    """Rank the section's stored harms anew, for another share of changed answers."""
     try:
         harms = [[-math.inf if h is None else float(h) for h in item] for item in section["harms"]]
     except (KeyError, TypeError, ValueError):
         harms = []
     if not harms or not all(harms) or any(math.isnan(h) for item in harms for h in item):
         raise UsageError("it has no valid exit.harms, so it holds for its own exit.delta alone")
-    return harms
+    return threshold(harms, delta)
 
 
 def applied(section: dict[str, Any], settings: Exit) -> Exit:
@@ -75,7 +76,7 @@ def applied(section: dict[str, Any], settings: Exit) -> Exit:
             raise UsageError(f"it calibrates exit.statistic={statistic}, not {settings.statistic}")
     fitted, usual = Exit.parse(dict(settings) | values, "exit"), Exit()
     if settings.delta not in (usual.delta, fitted.delta):
-        tau = threshold(_stored_harms(section), settings.delta)
+        tau = threshold_at(section, settings.delta)
         fitted = fitted.changed(delta=settings.delta, tau=tau)
     elif fitted.delta > settings.delta:
         logger.warning("the calibration sets exit.delta=%g", fitted.delta)

@@ -24,6 +24,8 @@ class _Validation(Settings):
 def _print_detector(result: dict[str, Any]) -> None:
     keys = "method", "detector", "mu0", "lambda", "tau", "n", "healthy", "threshold_traces"
     print_table([{key: result[key] for key in keys}])
+    if cap := result["length_cap"]:
+        print(f"A length cap with the same false-alarm rate is {cap:,} tokens.")
     if checked := result["validation"]:
         names = {"detector": result["detector"], "length_baseline": "length cap"}
         print(f"Means over {checked['splits']} random splits, and the range of 95% of them:")

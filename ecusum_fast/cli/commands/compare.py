@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import Field
 
 from ecusum_fast.analysis.comparison import compare
-from ecusum_fast.analysis.runs import Arm, find_runs, group_arms, name_arms
+from ecusum_fast.analysis.runs import Arm, find_runs, group_arms, name_arms, shared_baselines
 from ecusum_fast.cli.display import print_comparison
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation import folder
@@ -27,11 +27,20 @@ def _arms(entry: Entry) -> list[Arm]:
     return group_arms(run for path in paths for run in find_runs(path))
 
 
+def _from_vanilla(arms: list[Arm], entry: Entry) -> list[Arm]:
+    """Put a sweep's vanilla run first, whether it is a cell or the run that the cells shared."""
+    if isinstance(entry, str):
+        cells = [run for arm in arms for run in arm.runs]
+        arms = arms + group_arms(shared_baselines(Path(entry).expanduser(), cells))
+    return sorted(arms, key=lambda arm: not arm.is_plain)
+
+
 def run(config: dict[str, Any], out: Path) -> None:
     folder.require_own(out, "compare")
     settings = _Comparison.parse(config)
     entries = [settings.runs] if isinstance(settings.runs, str) else settings.runs
-    arms = [arm for entry in entries for arm in _arms(entry)]
+    arms = _from_vanilla(_arms(entries[0]), entries[0])
+    arms += [arm for entry in entries[1:] for arm in _arms(entry)]
     if len(arms) < 2:
         raise UsageError("`compare` needs at least two runs, as in runs=[A,B]")
     name_arms(arms)

@@ -1,5 +1,6 @@
 """Check this machine's kernels against the reference, and a model against transformers."""
 
+import secrets
 import time
 from pathlib import Path
 from typing import Any, Literal
@@ -25,7 +26,7 @@ def _run_full(settings: DecoderSettings, size: str, out: Path | None) -> None:
             f"size=target needs the Triton kernels on a GPU, and would take hours on {device}. "
             "Add size=small."
         )
-    out = out or Path(f"runs/doctor-{time.strftime('%Y%m%d-%H%M%S')}")
+    out = out or Path(f"runs/doctor-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}")
     with sole_writer(out):
         findings = diagnose_fully(
             {"device": str(device), "backend": settings.backend, "size": size}, out

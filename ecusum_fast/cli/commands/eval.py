@@ -4,8 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from ecusum_fast.analysis.labels import headline
-from ecusum_fast.cli.display import print_at_k, print_table
+from ecusum_fast.cli.display import print_at_k, print_bounds, print_table
 from ecusum_fast.cli.jobs import run_from_config
+from ecusum_fast.evaluation.summary import require_few_errors
 
 
 def _estimates(summary: dict[str, Any], name: str) -> dict[str, Any]:
@@ -29,9 +30,14 @@ def run(config: dict[str, Any], out: Path) -> float:
             f"The timing leaves out {summary['reused_tokens']:,} tokens reused from a vanilla run."
         )
     if summary["stopped"]:
-        print(f"{summary['stopped']} sequences were stopped at an alarm, and are not truncated.")
+        print(
+            f"The policy ended {summary['stopped']} sequences, at an alarm or because their reply "
+            "looped. They do not count as truncated."
+        )
     if summary["no_reply"]:
         print(f"{summary['no_reply']} sequences reasoned, and gave no reply.")
-    if summary["errors"]:
-        print(f"{summary['errors']} sequences ended in an error, and count as wrong.")
+    if summary["errors"] or summary["grading_timeouts"]:
+        print("Sequences that ended in an error, or were not graded in time, are in no accuracy.")
+    print_bounds(summary["calibration"])
+    require_few_errors(out, summary)
     return result

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from ecusum_fast.cli.jobs import run_from_config
+from ecusum_fast.evaluation.summary import require_few_errors
 from ecusum_fast.traces.store import read_traces
 from ecusum_fast.traces.trace import Trace
 
@@ -22,3 +23,4 @@ def run(config: dict[str, Any], out: Path) -> None:
             print(f"--- {trace.item_id}, sample {trace.sample} ({trace.finish_reason}) ---")
         tags = summary.get("reasoning_tags")
         print(_shown(trace, tags) if trace.error is None else f"[error: {trace.error}]")
+    require_few_errors(out, summary)

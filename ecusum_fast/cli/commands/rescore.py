@@ -1,6 +1,7 @@
 """Replay a detector, a grid of them, or the rules of exit, on stored traces."""
 
 import itertools
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,9 @@ from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.monitor.rescoring import rescore
 from ecusum_fast.storage.formats import write_document
 
+logger = logging.getLogger(__name__)
+
+_NEED_VANILLA = "false_alarm_rate", "recall", "precision", "phi"
 _AXES = "mu0", "lambda", "tau"
 _SHOWN = "false_alarm_rate", "recall", "precision", "phi", "base_rate", "median_alarm_position"
 
@@ -83,7 +87,17 @@ def run(config: dict[str, Any], out: Path) -> None:
         result["exit"] = exit_curves(corpus.recorded, corpus.exit, asked, detectors[0])
         save_curves(result["exit"], out / "exits")
     if calibration:
-        calibration.warn_if_elsewhere(corpus.settings.score, corpus.origin, corpus.has_entropy)
+        calibration.require_same_scores(corpus.settings.score, lambda: corpus.tokenizer)
+        if differences := calibration.differences(corpus.origin, corpus.has_entropy):
+            logger.warning("%s was fitted elsewhere: %s", calibration.path, "; ".join(differences))
+    if corpus.controlled:  # A mended loop would count as a healthy trace that raised no alarm.
+        for figures in result, *result["cells"]:
+            figures |= dict.fromkeys(_NEED_VANILLA)
+        logger.warning(
+            "%d traces had interventions, so the kept tokens alone are replayed, and false alarms "
+            "cannot be counted. For those, rescore a run with control=vanilla.",
+            corpus.controlled,
+        )
     write_document(out / folder.SUMMARY, {"command": "rescore", **corpus.describe(), **result})
     if settings.exits:
         print_curves(result["exit"])

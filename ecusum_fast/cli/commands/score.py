@@ -23,6 +23,6 @@ def run(config: dict[str, Any], out: Path) -> None:
     from ecusum_fast.evaluation.scored import score_job
 
     summary = score_job(job, traces, out, budget_known)
-    keys = "n", "accuracy", "mean_tokens", "truncation_rate", "alarm_rate", "tokens_per_second"
-    print_table([{key: summary[key] for key in keys}])
+    keys = "n", "accuracy", "no_answer", "mean_tokens", "truncation_rate", "alarm_rate"
+    print_table([{key: summary[key] for key in (*keys, "tokens_per_second")}])
     logger.info("Saved in %s, which `calibrate`, `rescore` and `divergence` take as traces=", out)

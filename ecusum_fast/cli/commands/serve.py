@@ -4,7 +4,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast.cli.jobs import parse_job
+from ecusum_fast.cli.jobs import names_control, parse_job
+from ecusum_fast.cli.sweeps import task_overrides
 from ecusum_fast.errors import UsageError
 from ecusum_fast.serving.settings import ServerSettings
 
@@ -15,7 +16,7 @@ def run(config: dict[str, Any], out: Path | None) -> None:
     from ecusum_fast.serving.server import serve
 
     settings = ServerSettings.take(config)
-    job, _, automatic = parse_job(
-        "serve", config | {"seed": settings.seed or 0, "reuse": False}, None
-    )
-    serve(job, settings, out, automatic)
+    config |= {"seed": settings.seed or 0, "reuse": False}
+    is_named = names_control(config, task_overrides())
+    job, _, automatic, calibration, promise = parse_job("serve", config, task_overrides(), None)
+    serve(job, settings, out, is_named, automatic or calibration, promise)

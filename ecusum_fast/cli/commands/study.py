@@ -6,6 +6,7 @@ from typing import Any
 from ecusum_fast.cli.display import print_comparison
 from ecusum_fast.cli.exits import save_curves
 from ecusum_fast.cli.jobs import with_checkpoint_sampling
+from ecusum_fast.evaluation.summary import require_few_errors
 from ecusum_fast.study.plan import Study
 from ecusum_fast.study.protocol import run_study
 
@@ -19,3 +20,5 @@ def run(config: dict[str, Any], out: Path) -> None:
     for name, curves in summary["exits"].items():
         save_curves(curves, out / "-".join(["exits", *name.split()[:-1]]))
     print(out / "report.html")
+    for row in summary["runs"]:
+        require_few_errors(row["name"], row)

@@ -23,6 +23,7 @@ def random_weight(kind: PackedKind, outputs: int, dtype: torch.dtype) -> PackedW
         return ((1 + torch.rand(outputs, blocks, generator=noise)) * scale).to(kind.scales)
 
     codes = integers(0, top, kind.inputs).byte()
+    integer_factors = coding.group and not coding.e4m3_factors
     if coding.e4m3:
         codes[codes & 127 == 127] = 0  # Those are NaN.
     parts = {"scales": floats(1 / max(map(abs, coding.table or [top])))}
@@ -30,7 +31,9 @@ def random_weight(kind: PackedKind, outputs: int, dtype: torch.dtype) -> PackedW
         parts["zeros"] = integers(0, top, blocks).byte()
     if coding.offsets:
         parts["offsets"] = floats(0.5)
-    for name in ("factors", "minima")[: 1 + coding.offsets] if coding.group else ():
+    if coding.e4m3_factors:
+        parts["factors"] = integers(0, 127, kind.inputs // coding.group).byte()
+    for name in ("factors", "minima")[: 1 + coding.offsets] if integer_factors else ():
         least = 0 if coding.offsets else -coding.largest_factor
         parts[name] = integers(least, coding.largest_factor, kind.inputs // coding.group).char()
     order = torch.randperm(kind.inputs, generator=noise) if kind.reordered else None

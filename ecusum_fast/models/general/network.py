@@ -23,8 +23,8 @@ from ecusum_fast.models.network import Attention, Carry, ExpertProduct, PackedTo
 from ecusum_fast.models.placement import Placement, dense_weight, is_projection
 from ecusum_fast.models.positions import fix_frequencies, max_positions
 from ecusum_fast.models.quantized.deferred import Deferred
+from ecusum_fast.models.text_model import OTHER_SENSES
 
-_OTHER_SENSES = re.compile(r"vision|visual|audio|multi_modal|image")
 _ATTENTION_ONLY = {"full_attention", "sliding_attention", "attention"}
 
 
@@ -120,8 +120,21 @@ class Expanding(torch.nn.Module):
 def _drop_other_senses(model: Any, found: Findings) -> None:
     for parent in (model, *model.children()):
         for name, child in list(parent.named_children()):
-            if _OTHER_SENSES.search(name) and child not in found.called:
+            if OTHER_SENSES.search(name) and child not in found.called:
                 setattr(parent, name, torch.nn.Identity())
+
+
+def kept_in_float32(model: Any) -> list[Any]:
+    """Return the weights that transformers never narrows, such as a router's. The head is ours."""
+    patterns = getattr(model, "_keep_in_fp32_modules_strict", None) or ()
+    ends = model.get_input_embeddings().weight, model.get_output_embeddings().weight
+    return [
+        weight
+        for name, weight in model.named_parameters()
+        if any(re.search(pattern.replace("*", ".*"), name) for pattern in patterns)
+        and weight.is_floating_point()
+        and not any(weight is end for end in ends)
+    ]
 
 
 def _place(model: Any, found: Findings, place: Placement, consume: bool) -> None:
@@ -130,17 +143,16 @@ def _place(model: Any, found: Findings, place: Placement, consume: bool) -> None
     tokens = model.get_input_embeddings().weight
     nothing = torch.full((), torch.nan, dtype=dtype, device=place.device)
 
+    in_float32 = set(map(id, kept_in_float32(model)))
+    staying = found.read_directly | in_float32  # ids of the weights that stay in their modules
     on_cpu = place.kernels.name == "cpu"
     tied: list[Any] = []  # the head's product, if the embedding can look its rows up there
 
     def source(module: Any) -> Any:
         if isinstance(module, Expanding):
             return module.sources[0]
-        return (
-            module
-            if is_projection(module) and id(module.weight) not in found.read_directly
-            else None
-        )
+        placeable = is_projection(module) and id(module.weight) not in staying
+        return module if placeable else None
 
     def placed(module: Any) -> Any:
         new: Any
@@ -150,7 +162,7 @@ def _place(model: Any, found: Findings, place: Placement, consume: bool) -> None
             release(weights)
             return None
         if (stored := source(module)) is None:
-            direct = any(id(weight) in found.read_directly for weight in module.parameters())
+            direct = any(id(weight) in staying for weight in module.parameters())
             new = shortcut(module, place, source) if on_cpu and not direct else None
         else:
             is_conv = type(stored).__name__ == "Conv1D"
@@ -182,11 +194,13 @@ def _place(model: Any, found: Findings, place: Placement, consume: bool) -> None
                 continue
             if id(weight) not in moved:
                 copy = weight.expanded() if isinstance(weight, Deferred) else weight.detach()
-                if consume and narrow and place.device.type == "cpu":
+                if id(weight) in in_float32:
+                    copy = copy.to(place.device, torch.float32, copy=True)
+                elif consume and narrow and place.device.type == "cpu":
                     copy = copy_out(copy, place.dtype, release)
                 else:
-                    copy = copy.to(place.device, place.dtype, copy=consume)
-                value = copy if narrow else copy.to(dtype)
+                    copy = copy.to(place.device, place.dtype, copy=True)
+                value = copy if narrow or id(weight) in in_float32 else copy.to(dtype)
                 moved[id(weight)] = weight, torch.nn.Parameter(value, requires_grad=False)
                 release([weight])
             setattr(module, name, moved[id(weight)][1])
@@ -205,6 +219,9 @@ def build_general(
     """Without `consume`, the model stays as it is."""
     model = model if consume else sharing_weights(model)
     fix_frequencies(model, long_rope)
+    text = model.config.get_text_config(decoder=True)
+    if getattr(text, "use_bidirectional_attention", None) == "vision":
+        text.use_bidirectional_attention = None  # Only an image's tokens would see later ones.
     replace_modules(
         model, lambda m: Expanding(m) if is_projection(m) and m.weight.itemsize == 1 else None
     )
@@ -217,12 +234,14 @@ def build_general(
     found = try_model(model)
     _drop_other_senses(model, found)
     grouped = [module for module in model.modules() if isinstance(module, GroupedExperts)]
-    products = [product for module in grouped for product in module.experts.products]
     # Experts in a layout of their own stay with transformers, which chooses them on the host.
-    looped = any(weight.ndim > 2 for weight in model.parameters())
+    looped = [name for name, weight in model.named_parameters() if weight.ndim > 2]
     capturable = not (found.waits or looped)
     found.called.clear()  # It would keep each projection's weights beside their copy.
+    if place.quantize and any("expert" in name or "moe" in name for name in looped):
+        raise UsageError(f"precision=nf4 cannot quantize this model's experts, such as {looped[0]}")
     _place(model, found, place, consume)
+    products = [product for module in grouped for product in module.experts.products]
 
     config, first = model.config.get_text_config(decoder=True), found.attentions[0]
     inner = getattr(config, "intermediate_size", None)
@@ -234,7 +253,7 @@ def build_general(
         head_dim=first.head_dim,
         logits=found.logits,
         max_positions=max_positions(config, long_rope),
-        experts=looped or bool(grouped),
+        experts=bool(looped or grouped),
     )
     basics = place.kernels, shape, place.dtype, place.device, found.attentions
     return GeneralNetwork(*basics, capturable, model, found.carries, products)

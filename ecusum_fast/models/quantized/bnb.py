@@ -1,6 +1,5 @@
 """bitsandbytes' NF4, FP4 and int8 weights, expanded."""
 
-import logging
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,8 +7,6 @@ import torch
 
 from ecusum_fast.kernels.support.bnb import import_bitsandbytes
 from ecusum_fast.models.quantized.packed import Format, Packed, Parts
-
-logger = logging.getLogger(__name__)
 
 
 def bnb_kind(config: Mapping[str, Any]) -> str | None:
@@ -23,18 +20,13 @@ def expand_int8(codes: torch.Tensor, maxima: torch.Tensor) -> torch.Tensor:
     return codes.float() * maxima.float()[:, None] / 127
 
 
-def warn_of_int8_activations() -> None:
-    logger.warning(
-        "only the int8 weights are used: bitsandbytes' own product also rounds activations, "
-        "in a way that depends on the batch"
-    )
-
-
 def _read_int8(_name: str, parts: Parts) -> Packed | None:
     if "SCB" not in parts:
         return None
     used = "weight", "SCB", "weight_format"
-    return Packed(lambda: expand_int8(parts["weight"], parts["SCB"]), used, 8, None)
+    return Packed(
+        lambda: expand_int8(parts["weight"], parts["SCB"]), used, 8, None, unrounded="int8"
+    )
 
 
 def _read_4bit(_name: str, parts: Parts) -> Packed | None:
@@ -51,6 +43,5 @@ def _read_4bit(_name: str, parts: Parts) -> Packed | None:
 
 
 def bitsandbytes(config: Mapping[str, Any]) -> Format:
-    if (kind := str(bnb_kind(config))) == "int8":
-        warn_of_int8_activations()
+    kind = str(bnb_kind(config))
     return Format(kind, _read_int8 if kind == "int8" else _read_4bit)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ import torch
 from ecusum_fast.errors import first_line
 from ecusum_fast.models.quantized.deferred import Stored
 from ecusum_fast.models.quantized.fp8 import stored_e4m3
+from ecusum_fast.models.quantized.nvfp4 import GROUP, nvfp4
 from ecusum_fast.models.quantized.packed import (
     Format,
     Packed,
@@ -19,6 +21,10 @@ from ecusum_fast.models.quantized.packed import (
     unsupported,
 )
 from ecusum_fast.models.rounding import Rounding
+
+
+def _is_nvfp4(weights: Any) -> bool:
+    return (weights.type, weights.num_bits, weights.group_size) == ("float", 4, GROUP)
 
 
 def _scheme(group: Mapping[str, Any]) -> Any:
@@ -32,7 +38,7 @@ def _scheme(group: Mapping[str, Any]) -> Any:
         raise unsupported(f"a scheme that its library cannot read ({first_line(error)})") from error
     if scheme.output_activations or not scheme.weights:
         raise unsupported("quantized outputs or attention (output_activations)")
-    if (inputs := scheme.input_activations) is not None:
+    if (inputs := scheme.input_activations) is not None and not _is_nvfp4(scheme.weights):
         kinds = {("token", True), ("group", True), ("tensor", False)}
         plain = inputs.type == "int" or (inputs.num_bits == 8 and inputs.symmetric)
         scaled_plainly = inputs.scale_dtype in (None, torch.float32)
@@ -127,6 +133,19 @@ def compressed_tensors(config: Mapping[str, Any]) -> Format:
         layout, weights = group.get("format") or config.get("format"), scheme.weights
         if layout not in BaseCompressor.registered_names() or layout == "dense":
             raise unsupported(f"compressed-tensors' {layout} format")
+        if _is_nvfp4(weights):
+            names = ["weight_packed", "weight_scale", "weight_global_scale"]
+            pairs, factors, divisor = (parts[name] for name in names)
+            packed = nvfp4(
+                name, pairs, factors, 1 / divisor.float(), [*names, "input_global_scale"]
+            )
+            return replace(packed, unrounded="nvfp4" if scheme.input_activations else None)
+        if layout == "pack-quantized" and "weight_shape" not in parts:  # as in a stack
+            outputs, words = parts["weight_packed"].shape
+            parts = {
+                **parts,
+                "weight_shape": torch.tensor([outputs, words * 32 // weights.num_bits]),
+            }
         stored = {key: part for key, part in parts.items() if key.startswith("weight")}
 
         def expand() -> torch.Tensor:

@@ -17,8 +17,10 @@ from ecusum_fast.models.quantized.compressed import compressed_tensors
 from ecusum_fast.models.quantized.deferred import Deferred, Stored
 from ecusum_fast.models.quantized.fp8 import fp8
 from ecusum_fast.models.quantized.gptq import gptq
+from ecusum_fast.models.quantized.modelopt import modelopt
 from ecusum_fast.models.quantized.mxfp4 import mxfp4
 from ecusum_fast.models.quantized.packed import Format, Packed, unsupported
+from ecusum_fast.models.text_model import OTHER_SENSES
 
 
 def _auto_round(config: Mapping[str, Any]) -> Format:
@@ -39,9 +41,12 @@ _FORMATS: dict[str, Callable[[Mapping[str, Any]], Format]] = {
     "fp8": fp8,
     "bitsandbytes": bitsandbytes,
     "mxfp4": mxfp4,
+    "modelopt": modelopt,
 }
 _PART = re.compile(r"(.*?)\.?(weight\..+|[^.]+)")
-_NEVER_BUILT = re.compile(r"mtp\.|model\.visual\.")  # Qwen3.5's draft head and vision tower
+_NEVER_BUILT = re.compile(rf"mtp\.|.*(?:{OTHER_SENSES.pattern})")  # draft heads and other towers
+_EXPERT = re.compile(r"\.experts\.\d+\.")
+_CACHE_SCALE = re.compile(r"[qkv]_scale|prob_scale")
 _OF_QUANTIZATION = re.compile(
     r"(?:[qkv]|kv|input|output|weight)_(?:scale|zero_point)|scales|qweight"
 )
@@ -50,6 +55,8 @@ _OF_QUANTIZATION = re.compile(
 def choose_format(config: Mapping[str, Any]) -> Format:
     """Refuse by name what a `quantization_config` asks for and would not get."""
     method = "bitsandbytes" if bnb_kind(config) else config.get("quant_method")
+    if "quant_algo" in config or str(method).startswith("modelopt"):
+        return modelopt(config)
     if method not in _FORMATS:
         raise UsageError(
             f"checkpoints quantized with {method} are not supported. "
@@ -136,6 +143,10 @@ def lazy_state(
             packed = form.read(name, parts) if form else None
         except KeyError as error:
             raise UsageError(f"the checkpoint lacks {name}.{error.args[0]}") from None
+        if form and form.passes_over_cache_scales:
+            parts = {part: parts[part] for part in parts if not _CACHE_SCALE.fullmatch(part)}
+        if packed and packed.rounding and _EXPERT.search(name):  # They run as grouped products.
+            packed = replace(packed, rounding=None, unrounded=f"{packed.rounding}, in the experts")
         if packed:
             take = partial(_take, name, packed, partial(release, list(parts.values())), keep, tally)
             found[name], state[f"{name}.weight"] = packed, Lazy(take)
@@ -147,19 +158,17 @@ def lazy_state(
     return state, found
 
 
-def _identity(name: str) -> tuple[list[str], ...]:
-    """transformers may reorder or shorten the prefix of a name in a multimodal model."""
+def identity(name: str) -> tuple[str, ...]:
+    """Return what stays of a name where transformers reorders or shortens its prefix."""
     words = name.split(".")
-    return sorted(set(words) - {"model", "language_model"}), [
-        word for word in words if word.isdigit()
-    ]
+    return *sorted(set(words) - {"model", "language_model"}), *filter(str.isdigit, words)
 
 
 def attach_roundings(model: Any, found: Mapping[str, Packed]) -> None:
-    modules = {str(_identity(name)): module for name, module in model.named_modules()}
+    modules = {identity(name): module for name, module in model.named_modules()}
     for name, packed in found.items():
         if packed.rounding and not _NEVER_BUILT.match(name):
-            module = modules.get(str(_identity(name)))
+            module = modules.get(identity(name))
             if type(module) is not torch.nn.Linear:
                 raise unsupported(f"quantized activations in {name}, a fused or unusual layer")
             module.input_rounding = packed.rounding  # type: ignore[assignment]
@@ -185,4 +194,6 @@ def describe(form: Format, found: Mapping[str, Packed]) -> dict[str, Any] | None
         facts["mixed"] = {f"{b} bits, group {g}": count for (b, g), count in kinds.items()}
     if roundings := {str(packed.rounding) for packed in found.values() if packed.rounding}:
         facts["activations"] = "; ".join(sorted(roundings))
+    if unrounded := {packed.unrounded for packed in found.values() if packed.unrounded}:
+        facts["unrounded_activations"] = "; ".join(sorted(unrounded))
     return facts

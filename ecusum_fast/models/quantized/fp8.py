@@ -1,6 +1,7 @@
 """FP8 weights with a scale for the tensor, for each row or for each block, and FP8 activations."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -30,6 +31,21 @@ def stored_e4m3(
     return in_groups(8, scales, groups, lambda: (codes, None), e4m3=True)
 
 
+def fp8_weight(
+    weight: torch.Tensor, scales: torch.Tensor, block: Sequence[int] | None, used: list[str]
+) -> Packed:
+    """A scale serves a `block` of rows and inputs, or else a row or the whole tensor."""
+    height, width = block or (1, None)
+
+    def expand() -> torch.Tensor:
+        if not width:
+            return weight.float().mul_(scales.float().reshape(-1, 1))
+        spread = scales.float().repeat_interleave(height, 0).repeat_interleave(width, 1)
+        return weight.float().mul_(spread[: weight.shape[0], : weight.shape[1]])
+
+    return Packed(expand, used, 8, width, stored=stored_e4m3(weight, scales, height, width))
+
+
 def fp8(config: Mapping[str, Any]) -> Format:
     block, scheme = config.get("weight_block_size"), config.get("activation_scheme", "dynamic")
     if scheme not in ("dynamic", "static"):
@@ -42,23 +58,14 @@ def fp8(config: Mapping[str, Any]) -> Format:
         key = next((key for key in ("weight_scale_inv", "weight_scale") if key in parts), None)
         if key is None:
             return None
-        weight, blocked = parts["weight"], bool(block) and parts[key].ndim == 2
-        height, width = block if block and blocked else (1, None)
-
-        def expand() -> torch.Tensor:
-            scales = parts[key].float()
-            if not width:
-                return weight.float().mul_(scales.reshape(-1, 1))
-            scales = scales.repeat_interleave(height, 0).repeat_interleave(width, 1)
-            return weight.float().mul_(scales[: weight.shape[0], : weight.shape[1]])
-
-        stored = stored_e4m3(weight, parts[key], height, width)
+        weight, scales = parts["weight"], parts[key]
+        packed = fp8_weight(weight, scales, block if scales.ndim == 2 else None, ["weight", key])
         if scheme == "dynamic":
-            if width and weight.shape[1] % width:
+            if packed.group_size and weight.shape[1] % packed.group_size:
                 raise unsupported("FP8 activations in groups that do not divide a row")
-            return Packed(expand, ("weight", key), 8, width, Rounding(8, True, group=width), stored)
+            return replace(packed, rounding=Rounding(8, True, group=packed.group_size))
         static = "input_scale" if "input_scale" in parts else "activation_scale"
         rounding = Rounding(8, True, scale=float(parts[static]))
-        return Packed(expand, ("weight", key, static), 8, width, rounding, stored)
+        return replace(packed, used=["weight", key, static], rounding=rounding)
 
     return Format("fp8", read)

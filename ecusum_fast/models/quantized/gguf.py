@@ -1,6 +1,5 @@
 """A GGUF file. transformers converts it, and what that conversion leaves out is put back here."""
 
-import logging
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,13 +14,18 @@ from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.models.quantized.deferred import Stored
 from ecusum_fast.models.quantized.expansion import Tally
 from ecusum_fast.models.quantized.gguf_parts import part_names
-from ecusum_fast.models.quantized.gguf_tensors import Matrices, is_quantized, moves_only_rows
+from ecusum_fast.models.quantized.gguf_tensors import (
+    Matrices,
+    convertible_names,
+    is_quantized,
+    moves_only_rows,
+    with_gate_and_up_apart,
+)
 from ecusum_fast.models.quantized.gguf_tokens import with_special_tokens
 from ecusum_fast.models.quantized.packed import unsupported
 
-logger = logging.getLogger(__name__)
-
-_CHECKED = "llama", "qwen2", "qwen3"
+_CHECKED = "llama", "qwen2", "qwen3", "qwen3moe"
+_UNCONVERTED = ("gpt-oss",)  # transformers looks for their tensors under other names.
 _READ_APART = "qwen35", "qwen35moe", "lfm2"  # by a reader of transformers' own, with all settings
 _QUANTIZER = "transformers.quantizers.quantizer_gguf"
 _FACTORS = "rope_freqs.weight"  # Llama 3's scaling, as a divisor of each frequency
@@ -70,13 +74,52 @@ class GgufFile:
         counts = {_stated(reader, "split.tensors.count") for reader in readers.values()}
         if counts - {None, len(self._tensors)} or len(self._tensors) < len(self._reader.tensors):
             raise UsageError(f"the parts beside {path} are not those of one model")
-        self._architecture = self._field("general.architecture")
+        self.architecture = self._field("general.architecture")
+        self._scales: dict[str, np.ndarray] = {}
+        if self.architecture in _UNCONVERTED:
+            raise UsageError(
+                f"transformers cannot convert GGUF files of type {self.architecture}. "
+                "Use the model's safetensors checkpoint."
+            )
+        if self.read_apart or self.moves_only_rows:
+            self._take_scales()
+        tensors = self._tensors.values()
+        if self.architecture.startswith("qwen"):
+            self._tensors = {t.name: t for t in with_gate_and_up_apart([*tensors], self._scales)}
+        self._reader.tensors = [*self._tensors.values()]
+
+    def _take_scales(self) -> None:
+        """Set each matrix's `scale` aside. Its `input_scale` is for rounded activations."""
+        for name, matrix in list(self._tensors.items()):
+            stem, experts = name.removesuffix(".weight"), matrix.shape[2:].tolist()
+            if stem == name or len(matrix.shape) < 2:
+                continue
+            self._tensors.pop(f"{stem}.input_scale", None)
+            if (scale := self._tensors.get(f"{stem}.scale")) and scale.data.size in (1, *experts):
+                self._scales[name] = np.array(self._tensors.pop(scale.name).data)
+
+    def matrices(self, keep: bool, tally: Tally) -> Matrices:
+        return Matrices(keep, tally, self._scales)
+
+    @property
+    def states_its_settings(self) -> bool:
+        """Tell whether such a header is known to give the model's whole config."""
+        return self.architecture in (*_CHECKED, *_READ_APART)
+
+    def unread(self, model: Any) -> set[str]:
+        """Return the tensors that the converter passes over without a word."""
+        if self.read_apart:
+            return set()
+        names = convertible_names(self.architecture, model)
+        return {
+            name for name in self._tensors if names.isdisjoint((name, name.removesuffix(".weight")))
+        }
 
     def _field(self, name: str) -> Any:
         return _stated(self._reader, name)
 
     def _own(self, name: str) -> Any:
-        return self._field(f"{self._architecture}.{name}")
+        return self._field(f"{self.architecture}.{name}")
 
     @contextmanager
     def shared(self) -> Iterator[None]:
@@ -101,20 +144,20 @@ class GgufFile:
     @property
     def read_apart(self) -> bool:
         """Whether transformers has a reader of its own for it, which takes a tensor at a time."""
-        return self._architecture in _READ_APART
+        return self.architecture in _READ_APART
 
     @property
     def moves_only_rows(self) -> bool:
-        return not self.read_apart and moves_only_rows(self._architecture)
+        return not self.read_apart and moves_only_rows(self.architecture)
 
     def packable(self) -> list[Stored]:
-        matrices = Matrices(self.read_apart or self.moves_only_rows, Tally())
+        matrices = self.matrices(self.read_apart or self.moves_only_rows, Tally())
         return list(filter(None, map(matrices.stored, self._reader.tensors)))
 
     def state(self, matrices: Matrices, skeleton: Any, dtype: torch.dtype) -> dict[str, Any]:
         """For a file that `moves_only_rows`."""
         self._forget_vocabulary()
-        return matrices.converted(self._reader, skeleton, dtype)
+        return matrices.converted(self._reader, self.architecture, skeleton, dtype)
 
     @contextmanager
     def reading(self, matrices: Matrices, dtype: torch.dtype) -> Iterator[None]:
@@ -126,7 +169,7 @@ class GgufFile:
             if self.read_apart:
                 self._forget_vocabulary()
                 infos = (TensorInfo(t.name, tuple(t.shape[::-1]), floats, 0, 0) for t in tensors)
-                header = GgufHeader(str(self.path), self._architecture, tuple(infos), 0)
+                header = GgufHeader(str(self.path), self.architecture, tuple(infos), 0)
                 # Norms are shifted and rates take a logarithm before they are rounded.
                 state = {
                     t.name: matrices.whole(t, dtype if is_quantized(t) else torch.float32)
@@ -137,6 +180,9 @@ class GgufFile:
                     ("load_gguf_state_dict", state),
                 ):
                     stack.enter_context(mock.patch(f"{_QUANTIZER}.{name}", lambda _, v=value: v))
+                # It would fetch kernels from the hub, for layers that our own replace.
+                grafting = "transformers.integrations.gguf.kernels.kernelize_ggml_layers"
+                stack.enter_context(mock.patch(grafting, lambda _: None, create=True))
             yield
 
     def options(self) -> dict[str, Any]:
@@ -150,26 +196,21 @@ class GgufFile:
         """Add the head size, the rotary scaling and the further EOS ids to a converted config."""
         scaling = self._own("rope.scaling.type") or "none"
         factors = [name for name in self._tensors if name.startswith("rope_")]
-        known = self._architecture in _CHECKED
+        known = self.architecture in _CHECKED
         if scaling not in (("none", "linear", "yarn") if known else ("none",)) or (
             factors not in ([], [_FACTORS] * known)
         ):
-            raise unsupported(f"rotary scaling in a GGUF file of type {self._architecture}")
+            raise unsupported(f"rotary scaling in a GGUF file of type {self.architecture}")
         if len(self._parts) > 1:
             config.tie_word_embeddings = "output.weight" not in self._tensors
-        if self._architecture == "qwen3moe":
+        if self.architecture == "qwen3moe":
             size = self._own("expert_feed_forward_length")
             config.moe_intermediate_size = size or config.moe_intermediate_size
-        if self._architecture == "lfm2":
+        if self.architecture == "lfm2":
             config.conv_bias = any(name.endswith("in_proj.bias") for name in self._tensors)
-        if not known and self._architecture not in _READ_APART:
-            logger.warning(
-                "settings that this %s file does not state take transformers' defaults",
-                self._architecture,
-            )
-        elif known and self._own("expert_count"):
-            raise unsupported(f"experts in a GGUF file of type {self._architecture}")
-        elif head_dim := self._own("attention.key_length"):
+        elif known and self.architecture != "qwen3moe" and self._own("expert_count"):
+            raise unsupported(f"experts in a GGUF file of type {self.architecture}")
+        if head_dim := self._own("attention.key_length"):
             config.head_dim = head_dim
         if scaling != "none":
             rope = {"rope_type": scaling, "factor": self._own("rope.scaling.factor")}
@@ -179,8 +220,20 @@ class GgufFile:
                     original or config.max_position_embeddings
                 )
             config.rope_parameters = config.rope_parameters | rope
+        config.eos_token_id = self.eos_ids
+
+    @property
+    def eos_ids(self) -> list[int]:
         ends = (self._field(f"tokenizer.ggml.{name}_token_id") for name in ("eos", "eot", "eom"))
-        config.eos_token_id = [token for token in ends if token is not None]
+        return [token for token in ends if token is not None]
+
+    def require_config(self) -> None:
+        """Refuse a file whose config would be made up in part."""
+        if not self.states_its_settings:
+            raise UsageError(
+                f"a GGUF file of type {self.architecture} may not state all of its model's "
+                "settings. Give the original model's folder or hub name as model.config."
+            )
 
     def scale_frequencies(self, model: Any) -> None:
         if _FACTORS in self._tensors:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from gguf.quants import IQ4_NL
 
@@ -81,6 +82,13 @@ def _iq4_xs(raw: torch.Tensor) -> Fields:
     scale, top, small, low = raw.split([2, 2, 4, 128], dim=1)
     factors = _signed(_spread(small, 4, 1) | _spread(top, 2, 1) << 4, 32)
     return {"scales": _half(scale), "factors": factors, "codes": _spread(low, 4, 16)}
+
+
+def nvfp4_fields(rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+    """Return the codes and the FP8 factors of rows whose blocks have 4 factors and 64 codes."""
+    factors, low = torch.from_numpy(rows).reshape(-1, 36).split([4, 32], dim=1)
+    factors = torch.where(factors == 127, 0, factors & 127)  # llama.cpp reads that NaN as 0.
+    return _spread(low, 4, 8).reshape(len(rows), -1), factors.reshape(len(rows), -1)
 
 
 class BlockType(NamedTuple):

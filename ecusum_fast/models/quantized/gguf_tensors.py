@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -15,6 +15,7 @@ from ecusum_fast.kernels.linear.packed import PackedKind, PackedWeight
 from ecusum_fast.models.checkpoint import page_releaser
 from ecusum_fast.models.quantized.deferred import Deferred, Stored
 from ecusum_fast.models.quantized.expansion import Lazy, Tally
+from ecusum_fast.models.quantized.nvfp4 import nvfp4_coding, repack
 
 _AT_A_TIME = 1 << 23  # weights
 # transformers' converters that do nothing to a matrix but move and stack whole rows.
@@ -36,12 +37,37 @@ def moves_only_rows(architecture: str) -> bool:
     return converter is None or converter.__name__ in _MOVE_ROWS
 
 
+def with_gate_and_up_apart(tensors: Sequence[Any], scales: dict[str, np.ndarray]) -> Iterator[Any]:
+    """Yield the tensors, with each fused stack of Qwen's experts as the two that it joins."""
+    for tensor in tensors:
+        if not tensor.name.endswith("ffn_gate_up_exps.weight"):
+            yield tensor
+            continue
+        shape, sizes = tensor.shape // [1, 2, 1], (tensor.n_elements // 2, tensor.n_bytes // 2)
+        for half, data in zip(("gate", "up"), np.split(tensor.data, 2, axis=1), strict=True):
+            name = tensor.name.replace("gate_up", half)
+            if tensor.name in scales:
+                scales[name] = scales[tensor.name]
+            yield tensor._replace(
+                name=name, shape=shape.astype(int), n_elements=sizes[0], n_bytes=sizes[1], data=data
+            )
+
+
+def convertible_names(architecture: str, skeleton: Any) -> set[str]:
+    """Return the names of the tensors that transformers' general converter has a place for."""
+    from transformers import modeling_gguf_pytorch_utils as converters
+
+    converter = converters.TENSOR_PROCESSORS.get(architecture, converters.TensorProcessor)
+    return set(converters.get_gguf_hf_weights_map(skeleton, converter(config={})))
+
+
 @dataclass(frozen=True)
 class Matrices:
     """Its methods take a `gguf.ReaderTensor`. Leading dimensions count as further rows."""
 
     keep: bool
     tally: Tally
+    scales: Mapping[str, np.ndarray]  # by a matrix's name: its multiplier, or one for each expert
     release: Callable[[Any], None] = field(default_factory=page_releaser)
 
     def _in_slabs(self, tensor: Any, convert: Callable[[np.ndarray], Any]) -> list[Any]:
@@ -52,11 +78,30 @@ class Matrices:
             self.release([rows[first : first + step]])
         return parts
 
+    def _row_scales(self, tensor: Any) -> torch.Tensor:
+        """Return the multiplier of each row, as a column."""
+        scales = torch.tensor(self.scales.get(tensor.name, [1.0])).float().flatten()
+        return scales.repeat_interleave(math.prod(_shape(tensor)[:-1]) // len(scales))[:, None]
+
+    def _nvfp4(self, tensor: Any) -> PackedWeight:
+        from ecusum_fast.models.quantized.gguf_blocks import nvfp4_fields
+
+        slabs = self._in_slabs(tensor, lambda raw: repack(*nvfp4_fields(raw), torch.ones(1)))
+        weight = slabs[0] if len(slabs) == 1 else PackedWeight.stack(slabs)
+        weight.scales.mul_(self._row_scales(tensor))
+        return weight
+
     def stored(self, tensor: Any) -> Stored | None:
         from ecusum_fast.models.quantized.gguf_blocks import BLOCK_TYPES
 
         kind, (*rows, inputs) = BLOCK_TYPES.get(tensor.tensor_type.name), _shape(tensor)
-        if kind is None or not self.keep or not rows:
+        if not self.keep or not rows:
+            return None
+        if tensor.tensor_type.name == "NVFP4":
+            packed = PackedKind(nvfp4_coding(inputs), torch.float32, inputs)
+            shape = math.prod(rows), inputs
+            return Stored(partial(self._nvfp4, tensor), shape, packed, tensor.n_bytes)
+        if kind is None or tensor.name in self.scales:
             return None
 
         def read() -> PackedWeight:
@@ -73,6 +118,8 @@ class Matrices:
             return torch.from_numpy(gguf.dequantize(raw, tensor.tensor_type)).to(dtype)
 
         weight = torch.cat(self._in_slabs(tensor, convert))
+        if tensor.name in self.scales:
+            weight = (weight * self._row_scales(tensor)).to(dtype)
         return self.tally.dense(tensor.name, weight) if is_quantized(tensor) else weight
 
     def gather(self, tensors: Sequence[Any], places: torch.Tensor, dtype: torch.dtype) -> Any:
@@ -95,15 +142,23 @@ class Matrices:
         places = torch.stack([torch.zeros_like(rows), rows], dim=-1)
         return Lazy(partial(self.gather, [tensor], places, dtype))
 
-    def converted(self, reader: Any, skeleton: Any, dtype: torch.dtype) -> dict[str, Any]:
+    def converted(
+        self, reader: Any, architecture: str, skeleton: Any, dtype: torch.dtype
+    ) -> dict[str, Any]:
         """The model's state, for an architecture that `moves_only_rows`.
 
         transformers converts stand-ins, each of whose rows says which row of which tensor it is.
         """
         import gguf
-        from transformers.modeling_gguf_pytorch_utils import load_gguf_checkpoint
+        from transformers.modeling_gguf_pytorch_utils import TENSOR_PROCESSORS, load_gguf_checkpoint
+
+        # llama.cpp ends every name in ".weight", and the plain converter only those that do so.
+        plain = architecture not in TENSOR_PROCESSORS
+        names = convertible_names(architecture, skeleton) if plain else set()
 
         def stand_in(number: int, tensor: Any) -> Any:
+            if (stem := tensor.name.removesuffix(".weight")) in names:
+                tensor = tensor._replace(name=stem)
             if not (leading := _shape(tensor)[:-1]):
                 return tensor
             rows = np.arange(math.prod(leading)).reshape(leading)

@@ -30,11 +30,13 @@ class Packed:
     group_size: int | None  # None where one scale serves a whole row, or more
     rounding: Rounding | None = None
     stored: Stored | None = None  # where the kernels can read it without expanding it
+    unrounded: str | None = None  # the type that its activations should be rounded to, and are not
 
 
 class Format(NamedTuple):
     name: str
     read: Callable[[str, Parts], Packed | None]  # None for a module that is stored plainly
+    passes_over_cache_scales: bool = False  # `engine.kv_dtype` alone decides the cache.
 
 
 def unsupported(feature: str) -> UsageError:
