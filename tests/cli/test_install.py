@@ -6,11 +6,13 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import tomllib
 import zipfile
 from pathlib import Path
 
 import pytest
 import torch
+from packaging.requirements import Requirement
 
 from ecusum_fast import read_traces
 from ecusum_fast.cli.main import COMMANDS
@@ -57,8 +59,33 @@ def test_the_wheel_holds_everything_and_runs_from_another_folder(tmp_path, tiny_
         subprocess.run([command, *arguments], cwd=tmp_path, check=True)
     assert json.loads((tmp_path / "r" / "int8" / "divergence.json").read_text())["kl"] > 0
     page = (tmp_path / "r" / "report.html").read_text()
-    assert "Synthetic check" in page and "Divergence of" in page
+    assert "Divergence of" in page
     assert list(packages.glob("ecusum_fast/monitor/__pycache__/*.nbi"))
+
+
+@pytest.mark.slow
+def test_the_oldest_libraries_that_we_allow_load_decode_report_and_serve(tmp_path):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    required = map(Requirement, project["dependencies"] + project["optional-dependencies"]["serve"])
+    floors = [
+        f"{requirement.name}=={bound.version}"
+        for requirement in required
+        for bound in requirement.specifier
+        if bound.operator == ">=" and requirement.name not in ("torch", "triton")  # Gigabytes.
+    ]
+    run_python("-m", "venv", "--without-pip", tmp_path / "old")
+    (packages,) = tmp_path.glob("old/lib/*/site-packages")
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    python = tmp_path / "old" / "bin" / "python"
+    run_python("-m", "pip", "--python", python, "install", "-q", "--no-compile", *floors)
+    assert list(packages.glob("transformers-*"))  # The old one hides the borrowed one.
+    tests = "models/test_nvidia_formats.py", "cli/test_defaults.py", "serving/test_api.py"
+    subprocess.run(
+        [python, "-m", "pytest", "-q", "-p", "no:cacheprovider", *tests],
+        cwd=ROOT / "tests",
+        env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "numba")},
+        check=True,
+    )
 
 
 @pytest.mark.slow

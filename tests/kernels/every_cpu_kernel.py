@@ -52,7 +52,8 @@ def weights():
     packed = (codes[:, ::2] * 16 + codes[:, 1::2]).to(torch.uint8)
     dense = table[codes] * scales.repeat_interleave(64, dim=1)
     yield Nf4Weight(packed, scales, table, torch.float32), dense.double()
-    for name, dtype in ("Q4_K", torch.half), ("Q6_K", torch.half), ("fp8", torch.float32):
+    types = {"Q4_K": torch.half, "Q6_K": torch.half, "fp8": torch.float32, "nvfp4": torch.float32}
+    for name, dtype in types.items():
         weight = random_weight(PackedKind(*CODINGS[name], 512), 101, dtype)
         yield weight, weight.expand().double()
 

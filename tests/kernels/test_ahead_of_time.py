@@ -27,7 +27,7 @@ HYBRID = "qwen3_5_moe_text:fp16", "general:bf16"
 PACKED = "Q4_K:fp16"
 CACHES = "qwen2+int8:fp16", "qwen2+fp8:bf16", "qwen2+int4:fp16"
 EVERY_CASE = (
-    "Q4_K+Q6_K+Q8_0+awq+fp8+nf4:fp16",
+    "Q4_K+Q6_K+Q8_0+awq+fp8+nf4+nvfp4:fp16",
     "Q3_K:bf16",
     "Q5_K:fp32",
     *TARGET,
@@ -110,7 +110,7 @@ def test_each_triton_compiles_every_kernel_for_large_gpus(other_triton, target):
     cases = TARGET[0], HYBRID[0], "nf4+Q4_K:fp16", CACHES[1]
     if target == "sm_90" and version in VERSIONS[:2]:
         cases += "doctor:fp16", "doctor:bf16", "candidates:fp16", "candidates+nf4:fp16", HYBRID[1]
-        cases += TARGET[1], "Q6_K+Q8_0+awq+fp8:fp16", "Q3_K:bf16", "Q5_K:fp32", "qwen2:fp32"
+        cases += TARGET[1], "Q6_K+Q8_0+awq+fp8+nvfp4:fp16", "Q3_K:bf16", "Q5_K:fp32", "qwen2:fp32"
     kernels = compiled(target, cases, path)
     assert {c["triton"] for c in kernels} == {version}
     assert_sound(kernels, target)
