@@ -8,8 +8,8 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from bench import output
-from ecusum_fast.models.hardware import choose_device, describe_device
-from ecusum_fast.storage.versions import package_versions
+from ecusum_fast.engine.models.hardware import choose_device, describe_device
+from ecusum_fast.traces.storage.configs import package_versions
 
 
 @hydra.main(config_path="conf", config_name="bench", version_base="1.3")

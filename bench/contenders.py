@@ -53,13 +53,13 @@ def products(job: Job) -> Decode:
     """The engine's own products, at the sizes that its scheduler gives them, and nothing else."""
     import torch
 
-    from ecusum_fast.recipe import Recipe
+    from ecusum_fast.engine.paging.sequence import Sequence
     from ecusum_fast.scheduling.sequence import Request
 
     decoder = _decoder(job)
-    runner = decoder.start(Recipe()).runner
+    runner = decoder.engine.runner
     network: Any = runner.network
-    if not hasattr(network, "layers"):
+    if network.carries or not hasattr(network, "layers"):
         raise ValueError("the contender 'products' is for native models of attention alone")
     shape = network.shape
     dtype = network.kernels.activation_dtype(network.dtype)
@@ -68,19 +68,18 @@ def products(job: Job) -> Decode:
     x, heads, inner = (torch.randn(rows, w, dtype=dtype, device=network.device) for w in widths)
 
     def decode(prompts: list[list[int]], new_tokens: int) -> int:
-        generation = decoder.start(Recipe())
-        scheduler = generation.scheduler
+        scheduler = runner.scheduler()
         for index, prompt in enumerate(prompts):
-            scheduler.add(generation.controller.start(Request(index, "", 0, prompt)))
+            scheduler.add(Sequence(Request(index, "", 0, prompt)))
         while chunks := scheduler.schedule():
             drawing = [chunk.sequence for chunk in chunks if chunk.draws]
             count = sum(chunk.size for chunk in chunks)
             for layer in network.layers:
-                layer.qkv(x[:count])
+                layer.mixer.qkv(x[:count])
                 count = max(1, len(drawing)) if layer is network.layers[-1] else count
                 layer.output(heads[:count])
-                layer.up(x[:count])
-                layer.down(inner[:count])
+                layer.mlp.up(x[:count])
+                layer.mlp.down(inner[:count])
             network.head(x[:count])
             scheduler.advance(chunks)
             for sequence in drawing:
@@ -96,8 +95,8 @@ def transformers(job: Job) -> Decode:
     import torch
     from transformers import AutoModelForCausalLM, BitsAndBytesConfig
 
+    from ecusum_fast.engine.models.hardware import DTYPES
     from ecusum_fast.kernels.support.bnb import import_bitsandbytes
-    from ecusum_fast.models.hardware import DTYPES
 
     dtype = DTYPES.get(job["precision"], torch.bfloat16 if job["device"] == "cpu" else torch.half)
     options = {"dtype": dtype, "device_map": job["device"]}

@@ -8,32 +8,32 @@ from typing import Any
 import torch
 
 from bench.measure import Measurement, interleave, rounds
-from ecusum_fast.diagnosis.random_model import TARGET, TARGET_VOCAB
-from ecusum_fast.engine.checks.subject import Subject
+from ecusum_fast.cli.doctor.random_model import TARGET, TARGET_VOCAB
+from ecusum_fast.engine.checks.setup import KernelSetup
+from ecusum_fast.engine.models.hardware import choose_backend
 from ecusum_fast.engine.startup import is_compiled_for_gpu, stopwatch_for, tune_products, with_tuned
 from ecusum_fast.engine.tuning.stopwatch import Call, Stopwatch
 from ecusum_fast.engine.tuning.workloads import Limits, measure_limits
 from ecusum_fast.kernels.forms import load_kernels
-from ecusum_fast.models.hardware import choose_backend
 
 
 class KernelTimer:
     def __init__(self, device: str) -> None:
         self.device = torch.device(device)
         kernels = load_kernels(choose_backend("auto", self.device))
-        self._subject = Subject(kernels, self.device, torch.float16, TARGET, TARGET_VOCAB)
+        self._setup = KernelSetup(kernels, self.device, torch.float16, TARGET, TARGET_VOCAB)
 
-    def subject(
+    def setup(
         self, tuned: str, dtype: torch.dtype, kv_dtype: str = "auto", **sizes: Any
-    ) -> Subject:
+    ) -> KernelSetup:
         """A model with those fields of `Shape`, and one kernel tuned as the engine would."""
         shape, vocab = replace(TARGET, **sizes), sizes.get("logits", TARGET_VOCAB)
-        subject = replace(self._subject, dtype=dtype, kv_dtype=kv_dtype, shape=shape, vocab=vocab)
-        return with_tuned(subject, tuned)
+        setup = replace(self._setup, dtype=dtype, kv_dtype=kv_dtype, shape=shape, vocab=vocab)
+        return with_tuned(setup, tuned)
 
     def tune(self, products: list[Any], dtype: torch.dtype) -> None:
         """Give packed products the blocks that the engine would."""
-        tune_products(replace(self._subject, dtype=dtype), products, library=False)
+        tune_products(replace(self._setup, dtype=dtype), products, library=False)
 
     def measure(
         self,
@@ -44,7 +44,7 @@ class KernelTimer:
         operations: float = 0,
     ) -> list[Measurement]:
         """`moved_bytes` and `operations` are the least that a call needs, for all or for each."""
-        if not is_compiled_for_gpu(self._subject):
+        if not is_compiled_for_gpu(self._setup):
             return interleave(case, contenders, repeats)
         results = {name: Measurement(case, name, []) for name in contenders}
         clocks = {name: self._clock(call, results[name]) for name, call in contenders.items()}
@@ -67,8 +67,8 @@ class KernelTimer:
 
     @cached_property
     def _stopwatch(self) -> Stopwatch:
-        return stopwatch_for(self._subject)
+        return stopwatch_for(self._setup)
 
     @cached_property
     def _limits(self) -> Limits:
-        return measure_limits(self._subject, self._stopwatch.seconds)
+        return measure_limits(self._setup, self._stopwatch.seconds)

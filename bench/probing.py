@@ -17,8 +17,8 @@ Steps = Iterator[dict[str, int]]
 
 def engine(job: Job, probes: bool) -> Steps:
     from ecusum_fast import Decoder
-    from ecusum_fast.exits import Exit
     from ecusum_fast.policies import Vanilla
+    from ecusum_fast.policies.exits.settings import Exit
     from ecusum_fast.recipe import Recipe
     from ecusum_fast.scheduling.sequence import Request
     from ecusum_fast.settings import Reasoning, Sampling
@@ -38,13 +38,13 @@ def engine(job: Job, probes: bool) -> Steps:
     )
     for index, prompt in enumerate(job["prompts"]):
         generation.submit(Request(index, str(index), 0, prompt))
-    sequences: list[Any] = list(generation.scheduler.waiting)
+    transcripts = [each.controller.transcript for each in generation.backend.scheduler.waiting]
     while generation.in_flight:
         generation.step()
         yield {
             "drawn": generation.activity().tokens,
-            "probes": sum(len(sequence.probes) for sequence in sequences),
-            "probe tokens": sum(sequence.probe_tokens for sequence in sequences),
+            "probes": sum(len(transcript.probes) for transcript in transcripts),
+            "probe tokens": sum(transcript.probe_tokens for transcript in transcripts),
         }
 
 

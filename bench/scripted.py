@@ -9,11 +9,11 @@ import numpy as np
 import torch
 
 from ecusum_fast.engine.capacity import Capacity
+from ecusum_fast.engine.models.network import Attention, Shape
 from ecusum_fast.engine.packing import StepLayout
+from ecusum_fast.engine.paging.batch import Batch
 from ecusum_fast.engine.runner import Runner
 from ecusum_fast.kernels.forms import load_kernels
-from ecusum_fast.models.network import Attention, Shape
-from ecusum_fast.scheduling.sequence import Sequence
 
 
 def empty_network(shape: Shape, layers: int) -> Any:
@@ -21,7 +21,7 @@ def empty_network(shape: Shape, layers: int) -> Any:
     kernels = replace(load_kernels("reference"), name="triton", allocate_cache=lambda *_: None)  # type: ignore[arg-type,return-value]
     attentions = [Attention(shape.heads, shape.kv_heads, shape.head_dim, 1.0)] * layers
     place = {"dtype": torch.float16, "device": torch.device("cpu")}
-    return SimpleNamespace(kernels=kernels, shape=shape, attentions=attentions, **place)
+    return SimpleNamespace(kernels=kernels, shape=shape, attentions=attentions, carries=(), **place)
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,7 @@ class ScriptedRunner(Runner):
         self.device_seconds += time.perf_counter() - began
         return self.record
 
-    def _load(self, sequence: Sequence) -> None:
-        self._slot_starts[sequence.slot] = self._starts[sequence.request.index]
-        super()._load(sequence)
+    def step(self, batch: Batch) -> np.ndarray:
+        for sequence in batch.stale:
+            self._slot_starts[sequence.slot] = self._starts[sequence.request.index]
+        return super().step(batch)

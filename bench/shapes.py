@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from transformers import AutoConfig, AutoModelForCausalLM
 
-from ecusum_fast.models.hub import load_tokenizer
+from ecusum_fast.engine.models.hub import load_tokenizer
 from ecusum_fast.settings import ModelSettings
 
 SIZES: dict[str, Any] = {

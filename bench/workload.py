@@ -2,11 +2,11 @@
 
 from omegaconf import DictConfig
 
-from ecusum_fast.data.prompts import PromptSettings, encode_item
-from ecusum_fast.data.sources import DataSettings, load_items
-from ecusum_fast.models.source import Source
-from ecusum_fast.models.vocabulary import Vocabulary
+from ecusum_fast.engine.models.source import Source
 from ecusum_fast.settings import ModelSettings
+from ecusum_fast.tasks.problems.prompts import PromptSettings, encode_item
+from ecusum_fast.tasks.problems.sources import DataSettings, load_items
+from ecusum_fast.tasks.vocabulary import Vocabulary
 
 
 def gsm8k_prompts(config: DictConfig, count: int) -> list[list[int]]:

@@ -15,7 +15,6 @@ model:
   revision: null
   trust_remote_code: false  # for both models
   expand: null
-  dequantize: null
   product: null
   file: null
   config: null

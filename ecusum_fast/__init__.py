@@ -8,22 +8,33 @@ from ecusum_fast.kernels.support.openmp import shorten_spin
 if TYPE_CHECKING:
     from ecusum_fast.decoder import Decoder
     from ecusum_fast.errors import UsageError
-    from ecusum_fast.grading.grader import grade
     from ecusum_fast.monitor.replaying import replay
+    from ecusum_fast.tasks.grading.grader import grade
     from ecusum_fast.traces.store import read_traces
     from ecusum_fast.traces.trace import Trace
 
 __version__ = "0.1.0"
-__all__ = ["Decoder", "Trace", "UsageError", "grade", "read_traces", "replay"]
+
+PUBLIC_NAMES = {
+    "ecusum_fast": "Decoder Trace UsageError grade read_traces replay",
+    "ecusum_fast.policies": "Action Block Policy Progress",
+    "ecusum_fast.monitor.detectors": "Detector Incremental Cycle ECusum EProcess EntropyRatio "
+    "Length Martingale Positional Redundancy ShiryaevRoberts",
+    "ecusum_fast.recipe": "Recipe",
+    "ecusum_fast.settings": "Sampling",
+    "ecusum_fast.scheduling.sequence": "Request",
+}
+"""These are the names that the manual shows, by module. Any other may move in any release."""
 
 _HOMES = {
     "Decoder": "decoder",
     "Trace": "traces.trace",
     "UsageError": "errors",
-    "grade": "grading.grader",
+    "grade": "tasks.grading.grader",
     "read_traces": "traces.store",
     "replay": "monitor.replaying",
 }
+__all__ = [*_HOMES]
 
 shorten_spin()
 

@@ -9,23 +9,23 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ecusum_fast.calibration.automatic import AUTO, fitted_on_prompts
-from ecusum_fast.calibration.bounds import tokenizer_fingerprint
-from ecusum_fast.calibration.file import Calibration, Origin
+from ecusum_fast.control.calibration.automatic import AUTO, fitted_on_prompts
+from ecusum_fast.control.calibration.bounds import tokenizer_fingerprint
+from ecusum_fast.control.calibration.file import Calibration, Origin
 from ecusum_fast.control.named import named_control
-from ecusum_fast.engine.generation import Generation
+from ecusum_fast.engine.backend import NativeBackend
 from ecusum_fast.engine.inputs import Encoded, Encoder, Prompt, as_list, item_names, text_of
+from ecusum_fast.engine.models.hardware import describe_device
+from ecusum_fast.engine.models.hub import load_generation_config
+from ecusum_fast.engine.models.loading import load_model
 from ecusum_fast.engine.scoring import PLAIN_SAMPLING, score_all
 from ecusum_fast.engine.startup import Engine
 from ecusum_fast.errors import UsageError, unknown
-from ecusum_fast.exits import Exit
-from ecusum_fast.models.hardware import describe_device
-from ecusum_fast.models.hub import load_generation_config
-from ecusum_fast.models.loading import load_model
 from ecusum_fast.monitor.detectors import Detector, named_detector
 from ecusum_fast.policies import Policy, Vanilla, named_policy
-from ecusum_fast.reading.messages import Messages
+from ecusum_fast.policies.exits.settings import Exit
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.generation import Generation
 from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import (
     DEFAULT_MODEL,
@@ -38,12 +38,11 @@ from ecusum_fast.settings import (
     Reasoning,
     Sampling,
     Score,
-    Settings,
 )
+from ecusum_fast.settings.base import Settings
 from ecusum_fast.settings.presets import resolve_sampling, sampling_preset
+from ecusum_fast.tasks.reading.messages import Messages
 from ecusum_fast.traces.trace import Trace
-
-__all__ = ["Decoder", "Prompt"]
 
 
 def _distribute(keywords: dict[str, Any], **groups: Settings) -> dict[str, Any]:
@@ -179,7 +178,7 @@ class Decoder:
             "fallbacks": self.engine.fallbacks,
         }
 
-    def start(self, recipe: Recipe) -> Generation:
+    def start(self, recipe: Recipe) -> Generation[NativeBackend]:
         """The one way to the engine: `submit` requests to it, `step` it, and `cancel` any.
 
         It replaces the generation before it.

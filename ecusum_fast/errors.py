@@ -1,4 +1,4 @@
-"""The error that stands for a user's mistake."""
+"""The errors that stand for a user's mistake."""
 
 import difflib
 from collections.abc import Iterable
@@ -6,6 +6,10 @@ from collections.abc import Iterable
 
 class UsageError(ValueError):
     """Bad input. The message names the cause and the fix; the command line prints it alone."""
+
+
+class CannotCalibrate(UsageError):
+    """There are too few items or traces to calibrate on, so a guess may have to serve."""
 
 
 def unknown(kind: str, name: object, choices: Iterable[str]) -> UsageError:

@@ -4,10 +4,11 @@ from typing import Any, Self
 
 from pydantic import ValidationInfo, field_serializer, field_validator, model_validator
 
-from ecusum_fast.exits import Exit
 from ecusum_fast.monitor.detectors import Detector, ECusum
 from ecusum_fast.policies import ECusumPolicy, Policy, Vanilla
-from ecusum_fast.settings import Plugin, Reasoning, Sampling, Score, Settings
+from ecusum_fast.policies.exits.settings import Exit
+from ecusum_fast.settings import Reasoning, Sampling, Score
+from ecusum_fast.settings.base import Plugin, Settings
 
 
 class Recipe(Settings):

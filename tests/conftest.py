@@ -11,9 +11,9 @@ from filelock import FileLock
 from hypothesis import settings
 
 from ecusum_fast import Decoder
-from ecusum_fast.cli.diagnosis import byte_tokenizer
+from ecusum_fast.cli.doctor.random_model import byte_tokenizer
 from ecusum_fast.cli.main import main
-from ecusum_fast.evaluation.executors import release_executor
+from ecusum_fast.evaluation.jobs.executors import release_executor
 from ecusum_fast.kernels.forms import load_kernels
 from tests.helpers import tiny_model
 
@@ -45,7 +45,7 @@ def pytest_runtest_setup(item):
 def only_marked_tests_see_a_gpu(request, monkeypatch):
     if not request.node.get_closest_marker("gpu"):
         monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-        monkeypatch.setattr("ecusum_fast.models.hardware.why_no_gpu", lambda: None)
+        monkeypatch.setattr("ecusum_fast.engine.models.hardware.why_no_gpu", lambda: None)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -8,8 +8,8 @@ import pytest
 import torch
 import transformers
 
+from ecusum_fast.engine.paging.scheduler import Scheduler
 from ecusum_fast.kernels.decode_step.layout import SCORES
-from ecusum_fast.scheduling.scheduler import Scheduler
 
 EOS = 256
 LETTERS = [64, 65, 66, 67, 220, 13, 198]  # "abcd .\n" to the byte tokenizer

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 
 from ecusum_fast import Decoder
-from ecusum_fast.cli.diagnosis import byte_tokenizer
+from ecusum_fast.cli.doctor.random_model import byte_tokenizer
+from ecusum_fast.engine.models.blocks import Network
 from ecusum_fast.kernels.attention.paging import PAGE
-from ecusum_fast.models.network import Network
 from tests.helpers import EOS, tiny_model
 
 TURN = "\nbot: "

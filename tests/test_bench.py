@@ -9,7 +9,7 @@ from omegaconf import OmegaConf
 
 from bench import output
 from bench.kernel_timer import KernelTimer
-from ecusum_fast.diagnosis.random_model import SIZES
+from ecusum_fast.cli.doctor.random_model import SIZES
 
 SUITES = Path(__file__).parents[1] / "bench/conf/suite"
 TINY = {

@@ -1,10 +1,12 @@
-"""import-linter checks the packages' order and circles. It cannot see into `kernels/`."""
+"""import-linter checks the packages' order and circles. These check the rest of the layout."""
 
 import ast
 import graphlib
+import importlib
 import re
 from pathlib import Path
 
+import ecusum_fast
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import Sampling
@@ -12,9 +14,14 @@ from ecusum_fast.settings import Sampling
 ROOT = Path(__file__).parents[1]
 
 
-def test_only_the_public_face_lies_at_the_top():
-    loose = {path.stem for path in ROOT.glob("ecusum_fast/[!_]*.py")}
-    assert loose == {"decoder", "errors", "recipe"}
+def test_the_public_names_exist_and_are_those_that_the_manual_lists():
+    page = (ROOT / "docs" / "python.md").read_text()
+    rows = re.findall(r"(?m)^\| `(ecusum_fast[\w.]*)` \| (.*) \|$", page)
+    listed = {module: " ".join(re.findall(r"`(\w+)`", names)) for module, names in rows}
+    assert listed == ecusum_fast.PUBLIC_NAMES
+    for module, names in listed.items():
+        assert all(hasattr(importlib.import_module(module), name) for name in names.split())
+    assert ecusum_fast.__all__ == listed["ecusum_fast"].split()
 
 
 def test_the_kernels_import_each_other_in_no_circle():
@@ -29,23 +36,19 @@ def test_the_kernels_import_each_other_in_no_circle():
     assert first < then
 
 
-def test_the_kernels_import_nothing_above_them():
-    sources = [path.read_text() for path in ROOT.glob("kernels/**/*.py")]
-    assert set(re.findall(r"(?m)^ *(?:from|import) ecusum_fast\.?(\w*)", "".join(sources))) == {
-        "kernels"
-    }
+def test_the_kernels_hide_no_package_of_that_name():
     assert not (ROOT / "kernels" / "__init__.py").exists()
 
 
 def test_a_cancelled_request_frees_its_pages_and_harms_no_other(decoder):
     generation = decoder.start(Recipe(sampling=Sampling(max_new_tokens=9, ignore_eos=True)))
-    free = generation.scheduler.pool.available
+    free = generation.backend.scheduler.pool.available
     for index in range(3):
         generation.submit(Request(index, str(index), 0, [index + 1] * 20))
     assert generation.cancel(2)
     generation.step()
     assert generation.cancel(0) and not generation.cancel(0)
     (trace,) = [trace for finished in generation.stream([]) for trace in finished]
-    assert generation.scheduler.pool.available == free
+    assert generation.backend.scheduler.pool.available == free
     (alone,) = decoder.generate([[2] * 20], item_ids=["1"], max_new_tokens=9, ignore_eos=True)
     assert trace.token_ids == alone.token_ids

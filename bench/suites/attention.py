@@ -9,10 +9,10 @@ from torch.nn.functional import scaled_dot_product_attention
 
 from bench.kernel_timer import KernelTimer
 from bench.measure import Measurement
+from ecusum_fast.engine.models.hardware import DTYPES
+from ecusum_fast.engine.paging.pages import pages_for
 from ecusum_fast.kernels.attention.paging import PAGE, LayerCache, PagedBatch
 from ecusum_fast.kernels.forms import Kernels
-from ecusum_fast.models.hardware import DTYPES
-from ecusum_fast.scheduling.pages import pages_for
 
 
 def _flashinfer(
@@ -61,7 +61,7 @@ def _contenders(
 
 def run(config: DictConfig) -> Iterator[Measurement]:
     s, timer, dtype = config.suite, KernelTimer(config.device), DTYPES[config.suite.dtype]
-    kernels = timer.subject(
+    kernels = timer.setup(
         "attention", dtype, heads=s.heads, kv_heads=s.kv_heads, head_dim=s.head_dim
     ).kernels
     for context in s.context:

@@ -7,15 +7,15 @@ from omegaconf import DictConfig
 
 from bench.kernel_timer import KernelTimer
 from bench.measure import Measurement
+from ecusum_fast.engine.models.hardware import DTYPES
+from ecusum_fast.engine.paging.pages import pages_for
 from ecusum_fast.kernels.attention.paging import PAGE, PagedBatch, page_bytes, tile_tokens
-from ecusum_fast.models.hardware import DTYPES
-from ecusum_fast.scheduling.pages import pages_for
 
 
 def _step(s: DictConfig, kind: str, batch: int, new: int, timer: KernelTimer) -> Callable:
     """`new` tokens of each sequence. With a cache for each layer, all come from memory."""
     device, dtype = timer.device, DTYPES[s.dtype]
-    kernels = timer.subject(
+    kernels = timer.setup(
         "attention", dtype, kind, heads=s.heads, kv_heads=s.kv_heads, head_dim=s.head_dim
     ).kernels
     each, width = pages_for(s.context), (s.heads + 2 * s.kv_heads) * s.head_dim

@@ -13,10 +13,10 @@ from omegaconf import DictConfig
 from bench.contenders import MIN_P, TEMPERATURE
 from bench.kernel_timer import KernelTimer
 from bench.measure import Measurement
-from ecusum_fast.engine.checks.subject import Subject
+from ecusum_fast.engine.checks.setup import KernelSetup
+from ecusum_fast.engine.models.hardware import DTYPES
 from ecusum_fast.engine.tuning import workloads
 from ecusum_fast.kernels.decode_step.state import RowSettings
-from ecusum_fast.models.hardware import DTYPES
 
 _SHARED: dict[str, Any] = {"temperature": TEMPERATURE, "min_p": 0}
 SAMPLERS = {
@@ -68,20 +68,18 @@ def _flashinfer(logits: torch.Tensor) -> torch.Tensor:
 
 
 def _contenders(
-    subject: Subject, logits: torch.Tensor, sampler: str
+    setup: KernelSetup, logits: torch.Tensor, sampler: str
 ) -> dict[str, Callable[[], object]]:
     # As float32 words, since PyTorch's 16-bit maximum on a CPU is far slower than the memory.
     flat = logits.flatten()
     words = flat[: len(flat) // 2 * 2].view(torch.float32)
     contenders: dict[str, Callable[[], object]] = {
-        "engine": workloads.decode_step(subject, logits, SAMPLERS[sampler]).call,
+        "engine": workloads.decode_step(setup, logits, SAMPLERS[sampler]).call,
         "read": words.amax,
         "transformers": lambda: _transformers(logits, SAMPLERS[sampler]),
     }
     if sampler != "min_p":
-        return contenders | {
-            "min_p": workloads.decode_step(subject, logits, SAMPLERS["min_p"]).call
-        }
+        return contenders | {"min_p": workloads.decode_step(setup, logits, SAMPLERS["min_p"]).call}
     torch.compiler.reset()
     compiled = torch.compile(_direct, dynamic=False)
     uniform = torch.rand(len(logits), 1, device=logits.device)
@@ -97,8 +95,8 @@ def run(config: DictConfig) -> Iterator[Measurement]:
         s.batch, s.vocab, s.dtype, s.logits, s.sampler
     ):
         logits = make_logits(batch, vocab, kind).to(config.device, DTYPES[dtype])
-        subject = timer.subject("decode_step", DTYPES[dtype], logits=vocab)
-        available = _contenders(subject, logits, sampler)
+        setup = timer.setup("decode_step", DTYPES[dtype], logits=vocab)
+        available = _contenders(setup, logits, sampler)
         chosen = {name: available[name] for name in s.contenders if name in available}
         case = f"{batch} x {vocab:,} {dtype} {kind} {sampler}"
         yield from timer.measure(case, chosen, s.repeats, logits.nbytes)

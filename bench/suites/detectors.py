@@ -8,17 +8,16 @@ from omegaconf import DictConfig
 
 from bench.measure import Measurement, interleave
 from ecusum_fast.monitor.detectors import BUILT_IN
-from ecusum_fast.monitor.watch import Watch, kernel_bit
+from ecusum_fast.monitor.watch import DetectorWatch, Watch, score_column
 
 SCORES = [0.7, -0.5, 0.1, 0.3, 0.24, 0.0, 0.0]
 
 
 def _follow(watch: Watch, tokens: list[int], start: int, end: int) -> None:
     """It includes the backtrack to `start`."""
-    watch.rewind(start, ())
-    for token in tokens[start:end]:
-        watch.append(token, SCORES)
-        watch.alarming()
+    watch.splice(start, (), [], SCORES)
+    for position in range(start, end):
+        watch.observe(position, tokens[position], SCORES)
 
 
 def run(config: DictConfig) -> Iterator[Measurement]:
@@ -28,11 +27,11 @@ def run(config: DictConfig) -> Iterator[Measurement]:
     phrases = random.integers(150_000, size=(length, 20))
     tokens = phrases[random.zipf(1.2, length // 20 + 1) % length].ravel().tolist()
     for name, detector in BUILT_IN.items():
-        if kernel_bit(detector):
+        if score_column(detector):
             continue
         contenders: dict = {}
         for position in suite.positions:
-            _follow(watch := Watch(detector, length), tokens, 0, position)
+            _follow(watch := DetectorWatch(detector, length), tokens, 0, position)
             call = partial(_follow, watch, tokens, position, position + suite.tokens)
             contenders[f"at token {position:,}"] = call
         yield from interleave(name, contenders, suite.repeats, suite.tokens)

@@ -11,10 +11,10 @@ from transformers.models.qwen3_moe.modeling_qwen3_moe import Qwen3MoeExperts
 
 from bench.kernel_timer import KernelTimer
 from bench.measure import Measurement
+from ecusum_fast.engine.models.experts import Experts
+from ecusum_fast.engine.models.hardware import DTYPES, choose_backend
+from ecusum_fast.engine.models.placement import Placement
 from ecusum_fast.kernels.forms import load_kernels
-from ecusum_fast.models.experts import Experts
-from ecusum_fast.models.hardware import DTYPES, choose_backend
-from ecusum_fast.models.placement import Placement
 
 
 def run(config: DictConfig) -> Iterator[Measurement]:

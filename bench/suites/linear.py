@@ -11,9 +11,10 @@ import torch
 from omegaconf import DictConfig
 
 from bench.measure import Measurement, interleave
-from ecusum_fast.kernels.linear.cpu import OneDnnLinear, prepare_linear
+from ecusum_fast.engine.models.hardware import DTYPES
+from ecusum_fast.kernels.linear.cpu import prepare_linear
+from ecusum_fast.kernels.linear.onednn import OneDnnLinear
 from ecusum_fast.kernels.linear.weights import Linear
-from ecusum_fast.models.hardware import DTYPES
 
 
 def _makers(s: DictConfig) -> dict[str, tuple[Callable[..., Linear], torch.dtype]]:

@@ -15,19 +15,20 @@ from omegaconf import DictConfig
 
 from bench.measure import Measurement, rounds
 from bench.scripted import ScriptedRunner, empty_network
-from ecusum_fast.control.controller import Controller
+from ecusum_fast.control.rules import Rules
+from ecusum_fast.engine.backend import NativeBackend
 from ecusum_fast.engine.capacity import Capacity, draft_sizes
 from ecusum_fast.engine.cost import Work
-from ecusum_fast.engine.generation import Generation
-from ecusum_fast.models import hub
-from ecusum_fast.models.network import Shape
-from ecusum_fast.models.vocabulary import Vocabulary
+from ecusum_fast.engine.models import hub
+from ecusum_fast.engine.models.network import Shape
+from ecusum_fast.engine.paging.pages import pages_for
 from ecusum_fast.monitor.detectors import Redundancy
 from ecusum_fast.policies import Guard, Vanilla
 from ecusum_fast.recipe import Recipe
-from ecusum_fast.scheduling.pages import pages_for
+from ecusum_fast.scheduling.generation import Generation
 from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import ModelSettings, Sampling
+from ecusum_fast.tasks.vocabulary import Vocabulary
 from ecusum_fast.traces.importing import import_traces
 
 Script = tuple[list[int], list[int]]  # a prompt, and what follows it
@@ -58,8 +59,8 @@ class Replayer:
         if guarded:  # With a threshold that it never reaches, since the scripts cannot be cut.
             detector = Redundancy(tau=1e9)
             recipe = Recipe(sampling=sampling, policy=Guard(), detector=detector)
-        controller = Controller(recipe, self._vocabulary, self.network.shape.max_positions)
-        generation = Generation(runner, controller)
+        rules = Rules(recipe, self._vocabulary, self.network.shape.max_positions)
+        generation = Generation(NativeBackend(runner), rules)
         for index, (prompt, _) in enumerate(scripts):
             generation.submit(Request(index, str(index), 0, prompt))
         return generation, runner
@@ -91,7 +92,7 @@ def whole_run(replayer: Replayer, name: str, gpu: Any, drafts: bool) -> Measurem
         "steps": done.steps,
         "tokens a sequence's step": round(done.tokens / turns, 2),
         "rows a token": round((turns + done.drafted_tokens) / done.tokens, 2),
-        "preemptions": generation.scheduler.preemptions,
+        "preemptions": generation.backend.scheduler.preemptions,
     }
     if "flops" in gpu:
         notes["ESTIMATED device seconds"] = round(estimated_seconds(runner, gpu))

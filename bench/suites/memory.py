@@ -18,7 +18,8 @@ from omegaconf import DictConfig
 from bench.measure import Measurement
 from bench.workload import gsm8k_prompts
 from ecusum_fast import Decoder
-from ecusum_fast.cli.diagnosis import byte_tokenizer, small_model
+from ecusum_fast.cli.doctor.quick import small_model
+from ecusum_fast.cli.doctor.random_model import byte_tokenizer
 from ecusum_fast.engine.capacity import token_bytes
 
 

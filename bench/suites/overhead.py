@@ -41,8 +41,10 @@ def run(config: DictConfig) -> Iterator[Measurement]:
         generation = generations[name] = decoder.start(recipe)
         for index, prompt in enumerate(prompts):
             generation.submit(Request(index, str(index), 0, prompt))
-        scheduler = generation.scheduler
-        while scheduler.waiting or any(sequence.pending > 1 for sequence in scheduler.running):
+        scheduler = generation.backend.scheduler
+        while scheduler.waiting or any(
+            sequence.pending_tokens > 1 for sequence in scheduler.running
+        ):
             generation.step()
 
     steps, case = suite.steps // suite.repeats, f"{len(prompts)} sequences"
@@ -56,7 +58,7 @@ def run(config: DictConfig) -> Iterator[Measurement]:
             drawn = generations[name].activity().tokens - before[name]
             results[name].seconds.append(total * steps * len(prompts) / drawn)
     for name, result in results.items():
-        running: list[Any] = generations[name].scheduler.running
+        running: list[Any] = generations[name].backend.scheduler.running
         result.extra["interventions"] = sum(sequence.intervention_count for sequence in running)
         result.extra["accepted drafts"] = generations[name].activity().accepted_tokens
         yield result

@@ -35,10 +35,10 @@ def _engine(decoder: Decoder, suite: DictConfig, prompts: list[list[int]]) -> tu
     """Seconds for each token: while decoding, and in all."""
     sampling = Sampling(max_new_tokens=suite.new_tokens, ignore_eos=suite.ignore_eos)
     generation = decoder.start(Recipe(sampling=sampling, policy=Vanilla()))
-    scheduler, began = generation.scheduler, time.perf_counter()
+    scheduler, began = generation.backend.scheduler, time.perf_counter()
     for index, prompt in enumerate(prompts):
         generation.submit(Request(index, str(index), 0, prompt))
-    while scheduler.waiting or any(sequence.pending > 1 for sequence in scheduler.running):
+    while scheduler.waiting or any(sequence.pending_tokens > 1 for sequence in scheduler.running):
         generation.step()
     filled, early = time.perf_counter(), generation.activity().tokens
     for _ in generation.stream([]):

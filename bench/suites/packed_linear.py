@@ -13,13 +13,13 @@ from omegaconf import DictConfig
 
 from bench.kernel_timer import KernelTimer
 from bench.measure import Measurement
-from ecusum_fast.diagnosis.kernel_timings import NF4_LIKE
-from ecusum_fast.engine.checks.packed_probes import random_weight
+from ecusum_fast.cli.doctor.kernel_timings import NF4_LIKE
+from ecusum_fast.engine.checks.packed_cases import random_weight
+from ecusum_fast.engine.models.hardware import DTYPES, choose_backend
+from ecusum_fast.engine.models.quantized.gguf_blocks import BLOCK_TYPES
+from ecusum_fast.engine.models.quantized.nvfp4 import nvfp4_coding
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.kernels.linear.packed import Coding, PackedKind
-from ecusum_fast.models.hardware import DTYPES, choose_backend
-from ecusum_fast.models.quantized.gguf_blocks import BLOCK_TYPES
-from ecusum_fast.models.quantized.nvfp4 import nvfp4_coding
 
 CODINGS = {name: (kind.coding, torch.float16) for name, kind in BLOCK_TYPES.items()}
 CODINGS |= {

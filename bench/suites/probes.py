@@ -12,8 +12,8 @@ from omegaconf import DictConfig
 from bench.measure import Measurement
 from bench.race import make_job, race
 from bench.workload import gsm8k_prompts
-from ecusum_fast.exits import Exit
-from ecusum_fast.models import hub
+from ecusum_fast.engine.models import hub
+from ecusum_fast.policies.exits.settings import Exit
 from ecusum_fast.settings import ModelSettings
 
 

@@ -11,10 +11,10 @@ from transformers.models.qwen3_next import modeling_qwen3_next as theirs
 
 from bench.kernel_timer import KernelTimer
 from bench.measure import Measurement
+from ecusum_fast.engine.models.hardware import choose_backend
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.kernels.recurrence.inputs import Heads, Rule, Tokens
 from ecusum_fast.kernels.support.runs import Runs, allocate_memory
-from ecusum_fast.models.hardware import choose_backend
 
 
 def _contenders(s: DictConfig, batch: int, size: int, device: torch.device) -> dict[str, Callable]:

@@ -19,8 +19,8 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from bench.measure import Measurement, rounds
-from ecusum_fast.data.prompts import CHAT_TEMPLATE
-from ecusum_fast.data.sources import DataSettings, load_items
+from ecusum_fast.tasks.problems.prompts import CHAT_TEMPLATE
+from ecusum_fast.tasks.problems.sources import DataSettings, load_items
 
 
 def _command(config: DictConfig, name: str, *overrides: str) -> list[str]:

@@ -11,7 +11,7 @@ from omegaconf import DictConfig
 
 from bench.measure import Measurement, timed
 from ecusum_fast import read_traces
-from ecusum_fast.analysis.runs import find_runs
+from ecusum_fast.evaluation.analysis.runs import find_runs
 
 
 def run(config: DictConfig) -> Iterator[Measurement]:

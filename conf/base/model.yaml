@@ -3,7 +3,6 @@ path: ???
 revision: null
 trust_remote_code: false
 expand: auto      # auto keeps quantized weights packed; true expands them at load
-dequantize: null  # true is expand=true
 product: auto     # own or library, where both can run; auto times them
 file: null        # the GGUF file in a folder or a repository
 config: null      # for a GGUF file: the original model, whose config.json it then takes

@@ -7,10 +7,11 @@ from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 
-from ecusum_fast.evaluation import folder
-from ecusum_fast.evaluation.held_out import AutoCalibration, asked_for, was_asked_for
-from ecusum_fast.evaluation.job import Job, comparable, flatten
-from ecusum_fast.storage.formats import read_document, write_document
+from ecusum_fast.evaluation.jobs import folder
+from ecusum_fast.evaluation.jobs.held_out import AutoCalibration, asked_for, was_asked_for
+from ecusum_fast.evaluation.jobs.job import Job, comparable, flatten
+from ecusum_fast.traces.storage import configs
+from ecusum_fast.traces.storage.formats import read_document, write_document
 from ecusum_fast.traces.store import TraceStore
 
 _FOLDERS = ".cells.json"  # the folder of each of Hydra's job numbers, in the latest launch
@@ -26,7 +27,7 @@ def planned_cell(job: Job, automatic: AutoCalibration | None) -> Cell:
 def _begun_cells(sweep: Path) -> dict[str, Cell]:
     paths = (path for path in sorted(sweep.glob("[0-9]*")) if TraceStore(path).files)
     return {
-        path.name: flatten(comparable(folder.read_config(path) | was_asked_for(path)))
+        path.name: flatten(comparable(configs.read_config(path) | was_asked_for(path)))
         for path in paths
     }
 

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from ecusum_fast.analysis.labels import FAILURES, PAIRED, headline, label, show
+from ecusum_fast.evaluation.analysis.labels import FAILURES, PAIRED, headline, label, show
 
 
 def print_table(rows: Sequence[dict[str, Any]]) -> None:

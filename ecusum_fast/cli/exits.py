@@ -5,8 +5,8 @@ from typing import Any
 
 from ecusum_fast.cli.display import print_table, with_ranges
 from ecusum_fast.errors import UsageError
-from ecusum_fast.exits import Exit
-from ecusum_fast.storage.files import atomic_write
+from ecusum_fast.policies.exits.settings import Exit
+from ecusum_fast.traces.storage.files import atomic_write
 
 _COST = "mean_tokens", "accuracy"
 _SHOWN = "tokens_saved", "answers_changed", "accuracy_change", "exited"
@@ -62,7 +62,7 @@ def print_curves(curves: dict[str, Any]) -> None:
 
 
 def save_curves(curves: dict[str, Any], stem: Path) -> None:
-    from ecusum_fast.reports.figures import exits_figure  # Matplotlib is slow to import.
+    from ecusum_fast.evaluation.reports.figures import exits_figure  # Matplotlib is slow to import.
 
     figure = exits_figure(curves)
     for kind in "png", "pdf":

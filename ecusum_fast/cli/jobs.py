@@ -7,28 +7,29 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ecusum_fast.analysis.sweep import write_cells
-from ecusum_fast.calibration.automatic import AUTO
-from ecusum_fast.calibration.bounds import Promise, tokenizer_fingerprint
-from ecusum_fast.calibration.file import Calibration, Origin
 from ecusum_fast.cli.cells import Cell, planned_cell
 from ecusum_fast.cli.sweeps import sweep_folder, task_overrides, varies_control
+from ecusum_fast.control.calibration.automatic import AUTO
+from ecusum_fast.control.calibration.bounds import Promise, tokenizer_fingerprint
+from ecusum_fast.control.calibration.file import Calibration, Origin
+from ecusum_fast.engine.models import hub
 from ecusum_fast.errors import UsageError, unknown
-from ecusum_fast.evaluation import folder
-from ecusum_fast.evaluation.false_alarms import warn_of_false_alarms
-from ecusum_fast.evaluation.held_out import AutoCalibration, ExitCalibration
-from ecusum_fast.evaluation.job import Job
-from ecusum_fast.evaluation.resuming import as_begun
-from ecusum_fast.evaluation.run import run_job
-from ecusum_fast.evaluation.sharing import SHARED, vanilla_folder
-from ecusum_fast.evaluation.summary import METRICS
-from ecusum_fast.evaluation.tags import check_tags, vocabulary_alone
-from ecusum_fast.models import hub
+from ecusum_fast.evaluation.analysis.sweep import write_cells
+from ecusum_fast.evaluation.jobs import folder
+from ecusum_fast.evaluation.jobs.false_alarms import warn_of_false_alarms
+from ecusum_fast.evaluation.jobs.held_out import AutoCalibration
+from ecusum_fast.evaluation.jobs.job import Job
+from ecusum_fast.evaluation.jobs.resuming import as_begun
+from ecusum_fast.evaluation.jobs.run import run_job
+from ecusum_fast.evaluation.jobs.sharing import SHARED, vanilla_folder
+from ecusum_fast.evaluation.jobs.summary import METRICS
+from ecusum_fast.evaluation.jobs.tags import check_tags, vocabulary_alone
+from ecusum_fast.evaluation.study.plan import Study
 from ecusum_fast.monitor.detectors import Detector, ECusum
 from ecusum_fast.policies import ECusumPolicy, Vanilla
-from ecusum_fast.settings import ModelSettings, Settings
+from ecusum_fast.settings import ModelSettings
+from ecusum_fast.settings.base import Settings
 from ecusum_fast.settings.presets import CHECKPOINT, resolve_sampling
-from ecusum_fast.study.plan import Study
 from ecusum_fast.traces.store import TraceStore
 
 logger = logging.getLogger(__name__)
@@ -124,7 +125,7 @@ def parse_job(
         job, promise = _with_calibration(job, calibration := Calibration(str(source)))
         return Parsed(job, may_reuse, None, calibration, promise)
     if source is None and job.exit.needs_calibration:
-        return Parsed(job, may_reuse, ExitCalibration(**dict(automatic)))
+        return Parsed(job, may_reuse, automatic.changed(fits_alarm=False))
     return Parsed(job, may_reuse, automatic if source == AUTO else None)
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from ecusum_fast import __version__
 from ecusum_fast.errors import UsageError, unknown
-from ecusum_fast.evaluation.interrupts import Interrupted, raise_interrupted
+from ecusum_fast.evaluation.jobs.interrupts import Interrupted, raise_interrupted
 
 COMMANDS = {
     "eval": "Decode a data set and grade it",
@@ -29,7 +29,7 @@ COMMANDS = {
     "report": "One HTML file of tables, plots and traces for runs=[...]",
     "doctor": "Check this machine's kernels against the reference; full=true times it all",
 }
-CONFIGS = "pkg://ecusum_fast.conf"
+CONFIGS = "pkg://ecusum_fast.settings.conf"
 
 
 def _usage() -> str:
@@ -105,7 +105,7 @@ def _dispatch(arguments: list[str]) -> None:
     from ecusum_fast.cli.local_jobs import note_visible_gpus
     from ecusum_fast.cli.overrides import explained
     from ecusum_fast.cli.sweeps import arrange, sweep_lock
-    from ecusum_fast.data.sources import reading_once
+    from ecusum_fast.tasks.problems.sources import reading_once
 
     note_visible_gpus()
     os.environ["ECUSUM_LAUNCH"] = secrets.token_hex(3)  # It sets a default out= apart.

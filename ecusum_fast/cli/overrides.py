@@ -27,9 +27,9 @@ class Refusal(BaseException):
 
 
 def _known_keys(command: str, arguments: list[str]) -> list[str]:
-    from ecusum_fast.evaluation.job import flatten
+    from ecusum_fast.evaluation.jobs.job import flatten
 
-    groups = resources.files("ecusum_fast.conf")
+    groups = resources.files("ecusum_fast.settings.conf")
     pairs = [argument.partition("=") for argument in arguments]
     chosen = [
         f"{key}={value}" for key, _, value in pairs if (groups / key / f"{value}.yaml").is_file()
@@ -37,7 +37,7 @@ def _known_keys(command: str, arguments: list[str]) -> list[str]:
     for overrides in (chosen, []):
         with (
             suppress(HydraException),
-            hydra.initialize_config_module("ecusum_fast.conf", version_base="1.3"),
+            hydra.initialize_config_module("ecusum_fast.settings.conf", version_base="1.3"),
         ):
             config: Any = OmegaConf.to_container(hydra.compose(command, overrides))
             return list(dict.fromkeys([*flatten(config), *config]))

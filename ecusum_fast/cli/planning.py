@@ -12,16 +12,16 @@ from hydra.core.override_parser.types import Override
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
-from ecusum_fast.analysis.comparison import compare_groups
-from ecusum_fast.analysis.labels import headline
-from ecusum_fast.analysis.runs import group_arms, name_arms, shared_baselines
-from ecusum_fast.analysis.sweep import finished_cells
 from ecusum_fast.cli.cells import Cell, assign_folders, forget_folders
 from ecusum_fast.cli.display import print_table
 from ecusum_fast.cli.jobs import Preflight
 from ecusum_fast.cli.overrides import Refusal
 from ecusum_fast.cli.search import is_search, prepare_search, print_best_trial
 from ecusum_fast.errors import UsageError
+from ecusum_fast.evaluation.analysis.comparison import compare_groups
+from ecusum_fast.evaluation.analysis.labels import headline
+from ecusum_fast.evaluation.analysis.runs import group_arms, name_arms, shared_baselines
+from ecusum_fast.evaluation.analysis.sweep import finished_cells
 
 _CHANGES = "accuracy_difference", "token_overhead"
 

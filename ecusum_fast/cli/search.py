@@ -3,14 +3,13 @@
 import itertools
 import logging
 from pathlib import Path
-from typing import Any
 
 import yaml
 from omegaconf import DictConfig, read_write
 
-from ecusum_fast.analysis.labels import show
 from ecusum_fast.cli.jobs import OBJECTIVES
 from ecusum_fast.errors import UsageError, first_line
+from ecusum_fast.evaluation.analysis.labels import show
 
 logger = logging.getLogger(__name__)
 
@@ -20,17 +19,8 @@ def is_search(config: DictConfig) -> bool:
 
 
 def _open_storage(url: str) -> None:
-    """The sweeper needs Optuna 2, which counts on an autocommit that SQLAlchemy 2 has dropped."""
     import optuna
-    from alembic.migration import MigrationContext
 
-    def stamp(manager: Any, revision: str) -> None:
-        with manager.engine.begin() as connection:
-            MigrationContext.configure(connection).stamp(manager._create_alembic_script(), revision)
-
-    if optuna.__version__.startswith("2."):
-        storage: Any = optuna.storages._rdb.storage
-        storage._VersionManager._set_alembic_revision = stamp
     try:
         optuna.storages.get_storage(url)
     except Exception as error:  # Each database's driver has errors of its own.

@@ -10,8 +10,9 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 
 from ecusum_fast.errors import UsageError
-from ecusum_fast.evaluation.folder import CONFIG, SWEEP_LISTING, sole_writer
-from ecusum_fast.evaluation.job import CONTROL_KEYS
+from ecusum_fast.evaluation.jobs.folder import SWEEP_LISTING, sole_writer
+from ecusum_fast.evaluation.jobs.job import CONTROL_KEYS
+from ecusum_fast.traces.storage.configs import CONFIG
 
 _MULTIRUN = "-m", "--multirun"
 _LOADS_A_MODEL = re.compile(r"\+*(model|precision|backend|device|executor)[.=]")

@@ -1,1 +1,1 @@
-"""What control knows of a sequence, and what it does to one. It knows nothing of the device."""
+"""Control decides what happens to a transcript, whichever back end draws its tokens."""

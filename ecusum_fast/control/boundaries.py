@@ -1,9 +1,9 @@
-"""Where text may be cut, so that what is injected stands in no word and in no formula."""
+"""A boundary is the end of a line or a sentence, where an injection splits no word or formula."""
 
 import re
 from collections.abc import Sequence
 
-from ecusum_fast.models.vocabulary import Vocabulary
+from ecusum_fast.tasks.vocabulary import Vocabulary
 
 REACH = 64  # tokens that a cut may move back
 _CONTEXT = 64  # tokens before those, in which a formula may have begun
@@ -29,13 +29,13 @@ def _is_boundary(pieces: list[str], place: int) -> bool:
 
 
 def is_boundary(ids: Sequence[int], place: int, vocabulary: Vocabulary) -> bool:
-    """Whether a line or a sentence ends after that many of the tokens."""
+    """Tell whether a line or a sentence ends after that many of the tokens."""
     first = max(0, place - _CONTEXT)
     return _is_boundary(vocabulary.pieces(ids[first : place + 1]), place - first)
 
 
 def boundary_before(ids: Sequence[int], cut: int, vocabulary: Vocabulary) -> int:
-    """The nearest end of a line or of a sentence within reach, the start included; else `cut`."""
+    """Return the nearest boundary within reach before `cut`, or else `cut`. The start is one."""
     first = max(0, cut - REACH - _CONTEXT)
     pieces = vocabulary.pieces(ids[first : cut + 1])
     for place in range(cut, max(0, cut - REACH) - 1, -1):
@@ -45,7 +45,7 @@ def boundary_before(ids: Sequence[int], cut: int, vocabulary: Vocabulary) -> int
 
 
 def boundary_after(ids: Sequence[int], cut: int, vocabulary: Vocabulary) -> int:
-    """The same, looking forward. Without one, the end of the last whole character."""
+    """Return the nearest boundary from `cut` on, or else the end of the last whole character."""
     first, last = max(0, cut - _CONTEXT), min(len(ids), cut + REACH)
     pieces = vocabulary.pieces(ids[first : last + 1])
     ends = (place for place in range(max(cut, 1), last + 1) if _is_boundary(pieces, place - first))
@@ -53,6 +53,6 @@ def boundary_after(ids: Sequence[int], cut: int, vocabulary: Vocabulary) -> int:
 
 
 def as_paragraph(text: str, before: str) -> str:
-    """`text`, with as many line breaks ahead of it as leave one empty line after `before`."""
+    """Put as many line breaks before `text` as leave one empty line after `before`."""
     present = re.search(r"(?:\n[ \t]*){0,2}\Z", before)
     return "\n" * (2 - present[0].count("\n") if present else 2) + text.lstrip("\n")

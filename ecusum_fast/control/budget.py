@@ -1,37 +1,33 @@
-"""The thinking budget: close the block after exactly that many kept tokens of reasoning."""
+"""A thinking budget closes the reasoning after exactly that many kept tokens of it."""
 
 from ecusum_fast.control.editing import Editor
-from ecusum_fast.control.state import Controlled
-from ecusum_fast.models.vocabulary import Vocabulary
-from ecusum_fast.reasoning.markup import Markup
 from ecusum_fast.traces.trace import THINKING_BUDGET
 
 
 class ThinkingBudget:
-    def __init__(self, tokens: int, markup: Markup, vocabulary: Vocabulary, editor: Editor) -> None:
-        markup.require_tags()
-        self._tokens, self._vocabulary, self._editor = tokens, vocabulary, editor
-        self._closing = markup.closing_ids()
+    def __init__(self, tokens: int, editor: Editor) -> None:
+        self._tokens = tokens
+        self._transcript = editor.transcript
+        self._editor = editor
 
-    def runs_out_at(self, sequence: Controlled) -> int:
-        """The kept tokens at which an open block has had its share. Without one, the limit."""
-        blocks = sequence.blocks
+    def runs_out_at(self) -> int:
+        """Return the position at which the open block must close, or the limit if none is open."""
+        transcript, blocks = self._transcript, self._transcript.blocks
         if not blocks.is_open():
-            return sequence.limit
-        return max(blocks.since, sequence.kept + self._tokens - blocks.spent)
+            return transcript.limit
+        return max(blocks.since, transcript.kept + self._tokens - blocks.spent)
 
-    def enforce(self, sequence: Controlled) -> bool:
-        """True if it closed the block. A tag of several tokens that has begun is let finish."""
-        end = self.runs_out_at(sequence)
-        if end > sequence.kept or end >= sequence.limit:
-            return False
-        if sequence.blocks.closing_from() < end and sequence.kept < sequence.limit:
-            return False
-        cut = self._vocabulary.whole_characters(sequence.generated[:end])
-        fits = cut + len(self._closing) < sequence.limit
+    def enforce(self) -> None:
+        """Close a block that has had its share. A closing tag that has begun is let finish."""
+        transcript, end = self._transcript, self.runs_out_at()
+        if end > transcript.kept or end >= transcript.limit:
+            return
+        if transcript.blocks.closing_from() < end and transcript.kept < transcript.limit:
+            return
+        cut = self._editor.rules.vocabulary.whole_characters(transcript.generated[:end])
+        closing = self._editor.rules.markup.closing_ids()
+        fits = cut + len(closing) < transcript.limit
         if not fits:
-            sequence.finish_reason = "length"  # Going on would only be more reasoning.
-            if cut == sequence.kept:
-                return False
-        self._editor.splice(sequence, THINKING_BUDGET, cut, self._closing if fits else [])
-        return True
+            transcript.finish("length")  # Going on would only be more reasoning.
+        if fits or cut < transcript.kept:
+            self._editor.splice(THINKING_BUDGET, cut, closing if fits else [])

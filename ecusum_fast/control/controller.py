@@ -1,54 +1,32 @@
-"""What happens to a sequence after each drawn token: append, intervene or finish."""
+"""One controller owns one transcript. It is fed tokens and scores, and answers with commands."""
 
-import hashlib
-import logging
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ecusum_fast.control.budget import ThinkingBudget
+from ecusum_fast.control.commands import NO_TOKEN, Command, Finish, Inject, WakeAt
 from ecusum_fast.control.editing import Editor
 from ecusum_fast.control.endings import Endings, asks_for_box
 from ecusum_fast.control.probing import Prober
 from ecusum_fast.control.recording import trace_of
+from ecusum_fast.control.rules import Rules
 from ecusum_fast.control.settling import Settler
-from ecusum_fast.control.state import Controlled
-from ecusum_fast.control.stops import StopStrings
-from ecusum_fast.errors import UsageError
-from ecusum_fast.grading.extraction import last_box
-from ecusum_fast.kernels.decode_step.layout import FAILED, SCORES
-from ecusum_fast.kernels.decode_step.state import RowSettings
-from ecusum_fast.models.vocabulary import Vocabulary
+from ecusum_fast.control.transcript import Transcript
+from ecusum_fast.errors import first_line
 from ecusum_fast.monitor.replaying import replay
-from ecusum_fast.monitor.watch import Watch, kernel_bit
+from ecusum_fast.monitor.scores import SCORES
+from ecusum_fast.monitor.watch import watch_for
 from ecusum_fast.policies import Action
-from ecusum_fast.recipe import Recipe
-from ecusum_fast.scheduling.sequence import Request
-from ecusum_fast.settings import Sampling
+from ecusum_fast.tasks.grading.extraction import last_box
 from ecusum_fast.traces.trace import Trace
 
-logger = logging.getLogger(__name__)
-
-_SNAPSHOT_GAP = 64
 BROKEN_LOGITS = (
     "the logits held NaN or infinity. If the precision is fp16 or nf4, the model has probably "
     "overflowed FP16: try precision=bf16."
 )
-
-
-def noise_key(seed: int, item_id: str, sample: int) -> int:
-    """The 64-bit Philox key of a sequence. Nothing about the batch enters it."""
-    name = f"{seed}:{sample}:{item_id}".encode(errors="backslashreplace")
-    return int.from_bytes(hashlib.blake2b(name, digest_size=8).digest(), "little")
-
-
-def row_settings(sampling: Sampling) -> RowSettings:
-    penalties = {f"{kind}_penalty" for kind in ("presence", "frequency", "repetition")}
-    cuts = {"temperature", "min_p", "top_k", "top_p"}
-    return RowSettings(**sampling.model_dump(include=cuts | penalties))
 
 
 def _any_of(*tests: Callable[[int], bool] | None) -> Callable[[int], bool] | None:
@@ -59,232 +37,240 @@ def _any_of(*tests: Callable[[int], bool] | None) -> Callable[[int], bool] | Non
 
 
 class Controller:
-    """Applies one recipe. It changes sequences only; pages and the device are not its concern."""
+    """Call `start`, and then feed it each token that the back end has drawn and appended.
 
-    has_said_so = False  # that some prompts get no probes
+    `chat` says that the prompt went through a chat template. Unless it `decodes`, the prompt is all
+    that is wanted. With `contains_errors`, a policy or a detector that raises fails this transcript
+    and not the call.
+    """
 
-    def __init__(self, recipe: Recipe, vocabulary: Vocabulary, max_positions: int) -> None:
-        sampling, detector = recipe.sampling, recipe.detector
-        vocabulary = vocabulary.skipping(sampling.skip_special_tokens)
-        self.recipe, self.vocabulary, self.max_positions = recipe, vocabulary, max_positions
-        if max(sampling.stop_token_ids, default=0) >= vocabulary.size:
-            raise UsageError(f"stop_token_ids: token ids run from 0 to {vocabulary.size - 1}")
-        self._eos_ids = frozenset() if sampling.ignore_eos else vocabulary.eos_ids
-        self.ending_ids = self._eos_ids | {FAILED, *sampling.stop_token_ids}
-        self.stop_strings = StopStrings(sampling, vocabulary) if sampling.stop else None
-        self.alarm_bit = kernel_bit(detector)
+    def __init__(
+        self,
+        rules: Rules,
+        prompt_ids: list[int],
+        *,
+        chat: bool = False,
+        decodes: bool = True,
+        contains_errors: bool = False,
+    ) -> None:
+        recipe, markup = rules.recipe, rules.markup
+        self.rules = rules
+        self._chat = chat
+        self._decodes = decodes or len(prompt_ids) > rules.max_positions  # `start` refuses it then.
+        self._contains_errors = contains_errors
+        limit = max(0, rules.token_limit(len(prompt_ids))) if decodes else 0
+        self.transcript = Transcript(prompt_ids, limit, markup, recipe.sampling.logprobs)
+        self.watch = watch_for(recipe.detector if recipe.monitor else None, limit)
+
+        self.asks_for_box = True  # Reading the prompt is slow, so it is done only where it matters.
+        if decodes and (rules.places or rules.policy_for_box is not rules.policy_for_text):
+            self.asks_for_box = asks_for_box(markup.turns.question(markup.spelled(prompt_ids)))
+        self.policy = rules.policy_for_box if self.asks_for_box else rules.policy_for_text
         self._watches_tokens = recipe.policy.watches_tokens
-        self._policies = [recipe.policy.for_prompt(asks) for asks in (False, True)]
-        self.markup = vocabulary.markup(recipe.reasoning.tags)
-        self._editor = editor = Editor(recipe, vocabulary)
-        self._endings, self._budget = Endings(vocabulary, editor), None
-        if (tokens := recipe.reasoning.budget) is not None:
-            self._budget = ThinkingBudget(tokens, self.markup, vocabulary, editor)
-        self._prober = None
-        if recipe.exit.probes:
-            self._prober = Prober(recipe.exit, self.markup, vocabulary, editor)
-        self._settler = Settler(detector, vocabulary, self._endings, self._budget)
-        self._settings = replace(
-            row_settings(sampling),
-            penalty=recipe.policy.initial_penalty * editor.penalises,
-            monitored=recipe.monitor,
-            mu0=detector.mu0,
-            lambda_=detector.lambda_,
-            tau=detector.threshold,
-            log_e_limit=detector.threshold,
-            **recipe.score.model_dump(),
-        )
 
-    def limit(self, prompt_length: int) -> int:
-        return min(self.recipe.sampling.max_new_tokens, self.max_positions - prompt_length)
+        self._editor = editor = Editor(rules, self.transcript, self.watch)
+        self._endings = Endings(self.policy, editor)
+        self._settler = Settler(self.policy, editor, self._endings)
+        self.prober = Prober.for_prompt(editor, self.asks_for_box)
+        budget = recipe.reasoning.budget
+        self._budget = None if budget is None else ThinkingBudget(budget, editor)
+        cuts = self.policy.cuts_left(self.transcript)
+        self.may_cut = decodes and bool(cuts is None or cuts or self._budget)
+        self._settled_tokens = 0
+        self._reused_tokens = 0
 
-    def start(self, request: Request) -> Controlled:
-        """The new sequence may be finished already: by a bad prompt, or by its vanilla trace."""
-        prompt = request.prompt_ids
-        key = noise_key(self.recipe.seed, request.item_id, request.sample)
-        sequence = Controlled(request, replace(self._settings, key=key), self.limit(len(prompt)))
-        sequence.controller, sequence.listed = self, self.recipe.sampling.logprobs
-        if request.reading and not request.reading.decodes and len(prompt) <= self.max_positions:
-            sequence.limit = 0
-            return sequence
-        self._fit_to_prompt(sequence)
-        sequence.snapshot_gap = self._snapshot_gap(sequence)
-        if not prompt:
-            sequence.fail("the prompt is empty")
-        elif sequence.limit < 1:
-            sequence.fail(
-                f"the prompt is too long: {len(prompt):,} tokens or more leave no room in the "
-                f"model's {self.max_positions:,} positions"
+    def start(self, vanilla: Trace | None = None) -> list[Command]:
+        """Return the commands that bring the bare prompt to the point at which drawing begins.
+
+        `vanilla` is a trace of the same request without control. Its tokens are taken as far as
+        nothing intervenes, which may finish the transcript.
+        """
+        transcript, prober = self.transcript, self.prober
+        if not self._decodes:
+            return [WakeAt(0)]
+        if not transcript.prompt_length:
+            transcript.fail("the prompt is empty")
+        elif not transcript.limit:
+            transcript.fail(
+                f"the prompt is too long: {transcript.prompt_length:,} tokens or more leave no "
+                f"room in the model's {self.rules.max_positions:,} positions"
             )
         else:
-            if self.recipe.monitor and not self.alarm_bit:
-                sequence.watch = Watch(self.recipe.detector, sequence.limit)
-            intervened = self._look(sequence)  # A budget of 0 may act before the first token.
-            if request.vanilla is not None and not (intervened or sequence.finish_reason):
-                self._follow(sequence, request.vanilla)
-        return sequence
+            self._enforce_limits()  # A budget of 0 acts before the first token.
+        if vanilla and not (transcript.interventions or transcript.finish_reason):
+            self._reuse(vanilla)
+        self._editor.commands = []
+        if transcript.finish_reason:
+            return [Finish()]
+        commands: list[Command] = [self._editor.sampling, self._next_wake()]
+        if transcript.kept:
+            commands.append(Inject(transcript.generated))
+        if prober and prober.position is not None:
+            commands.append(prober.start_command(prober.position))
+        return commands
 
-    def accept(self, sequence: Controlled, record: list[float]) -> bool:
-        """Take one row of the decode step's record. True if control acted, or began a probe."""
-        token = int(record[0])
-        if not sequence.limit:  # Its prompt was all that was wanted.
-            sequence.finish_reason = "length"
-            return False
-        if token == FAILED:
-            sequence.fail(BROKEN_LOGITS)
-            return False
-        sequence.draws += 1
-        sequence.append(token, record[1:-1])
-        watch = sequence.watch
-        alarming = watch.alarming() if watch else bool(int(record[-1]) & self.alarm_bit)
-        onset, sequence.alarming = alarming and not sequence.alarming, alarming
-        if onset:
-            sequence.alarms.append(sequence.kept - 1)
-        if token in self._eos_ids:
-            if self._asks_for_reply(sequence):
-                self._look(sequence)
-                return True
-            sequence.finish_reason = "eos"
-            return False
-        if token in self.recipe.sampling.stop_token_ids:  # Like a stop string, it is no text.
-            decode, generated = self.vocabulary.decode, sequence.generated
-            sequence.overhang = max(0, len(decode(generated)) - len(decode(generated[:-1])))
-            sequence.finish_reason = "stop"
-            return False
-        if self.stop_strings:
-            overhang = self.stop_strings.overhang(sequence)
-            if overhang is not None:
-                sequence.finish_reason, sequence.overhang = "stop", overhang
-                return False
-        if sequence.box_from is not None:
-            answer = self.vocabulary.decode(sequence.tokens[sequence.box_from :])
-            if last_box(answer) is not None:
-                sequence.finish_reason = "stop"
-                return False
+    def feed(self, token: int, scores: Sequence[float]) -> list[Command]:
+        """Take one drawn token, with a value for each of `SCORES`."""
+        return self._answer(self._take_token, token, scores)
 
-        action = None
-        if not (sequence.answering or sequence.due):
-            if onset:
-                action = self._on_alarm(sequence)
-            if action is None and self._watches_tokens:
-                action = sequence.policy.on_token(sequence)
-        intervened = action is not None and self._act(sequence, action)
-        if intervened or sequence.due or self._budget:
-            intervened |= self._look(sequence)
-        if sequence.kept >= sequence.limit and not sequence.finish_reason:
-            sequence.finish_reason = "length"
-        if intervened or sequence.finish_reason or not (self._prober and sequence.probed):
-            return intervened
-        return self._prober.begin(sequence)
+    def feed_quiet(self, token_ids: list[int], scores: np.ndarray) -> None:
+        """Take tokens that `WakeAt` has let pass, with their scores as [tokens, SCORES].
 
-    def accept_probed(self, sequence: Controlled, row: list[float]) -> bool:
-        """Take a probe's token and its log-probability. True if the probe is over."""
-        if over := bool(self._prober and self._prober.accept(sequence, int(row[0]), row[1])):
-            self._look(sequence)
-        return over
+        They may come late, but must come before any later token and before `settled_tokens`.
+        """
+        self.transcript.extend(token_ids, scores)
 
-    def settled(self, sequence: Controlled) -> int:
-        """How many of the generated tokens no intervention can drop any more."""
-        if sequence.fork or not sequence.limit:
-            return sequence.settled
-        unsettled = self._prober.unsettled(sequence) if self._prober else 0
-        return self._settler.settled(sequence, unsettled)
+    def feed_probe(self, token: int, logprob: float) -> list[Command]:
+        """Take the next token of the probe under way, with its plain log-probability."""
+        return self._answer(self._take_probe_token, token, logprob)
 
-    def finish(self, sequence: Controlled) -> Trace:
-        return trace_of(sequence, self.vocabulary)
+    def settled_tokens(self) -> int:
+        """Count the generated tokens that no intervention can drop any more."""
+        prober, settler = self.prober, self._settler
+        if self._decodes and not (prober and prober.position is not None):
+            count = max(0, self.transcript.kept - (prober.unsettled_tokens() if prober else 0))
+            if self._budget:
+                count = settler.whole_characters(min(count, self._budget.runs_out_at()))
+            if not self._editor.is_answering:
+                count = settler.safe_from_policy(count)
+            self._settled_tokens = max(self._settled_tokens, count)
+        return self._settled_tokens
 
-    def _fit_to_prompt(self, sequence: Controlled) -> None:
-        """The policy's ending and the probes may depend on whether a box is asked for."""
-        (plain, boxed), prober, asks = self._policies, self._prober, True
-        if prober or plain is not boxed:
-            question = self.markup.turns.question(self.markup.spelled(sequence.request.prompt_ids))
-            asks = asks_for_box(question)
-        sequence.policy = boxed if asks else plain
-        if prober:
-            prober.fit_to_prompt(sequence, asks)
-        if self.recipe.exit.exits and not (asks or sequence.probed or self.has_said_so):
-            self.has_said_so = True
-            logger.warning(
-                "a prompt asks for no short answer in a box, so it gets no probes, and the %s "
-                "acts alone. To probe it and end it with a box, set exit.prompts=all and "
-                "exit.ending=answer.",
-                "guard" if sequence.policy.name == "guard" else "policy",
-            )
+    def trace(self, index: int = 0, item_id: str = "0", sample: int = 0) -> Trace:
+        """Return the transcript as the trace of that sequence of a run."""
+        names = {"index": index, "item_id": item_id, "sample": sample}
+        vocabulary = self.rules.vocabulary
+        return trace_of(self.transcript, vocabulary, **names, reused_tokens=self._reused_tokens)
 
-    def _snapshot_gap(self, sequence: Controlled) -> int:
-        """A place that takes several tokens to show sends each probe a little way back."""
-        if self._prober and sequence.probed and self._prober.places.reach > 1:
-            return _SNAPSHOT_GAP // 4
-        cuts = sequence.policy.cuts_left(sequence)
-        return _SNAPSHOT_GAP if cuts is None or cuts or self._budget else 0
+    def _answer(self, take: Callable[[int, Any], None], token: int, scores: Any) -> list[Command]:
+        try:
+            take(token, scores)
+        except Exception as error:
+            if not self._contains_errors:
+                raise
+            self.transcript.fail(first_line(error))
+        commands, self._editor.commands = self._editor.commands, []
+        return [Finish()] if self.transcript.finish_reason else commands
 
-    def _on_alarm(self, sequence: Controlled) -> Action | None:
-        policy = sequence.policy
-        action = policy.on_alarm(sequence)
-        if action is None or action.restart or policy.rewind == "fixed":
+    def _take_token(self, token: int, scores: Sequence[float]) -> None:
+        transcript = self.transcript
+        if not self._decodes:
+            return transcript.finish("length")
+        if token == NO_TOKEN:
+            return transcript.fail(BROKEN_LOGITS)
+        position, edits = transcript.kept, len(transcript.interventions)
+        transcript.append(token, scores)
+        if alarm_begins := self.watch.observe(position, token, scores):
+            transcript.alarms.append(position)
+        if token in self.rules.eos_ids:
+            return self._take_eos()
+        if (hidden := self._stopped_characters(token)) is not None:
+            return transcript.finish("stop", hidden)
+
+        if self._policy_acts and (action := self._ask_policy(alarm_begins)):
+            self._act(action)
+        if len(transcript.interventions) > edits or self._endings.waiting or self._budget:
+            self._enforce_limits()
+        if transcript.kept >= transcript.limit and not transcript.finish_reason:
+            transcript.finish("length")
+        is_untouched = len(transcript.interventions) == edits and not transcript.finish_reason
+        if self.prober and is_untouched and self._policy_acts:
+            self.prober.start_if_due()
+
+    def _take_probe_token(self, token: int, logprob: float) -> None:
+        assert self.prober
+        self.prober.feed(token, logprob)
+        if self.prober.position is None:
+            self._enforce_limits()
+
+    def _take_eos(self) -> None:
+        """Finish, unless the reasoning is still open and the policy asks for a reply."""
+        transcript, action = self.transcript, None
+        if not self._editor.is_answering and transcript.blocks.is_open():
+            action = self.policy.on_no_reply(transcript)
+        if action and self._act(replace(action, backtrack=1), floor=transcript.kept - 1):
+            self._enforce_limits()
+        else:
+            transcript.finish("eos")
+
+    def _stopped_characters(self, token: int) -> int | None:
+        """If the token ends the text, count the characters at its end that are no part of it."""
+        rules, transcript, decode = self.rules, self.transcript, self.rules.vocabulary.decode
+        if token in rules.recipe.sampling.stop_token_ids:
+            generated = transcript.generated
+            return max(0, len(decode(generated)) - len(decode(generated[:-1])))
+        hidden = rules.stop_strings.find(transcript, self._chat) if rules.stop_strings else None
+        if hidden is None and (start := self._editor.box_start) is not None:
+            answer = decode(transcript.tokens[transcript.prompt_length + start :])
+            return None if last_box(answer) is None else 0
+        return hidden
+
+    @property
+    def _policy_acts(self) -> bool:
+        """Tell whether the policy has yet to say its last word."""
+        return not (self._editor.is_answering or self._endings.waiting)
+
+    def _ask_policy(self, alarm_begins: bool) -> Action | None:
+        transcript, policy = self.transcript, self.policy
+        action = policy.on_alarm(transcript) if alarm_begins else None
+        if action is None:
+            return policy.on_token(transcript) if self._watches_tokens else None
+        if action.restart or policy.rewind == "fixed":
             return action
-        kept = int(self.recipe.detector.change_point(sequence.monitored()))
-        return replace(action, backtrack=max(0, sequence.kept - kept))
+        change_point = int(self.rules.recipe.detector.change_point(transcript.scores()))
+        return replace(action, backtrack=max(0, transcript.kept - change_point))
 
-    def _act(self, sequence: Controlled, action: Action, floor: int = 0) -> bool:
-        act = self._endings.begin if action.ending else self._editor.apply
-        return act(sequence, action, floor)
+    def _act(self, action: Action, floor: int = 0) -> bool:
+        return (self._endings.begin if action.ending else self._editor.apply)(action, floor)
 
-    def _asks_for_reply(self, sequence: Controlled) -> bool:
-        """At an EOS. True if the policy put something in its place."""
-        if sequence.answering or not sequence.blocks.is_open():
-            return False
-        action = sequence.policy.on_no_reply(sequence)
-        return action is not None and self._act(
-            sequence, replace(action, backtrack=1), sequence.kept - 1
+    def _enforce_limits(self) -> None:
+        """Keep the thinking budget and a waiting ending, and say when to be woken next."""
+        if self._budget and not self.transcript.finish_reason:
+            self._budget.enforce()
+        if (ending := self._endings.waiting) and not self.transcript.finish_reason:
+            self._endings.follow_up(ending)
+        self._editor.commands.append(self._next_wake())
+
+    def _next_wake(self) -> WakeAt:
+        rules, limit, ending = self.rules, self.transcript.limit, self._endings.waiting
+        lengths = [0 if self._editor.is_answering else limit]
+        lengths.append(
+            self._endings.next_follow_up(ending) if ending else self.policy.watches_from(limit)
         )
-
-    def _look(self, sequence: Controlled) -> bool:
-        """Keep the budget and a due ending, and plan the next look. True if either acted."""
-        budget, endings, intervened = self._budget, self._endings, False
-        if budget and not sequence.finish_reason:
-            intervened = budget.enforce(sequence)
-        if sequence.due and not sequence.finish_reason:
-            intervened |= endings.follow_up(sequence, sequence.due)
-
-        limit, due = sequence.limit, sequence.due
-        if sequence.answering:
-            plain = 0
-        else:
-            plain = endings.next_look(sequence, due) if due else sequence.policy.watches_from(limit)
-        plain = min(plain, limit, budget.runs_out_at(sequence) if budget else limit)
-        places = self._prober.places if self._prober and sequence.probed else None
-        if places:
-            plain = min(plain, places.next_look(sequence))
-        sequence.plain_until = sequence.prompt_length + plain
-        # These tokens may complete a stop string, a tag where that matters, or a place.
-        sequence.wary = _any_of(
-            self.stop_strings.may_end if self.stop_strings else None,
-            self.markup.may_end if budget or due else None,
-            places.may_show if places else None,
+        if self._budget:
+            lengths.append(self._budget.runs_out_at())
+        if self.prober:
+            lengths.append(self.prober.places.next_look(self.transcript))
+        # These tokens may complete a stop string, a tag where that matters, or a probe's place.
+        token_test = _any_of(
+            rules.stop_strings.may_end if rules.stop_strings else None,
+            rules.markup.may_end if self._budget or ending else None,
+            self.prober.places.may_show if self.prober else None,
         )
-        return intervened
+        return WakeAt(min(lengths), rules.ending_ids, token_test)
 
-    def _follow(self, sequence: Controlled, vanilla: Trace) -> None:
-        """Take the vanilla run's tokens up to the first intervention, as if they were drawn now."""
-        detector = self.recipe.detector
-        scores = replay(
-            vanilla.token_ids, vanilla.entropy, score=self.recipe.score, detector=detector
-        )
-        threshold = np.float32(detector.threshold if self.recipe.monitor else math.inf)
-        bit = self.alarm_bit  # Without one, `accept` asks the sequence's watch.
-        alarms = (detector.statistic(scores) >= threshold) * bit if bit else np.zeros(len(scores))
-        monitored = [getattr(scores, name) * self.recipe.monitor for name in SCORES[2:]]
-        columns: Any = vanilla.token_ids, vanilla.entropy, vanilla.logprob, *monitored, alarms
+    def _reuse(self, vanilla: Trace) -> None:
+        """Take a vanilla trace's tokens and probes as if drawn now, until control acts."""
+        recipe, transcript, prober = self.rules.recipe, self.transcript, self.prober
+        ids = vanilla.token_ids
+        replayed = replay(ids, vanilla.entropy, score=recipe.score, detector=recipe.detector)
+        monitored = [getattr(replayed, name) * recipe.monitor for name in SCORES[2:]]
+        rows = np.column_stack([vanilla.entropy, vanilla.logprob, *monitored]).tolist()
         if listed := vanilla.likeliest:
-            sequence.list_ahead(listed.rows())
+            transcript.list_likeliest(0, listed.rows())
         recorded = {probe.position: probe for probe in vanilla.probes}
-        for record in np.column_stack(columns).tolist():
-            sequence.reused += 1
-            changed = self.accept(sequence, record)
-            if sequence.fork and (probe := recorded.get(sequence.fork - sequence.prompt_length)):
-                rows = zip(probe.token_ids or (), probe.logprob, strict=False)
-                if any(self.accept_probed(sequence, list(row)) for row in rows):
-                    sequence.reused, changed = sequence.reused + probe.cost, bool(sequence.exited)
-            if changed or sequence.finish_reason:
-                break
+        for token, scores in zip(ids, rows, strict=True):
+            self._reused_tokens += 1
+            self._take_token(token, scores)
+            if prober and prober.position is not None:
+                if not (probe := recorded.get(prober.position)):
+                    return
+                for probe_token, logprob in zip(probe.token_ids or (), probe.logprob, strict=False):
+                    self._take_probe_token(probe_token, logprob)
+                    if prober.position is None:
+                        break
+                else:
+                    return
+                self._reused_tokens += probe.cost
+            if transcript.interventions or transcript.finish_reason:
+                return

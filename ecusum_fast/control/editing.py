@@ -1,82 +1,89 @@
-"""Carry an action out on a sequence: the cut, the injection and the change of sampling."""
+"""Carry out an action on a transcript, and note the commands that make a back end follow."""
 
 from dataclasses import replace
 
 from ecusum_fast.control.boundaries import as_paragraph, boundary_before
-from ecusum_fast.control.recording import columns
-from ecusum_fast.control.state import Controlled
-from ecusum_fast.models.vocabulary import Vocabulary
+from ecusum_fast.control.commands import Command, Cut, Inject, SetSampling
+from ecusum_fast.control.recording import token_columns
+from ecusum_fast.control.rules import Rules
+from ecusum_fast.control.transcript import Transcript
+from ecusum_fast.monitor.watch import Watch
 from ecusum_fast.policies import Action
-from ecusum_fast.recipe import Recipe
 from ecusum_fast.traces.trace import Intervention, Tokens
 
 
 class Editor:
-    def __init__(self, recipe: Recipe, vocabulary: Vocabulary) -> None:
-        self._vocabulary, self._markup = vocabulary, vocabulary.markup(recipe.reasoning.tags)
-        # The device marks one set of words, which may be another request's.
-        self.penalises = bool(recipe.policy.penalised_words)
+    """Every cut and every injection of one transcript goes through it."""
 
-    def apply(self, sequence: Controlled, action: Action, floor: int = 0) -> bool:
-        """False if there is no room for it. The cut moves back to no boundary before `floor`."""
-        cut = 0 if action.restart else max(floor, sequence.kept - action.backtrack)
+    def __init__(self, rules: Rules, transcript: Transcript, watch: Watch) -> None:
+        self.rules = rules
+        self.transcript = transcript
+        self._watch = watch
+        # A back end marks one set of words for its whole batch, which may be another recipe's.
+        self._has_penalised_words = bool(rules.recipe.policy.penalised_words)
+        penalty = rules.recipe.policy.initial_penalty * self._has_penalised_words
+        self.sampling = SetSampling(rules.recipe.sampling.min_p, penalty)
+        self.commands: list[Command] = []  # those that the back end has yet to get
+        self.is_answering = False  # The last few tokens are being drawn, and no policy acts.
+        self.box_start: int | None = None  # A box that closes after this position ends the text.
+
+    def apply(self, action: Action, floor: int = 0) -> bool:
+        """Return False if the action has no room. It cuts nothing before the position `floor`."""
+        transcript = self.transcript
+        cut = 0 if action.restart else max(floor, transcript.kept - action.backtrack)
         injected: list[int] = []
         if action.inject or action.close_reasoning:
-            place, tokens = self._injection(sequence, action, cut, floor)
-            if tokens and place + len(tokens) < sequence.limit:
-                cut, injected = place, tokens
-            elif tokens and (
-                action.answer_tokens is not None or action.ending or cut == sequence.kept
-            ):
-                return False  # It leaves no room to go on, and the action has no other point.
-        if cut >= sequence.limit:
+            position, tokens = self._injection(action, cut, floor)
+            needs_them = action.answer_tokens is not None or action.ending or cut == transcript.kept
+            if tokens and position + len(tokens) < transcript.limit:
+                cut, injected = position, tokens
+            elif tokens and needs_them:
+                return False
+        if cut >= transcript.limit:
             return False
-        self.splice(sequence, action.name, cut, injected, action.reset)
-        sequence.alarming &= not (action.reset or action.backtrack or action.restart)
-        self._change_sampling(sequence, action)
+        self.splice(action.name, cut, injected, action.reset)
+        if action.reset or action.backtrack or action.restart:
+            self._watch.end_alarm()
+        self._change_sampling(action)
         if action.answer_tokens is not None:
-            sequence.limit = min(sequence.limit, sequence.kept + action.answer_tokens)
-            sequence.answering, sequence.due = True, None
-            if action.until_boxed:
-                sequence.box_from = sequence.prompt_length + cut
+            transcript.limit = min(transcript.limit, transcript.kept + action.answer_tokens)
+            self.is_answering = True
+            self.box_start = cut if action.until_boxed else None
         if action.stop:
-            sequence.finish_reason = "alarm"
+            transcript.finish("alarm")
         return True
 
-    def splice(
-        self, sequence: Controlled, name: str, cut: int, injected: list[int], reset: bool = False
-    ) -> None:
-        """Keep `cut` tokens and add those, as one intervention."""
-        dropped = Tokens(**columns(sequence, cut, self._vocabulary))
-        sequence.interventions.append(
-            Intervention(
-                position=cut, action=name, reset=reset, injected=len(injected), dropped=dropped
-            )
+    def splice(self, name: str, cut: int, injected: list[int], reset: bool = False) -> None:
+        """Keep `cut` generated tokens and add the injected ones, as one intervention."""
+        dropped = Tokens(**token_columns(self.transcript, cut, self.rules.vocabulary))
+        step = Intervention(
+            position=cut, action=name, reset=reset, injected=len(injected), dropped=dropped
         )
-        sequence.truncate(cut, reset)
-        sequence.inject(injected)
+        scores = self.transcript.splice(step, injected)
+        self._watch.splice(cut, self.transcript.resets, injected, scores)
+        self.commands += [Cut(cut), Inject(injected)] if injected else [Cut(cut)]
 
-    def _injection(
-        self, sequence: Controlled, action: Action, cut: int, floor: int
-    ) -> tuple[int, list[int]]:
-        """The tokens to inject, and the place at or before `cut` that they follow."""
-        vocabulary, text, generated = self._vocabulary, action.inject, sequence.generated
-        if floor < cut and (cut < sequence.kept or action.paragraph):
+    def _injection(self, action: Action, cut: int, floor: int) -> tuple[int, list[int]]:
+        """Return a boundary at or before `cut`, and the tokens to inject there."""
+        transcript, vocabulary = self.transcript, self.rules.vocabulary
+        text, generated = action.inject, transcript.generated
+        if floor < cut and (cut < transcript.kept or action.paragraph):
             cut = max(floor, boundary_before(generated, cut, vocabulary))
         cut = vocabulary.whole_characters(generated[:cut])
-        if action.close_reasoning and sequence.blocks.is_open(cut):
-            return cut, self._markup.closing_ids("\n", text)
+        if action.close_reasoning and transcript.blocks.is_open(cut):
+            return cut, self.rules.markup.closing_ids("\n", text)
         if text and action.paragraph:
-            standing = sequence.tokens[: sequence.prompt_length + cut]
+            standing = transcript.tokens[: transcript.prompt_length + cut]
             text = as_paragraph(text, vocabulary.decode(standing[-8:], special=True))
         return cut, vocabulary.encode(text) if text else []
 
-    def _change_sampling(self, sequence: Controlled, action: Action) -> None:
-        settings = sequence.settings
-        settings = replace(settings, min_p=min(1.0, settings.min_p * action.min_p_scale))
+    def _change_sampling(self, action: Action) -> None:
+        sampling = replace(self.sampling, min_p=min(1.0, self.sampling.min_p * action.min_p_scale))
         if action.block_tokens:
-            until = sequence.kept + action.block_tokens
-            settings = replace(settings, block_until=until, block_ngram=action.block_ngram)
-        if action.penalty is not None and self.penalises:
-            settings = replace(settings, penalty=action.penalty)
-        sequence.settings = settings
+            until = self.transcript.kept + action.block_tokens
+            sampling = replace(sampling, block_until=until, block_ngram=action.block_ngram)
+        if action.penalty is not None and self._has_penalised_words:
+            sampling = replace(sampling, penalty=action.penalty)
+        if sampling != self.sampling:
+            self.sampling = sampling
+            self.commands.append(sampling)

@@ -34,6 +34,6 @@ class StaleStretch:
         self.end = len(tokens) - self._first
 
     def tokens_to_go(self, least: int) -> int:
-        """The fewest more before it can be a loop of `least` tokens. 0 if it is one."""
+        """Count the fewest tokens until it can be a loop of `least` tokens, or 0 if it is one."""
         wanted = max(least, ROUNDS * self._distinct) - (self.end - self.start)
         return min(least, max(0, wanted))  # After one new n-gram, another stretch begins.

@@ -1,30 +1,33 @@
-"""`control=`: one name for a policy, its detector and its probes, and how they are calibrated."""
+"""A control is one name for a policy, its detector and its exit. `conf/control/` defines each."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cache
 
-from ecusum_fast.errors import unknown
-from ecusum_fast.exits import Exit
-from ecusum_fast.monitor.detectors import Detector, ECusum, Redundancy
-from ecusum_fast.policies import ECusumPolicy, Guard, Policy, Vanilla
+from ecusum_fast.monitor.detectors import Detector, named_detector
+from ecusum_fast.policies import Policy, named_policy
+from ecusum_fast.policies.exits.settings import Exit
+from ecusum_fast.settings.presets import read_option
 
 
 @dataclass(frozen=True)
 class Control:
     policy: Policy
     detector: Detector
-    calibrates: bool = False  # if it can; otherwise its threshold is a guess
-    exit: Exit = field(default_factory=Exit)
+    exit: Exit
+    calibrates: bool  # It does so if it can, and otherwise guesses its threshold.
 
 
-CONTROLS = {
-    "vanilla": Control(Vanilla(), ECusum()),
-    "paper": Control(ECusumPolicy(), ECusum()),
-    "guard": Control(Guard(), Redundancy(), calibrates=True),
-    "commit": Control(Guard(), Redundancy(delta=0.01), True, Exit(name="probe", prompts="boxed")),
-}
-
-
+@cache
 def named_control(name: str) -> Control:
-    if name not in CONTROLS:
-        raise unknown("control", name, CONTROLS)
-    return CONTROLS[name]
+    """Return what `control=NAME` chooses on the command line."""
+    option = read_option("control", name, "control")
+    chosen = {
+        key.split("/")[1]: value for line in option["defaults"] for key, value in line.items()
+    }
+    detector = named_detector(chosen.get("detector", "ecusum"))
+    return Control(
+        named_policy(chosen["policy"]),
+        type(detector).parse(option.get("detector", {})),
+        Exit.parse({"name": chosen.get("exit", "none"), **option.get("exit", {})}),
+        calibrates=option.get("calibration") == "auto",
+    )

@@ -1,29 +1,24 @@
-"""A sequence as a trace."""
+"""Turn a transcript into the trace that users get."""
 
 from typing import Any
 
-from ecusum_fast.control.state import Controlled
-from ecusum_fast.kernels.decode_step.layout import SCORES
-from ecusum_fast.models.vocabulary import Vocabulary
+from ecusum_fast.control.transcript import Transcript
+from ecusum_fast.tasks.vocabulary import Vocabulary
 from ecusum_fast.traces.trace import THINKING_BUDGET, Trace
 
 
-def columns(sequence: Controlled, start: int, vocabulary: Vocabulary) -> dict[str, Any]:
-    """The fields of `Tokens`, for the generated tokens from `start` on."""
-    context, table = min(start, 4), sequence.table(start)
-    ids = sequence.tokens[sequence.prompt_length + start - context :]
-    return {
-        "token_ids": ids[context:],
-        "pieces": vocabulary.pieces(ids)[context:],
-        "forced": table[-1] != 0,
-        **dict(zip(SCORES, table[:-1], strict=True)),
-    }
+def token_columns(transcript: Transcript, start: int, vocabulary: Vocabulary) -> dict[str, Any]:
+    """Return the fields of `Tokens`, for the generated tokens from `start` on."""
+    context = min(start, 4)  # A token's text may depend on those before it.
+    ids = transcript.tokens[transcript.prompt_length + start - context :]
+    pieces = vocabulary.pieces(ids)[context:]
+    return {"token_ids": ids[context:], "pieces": pieces, **transcript.columns(start)}
 
 
-def _reasoning_spans(sequence: Controlled) -> list[list[int]]:
-    """The line break that a thinking budget puts before the closing tag is not reasoning."""
-    spans, forced = sequence.blocks.spans, sequence.table()[-1]
-    for step in sequence.interventions:
+def _reasoning_spans(transcript: Transcript, forced: Any) -> list[list[int]]:
+    """Return the blocks, less the line break that a budget puts before the closing tag."""
+    spans = transcript.blocks.spans
+    for step in transcript.interventions:
         for span in spans if step.action == THINKING_BUDGET else ():
             inside = span[0] <= step.position < span[1] < step.position + step.injected
             if inside and forced[step.position]:
@@ -31,30 +26,30 @@ def _reasoning_spans(sequence: Controlled) -> list[list[int]]:
     return spans
 
 
-def trace_of(sequence: Controlled, vocabulary: Vocabulary) -> Trace:
-    request, text = sequence.request, vocabulary.decode(sequence.generated)
-    text = text[: len(text) - sequence.overhang]
-    reasoning, reply = sequence.blocks.split(text)
-    spans = _reasoning_spans(sequence)
+def trace_of(transcript: Transcript, vocabulary: Vocabulary, **fields: Any) -> Trace:
+    """Return the trace so far. `fields` are those that a transcript does not know."""
+    text = vocabulary.decode(transcript.generated)
+    text = text[: len(text) - transcript.hidden_characters]
+    reasoning, reply = transcript.blocks.split(text)
+    columns = token_columns(transcript, 0, vocabulary)
+    spans = _reasoning_spans(transcript, columns["forced"])
+    injected = sum(step.injected for step in transcript.interventions)
     return Trace(
-        index=request.index,
-        item_id=request.item_id,
-        sample=request.sample,
-        prompt_ids=request.prompt_ids,
+        prompt_ids=transcript.tokens[: transcript.prompt_length],
         text=text,
         reasoning=reasoning,
         reply=reply,
         reasoning_spans=spans,
         no_reply=bool(spans) and not reply.strip(),
-        finish_reason=sequence.finish_reason or "error",
-        generated_tokens=sequence.cost,
-        alarms=sequence.alarms,
-        interventions=sequence.interventions,
-        error=sequence.error,
-        reused_tokens=sequence.reused,
-        probes=sequence.probes,
-        probe_tokens=sequence.probe_tokens,
-        exit_position=sequence.exit_position,
-        **columns(sequence, 0, vocabulary),
-        **(sequence.likeliest(0, sequence.kept)._asdict() if sequence.listed else {}),
+        finish_reason=transcript.finish_reason or "error",
+        generated_tokens=transcript.drawn_tokens + injected + transcript.probe_tokens,
+        alarms=transcript.alarms,
+        interventions=transcript.interventions,
+        error=transcript.error,
+        probes=transcript.probes,
+        probe_tokens=transcript.probe_tokens,
+        exit_position=transcript.exit_span[0] if transcript.exit_span else None,
+        **columns,
+        **(transcript.likeliest(0, transcript.kept)._asdict() if transcript.listed else {}),
+        **fields,
     )

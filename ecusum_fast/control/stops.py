@@ -2,18 +2,21 @@
 
 import sys
 
-from ecusum_fast.control.state import Controlled
-from ecusum_fast.models.vocabulary import BROKEN, Vocabulary
+from ecusum_fast.control.transcript import Transcript
 from ecusum_fast.settings import Sampling
+from ecusum_fast.tasks.reasoning.markup import BROKEN, Markup
+from ecusum_fast.tasks.vocabulary import Vocabulary
 
 
 class StopStrings:
     """A string counts once a drawn token completes it. One that spells a special token, which
     `text` leaves out, stands for that token."""
 
-    def __init__(self, sampling: Sampling, vocabulary: Vocabulary) -> None:
+    def __init__(self, sampling: Sampling, vocabulary: Vocabulary, markup: Markup) -> None:
         self._strings = strings = sampling.stop
-        self._stop_in, self._vocabulary = sampling.stop_in, vocabulary
+        self._stop_in = sampling.stop_in
+        self._vocabulary = vocabulary
+        self._closing_tag = markup.tags.closing
         spellings = map(vocabulary.encode, strings)
         self._special = {i[0] for i in spellings if len(i) == 1 and not vocabulary.decode(i)}
         self._endings = {string[-1] for string in strings} | {BROKEN}
@@ -22,15 +25,15 @@ class StopStrings:
         self._may_end: dict[int, bool] = {}
 
     def may_end(self, token: int) -> bool:
-        """Whether some text before it could make the token complete a string."""
+        """Tell whether some text before it could make the token complete a string."""
         if token not in self._may_end:  # Twice, since decoding may drop a text's first space.
             text = self._vocabulary.decode([token, token])
             self._may_end[token] = token in self._special or not self._endings.isdisjoint(text)
         return self._may_end[token]
 
-    def overhang(self, sequence: Controlled) -> int | None:
+    def find(self, transcript: Transcript, chat: bool) -> int | None:
         """If the last token completes a string, return the characters from its start on."""
-        tokens, first, decode = sequence.tokens, sequence.prompt_length, self._vocabulary.decode
+        tokens, first, decode = transcript.tokens, transcript.prompt_length, self._vocabulary.decode
         if tokens[-1] in self._special:
             return 0
         if not self.may_end(tokens[-1]):
@@ -45,20 +48,20 @@ class StopStrings:
         places = []
         for string in self._strings:
             if (place := text.find(string, max(0, old - len(string) + 1))) >= 0:
-                reach = self._stoppable_characters(sequence, string)
+                reach = self._stoppable_characters(transcript, string, chat)
                 places.append(text.find(string, max(place, len(text) - reach)))
         return max((len(text) - place for place in places if place >= 0), default=None)
 
-    def _stoppable_characters(self, sequence: Controlled, string: str) -> int:
+    def _stoppable_characters(self, transcript: Transcript, string: str, chat: bool) -> int:
         """Count the characters at the end of the text in which that string may stand.
 
         The white space after a closing tag is no part of the reply. A string that holds the tag
         itself is meant to end the reasoning.
         """
-        in_reply = self._stop_in == "reply" or (self._stop_in == "auto" and sequence.request.chat)
-        blocks = sequence.blocks
-        if not in_reply or sequence.controller.markup.tags.closing in string:
+        in_reply = self._stop_in == "reply" or (self._stop_in == "auto" and chat)
+        blocks = transcript.blocks
+        if not in_reply or self._closing_tag in string:
             return sys.maxsize
         if not blocks.replying:
             return 0 if blocks.is_open() else sys.maxsize
-        return len(self._vocabulary.decode(sequence.generated)[blocks.text_start :].lstrip())
+        return len(self._vocabulary.decode(transcript.generated)[blocks.text_start :].lstrip())

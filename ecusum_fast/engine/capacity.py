@@ -4,11 +4,11 @@ import sys
 from dataclasses import dataclass, replace
 
 from ecusum_fast.engine.cost import Work, free_rows
+from ecusum_fast.engine.models.hardware import free_memory
+from ecusum_fast.engine.models.network import AnyNetwork
+from ecusum_fast.engine.paging.pages import pages_for
 from ecusum_fast.errors import UsageError
 from ecusum_fast.kernels.attention.paging import PAGE, page_bytes, tile_tokens
-from ecusum_fast.models.hardware import free_memory
-from ecusum_fast.models.network import AnyNetwork, carries_of
-from ecusum_fast.scheduling.pages import pages_for
 from ecusum_fast.settings import EngineSettings
 
 _PROBE_ROWS = 32
@@ -59,7 +59,7 @@ def draft_sizes(
     if asked is None and network.kernels.name == "triton":
         # With the drawn token they fill one tile of attention, which reads the cache once.
         tokens = min(max(longest_tile(network) - 1, 3), tokens)
-    rows = min(max_batch * tokens, 128 if on_cpu else 256 if carries_of(network) else 768)
+    rows = min(max_batch * tokens, 128 if on_cpu else 256 if network.carries else 768)
     return min(tokens, rows), rows
 
 
@@ -83,7 +83,7 @@ def state_bytes(network: AnyNetwork) -> int:
 
 def state_pool_bytes(network: AnyNetwork, capacity: Capacity) -> int:
     """With the log."""
-    log = 2 * capacity.guess_rows * sum(carry.log_size for carry in carries_of(network))
+    log = 2 * capacity.guess_rows * sum(carry.log_size for carry in network.carries)
     return capacity.states * state_bytes(network) + 4 * log
 
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from ecusum_fast.engine.models.network import AnyNetwork
 from ecusum_fast.kernels.convolution.inputs import Taps
-from ecusum_fast.models.network import AnyNetwork, carries_of
 
 FIXED = 0.1  # what a step takes beside its products and its attention, in reads of the weights
 WORTHWHILE = 1.02  # The model is too rough to chase a smaller gain.
@@ -36,11 +36,11 @@ class Work:
         shape, layers = network.shape, network.attentions
         cache = 2 * sum(a.kv_heads * a.head_dim for a in layers)
         attention = 2 * sum(a.heads * a.head_dim for a in layers)
-        feed_forward = (2 + getattr(network, "gated", True)) * shape.intermediate
+        feed_forward = (2 + shape.gated) * shape.intermediate
         # A recurrent layer has one convolution, and projections of about twice its channels.
-        mixers = [2 * carry.channels for carry in carries_of(network) if isinstance(carry, Taps)]
+        mixers = [2 * carry.channels for carry in network.carries if isinstance(carry, Taps)]
         width = attention + cache + sum(mixers) + feed_forward * (len(layers) + len(mixers))
-        head, state = shape.hidden * shape.logits, sum(c.state_size for c in carries_of(network))
+        head, state = shape.hidden * shape.logits, sum(c.state_size for c in network.carries)
         sizes = shape.hidden * width + head, head, cache, attention, state
         return cls(*sizes, shape.narrowing, _attention_price(network))
 

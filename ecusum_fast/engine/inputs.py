@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
 
-from ecusum_fast.data.prompts import PromptSettings
+from ecusum_fast.engine.models.loading import LoadedModel
 from ecusum_fast.engine.scoring import Given
 from ecusum_fast.errors import UsageError
-from ecusum_fast.models.loading import LoadedModel
-from ecusum_fast.reading.messages import Messages, is_messages, messages_text, read_messages
+from ecusum_fast.tasks.problems.prompts import PromptSettings
+from ecusum_fast.tasks.reading.messages import Messages, is_messages, messages_text, read_messages
 from ecusum_fast.traces.trace import Trace
 
 Prompt = str | Sequence[int] | Messages

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ecusum_fast.engine.models.network import PackedTokens
+from ecusum_fast.engine.paging.batch import SIZE, Batch
 from ecusum_fast.kernels.attention.paging import PAGE, PagedBatch
 from ecusum_fast.kernels.decode_step.layout import PROBED
 from ecusum_fast.kernels.support.jit import kernel
-from ecusum_fast.models.network import PackedTokens
-from ecusum_fast.scheduling.batch import SIZE, Batch
-from ecusum_fast.scheduling.scheduler import Chunk
 
 _PADDING = np.array([0, 0, -1, 0, 0, -1, -1], np.int32)  # of each section
 
@@ -91,19 +90,20 @@ def _fill(table: Any, tile_sizes: Any, given: Any, longer: int, sections: Any) -
 
 
 def pack(
-    chunks: list[Chunk] | Batch, tile_tokens: int, pad_to: int | StepLayout = 0, draft_tile: int = 0
+    batch: Batch, tile_tokens: int, pad_to: int | StepLayout = 0, draft_tile: int = 0
 ) -> tuple[torch.Tensor, StepLayout]:
     """`pad_to` is a number of decoding rows, or the layout of a step with longer chunks.
 
     Padding writes no cell, reads no page and has no slot. A token and its draft may share a tile
     of up to `draft_tile` tokens, if that is longer.
     """
-    batch = Batch.of(chunks)
     table, tile_sizes = batch.table, (tile_tokens, max(tile_tokens, draft_tile))
-    pending = [sequence.tokens[sequence.cached] for sequence in batch.sequences]
+    pending = [sequence.tokens[sequence.cached_tokens] for sequence in batch.sequences]
     for index in reversed(np.flatnonzero(table[SIZE] > 1).tolist()):
         sequence, size, _ = batch.chunks[index]
-        pending[index : index + 1] = sequence.tokens[sequence.cached : sequence.cached + size]
+        pending[index : index + 1] = sequence.tokens[
+            sequence.cached_tokens : sequence.cached_tokens + size
+        ]
     pages = np.frombuffer(b"".join([sequence.pages for sequence in batch.sequences]), np.int32)
 
     tokens, singles, longer, rows = _measure(table, tile_sizes)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ecusum_fast.scheduling.batch import DRAFTED, SIZE, SLOT, Batch
-from ecusum_fast.scheduling.sequence import Reading, Sequence
-from ecusum_fast.traces.likeliest import rows_from
+from ecusum_fast.engine.controlled import ControlledSequence
+from ecusum_fast.engine.paging.batch import DRAFTED, SIZE, SLOT, Batch
+from ecusum_fast.kernels.score.layout import LOGPROB, TOP_IDS, TOP_LOGPROBS
+from ecusum_fast.scheduling.sequence import Reading
 
 
 class Stretch(NamedTuple):
@@ -16,14 +17,14 @@ class Stretch(NamedTuple):
 
 
 def stretches(batch: Batch) -> list[Stretch]:
-    """What the step's readings still lack. A token's logits are the next one's."""
+    """Return what the step's readings still lack. A token's logits are the next one's."""
     spans, found = batch.table[SIZE] + batch.table[DRAFTED], []
     for (sequence, size, _), first in zip(
         batch.chunks, (spans.cumsum() - spans).tolist(), strict=True
     ):
         if reading := sequence.request.reading:
-            start, shift = reading.next - 1, first - sequence.cached
-            end = min(sequence.cached + size, sequence.prompt_length - 1)
+            start, shift = reading.next - 1, first - sequence.cached_tokens
+            end = min(sequence.cached_tokens + size, sequence.prompt_length - 1)
             if start < end:
                 found.append(Stretch(reading, range(start + shift, end + shift)))
     return found
@@ -36,16 +37,22 @@ def hand_over(found: list[Stretch], logits: torch.Tensor) -> None:
         reading.next += len(tokens)
 
 
-def listed_counts(batch: Batch) -> np.ndarray | None:
-    """For each row of logits, how many likeliest tokens it is to list, or -1. None if none is."""
-    counts = np.array([sequence.listed or -1 for sequence in batch.sequences], np.int32)
+def listed_counts(batch: Batch[ControlledSequence]) -> np.ndarray | None:
+    """Return how many likeliest tokens each row is to list, or -1. It is None if no row is."""
+    counts = np.array([s.controller.transcript.listed or -1 for s in batch.sequences], np.int32)
     counts[batch.table[SLOT] < 0] = -1
     rows = (batch.table[SLOT] != -1) + batch.table[DRAFTED]
     return counts.repeat(rows) if counts.max() > 0 else None
 
 
-def note_listed(drawing: tuple[Sequence, ...], runs: np.ndarray, scores: np.ndarray) -> None:
-    """Call it before the runs' tokens are accepted."""
-    for sequence, (first, end, *_) in zip(drawing, runs.tolist(), strict=True):
-        if sequence.listed:
-            sequence.list_ahead(rows_from(scores[first:end], sequence.listed))
+def likeliest_rows(scores: np.ndarray, listed: int) -> np.ndarray:
+    """Return rows of `Likeliest`, out of what the `score` kernel wrote."""
+    tops = (scores[:, first : first + listed] for first in (TOP_IDS, TOP_LOGPROBS))
+    return np.column_stack([scores[:, LOGPROB], *tops])
+
+
+def note_listed(batch: Batch[ControlledSequence], runs: np.ndarray, scores: np.ndarray) -> None:
+    """Give each transcript the likeliest tokens of its run, before the run is appended."""
+    for sequence, (first, end, *_) in zip(batch.drawing, runs.tolist(), strict=True):
+        if listed := (transcript := sequence.controller.transcript).listed:
+            transcript.list_likeliest(sequence.kept, likeliest_rows(scores[first:end], listed))

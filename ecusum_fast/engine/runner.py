@@ -9,18 +9,17 @@ import torch
 
 from ecusum_fast.engine.capacity import Capacity, longest_tile
 from ecusum_fast.engine.graphs import Capture, Replay, bucket_sizes, draft_layouts, mixed_layouts
+from ecusum_fast.engine.models.network import AnyNetwork, PackedTokens
 from ecusum_fast.engine.packing import StepLayout, pack
+from ecusum_fast.engine.paging.batch import DRAFTED, SIZE, Batch
+from ecusum_fast.engine.paging.pages import pages_for
+from ecusum_fast.engine.paging.recurrent import RecurrentScheduler
+from ecusum_fast.engine.paging.scheduler import Scheduler
+from ecusum_fast.engine.paging.states import StatePool
 from ecusum_fast.kernels.decode_step.layout import RECORD_WIDTH
 from ecusum_fast.kernels.decode_step.state import DecodeState
 from ecusum_fast.kernels.score import layout as score_layout
 from ecusum_fast.kernels.support.runs import COLUMNS, Runs, allocate_memory
-from ecusum_fast.models.network import AnyNetwork, PackedTokens, carries_of
-from ecusum_fast.scheduling.batch import DRAFTED, SIZE, Batch
-from ecusum_fast.scheduling.pages import pages_for
-from ecusum_fast.scheduling.recurrent import RecurrentScheduler
-from ecusum_fast.scheduling.scheduler import Chunk, Scheduler
-from ecusum_fast.scheduling.sequence import WIDTH, Sequence
-from ecusum_fast.scheduling.states import StatePool
 
 
 def on_device(device: torch.device) -> AbstractContextManager:
@@ -40,7 +39,7 @@ class Runner:
         pool = capacity.states, 2 * capacity.guess_rows
         self.memories = [
             allocate_memory(*pool, carry.state_size, carry.log_size, device)
-            for carry in carries_of(network)
+            for carry in network.carries
         ]
         self.runs = torch.zeros(capacity.max_batch, COLUMNS, dtype=torch.int32, device=device)
         self.state = DecodeState(capacity.max_batch, vocab, device)
@@ -88,11 +87,8 @@ class Runner:
             self._sample(logits, layout)
         return logits
 
-    def stage(self, chunks: list[Chunk] | Batch, pad_to: int | StepLayout = 0) -> StepLayout:
-        """Send the step's inputs, and the state of each sequence that is new or was changed."""
-        batch = Batch.of(chunks)
-        for sequence in batch.stale:
-            self._load(sequence)
+    def stage(self, batch: Batch, pad_to: int | StepLayout = 0) -> StepLayout:
+        """Send the step's inputs to the device."""
         packed, layout = pack(batch, self.tile_tokens, pad_to, self._draft_tile)
         self.inputs[: len(packed)].copy_(packed, non_blocking=True)
         if self.memories:
@@ -104,18 +100,10 @@ class Runner:
             self.runs.copy_(torch.from_numpy(runs), non_blocking=True)
         return layout
 
-    def bucket_for(self, chunks: list[Chunk] | Batch) -> int:
-        """The size of the graph that can run the step, or 0."""
-        batch = Batch.of(chunks)
+    def graph_for(self, batch: Batch) -> tuple[int | StepLayout, Replay | None]:
+        """Return what to pad the step to, and the graph that runs it then, or else 0 and None."""
         if self.graphs and batch.tokens == (rows := len(batch.drawing) + len(batch.probing)):
-            return next(size for size in self.graphs if size >= rows)
-        return 0
-
-    def graph_for(self, chunks: list[Chunk] | Batch) -> tuple[int | StepLayout, Replay | None]:
-        """What to pad the step to, and the graph that runs it then. Without one: 0 and None."""
-        batch = Batch.of(chunks)
-        if bucket := self.bucket_for(batch):
-            return bucket, self.graphs[bucket]
+            return next((size, graph) for size, graph in self.graphs.items() if size >= rows)
         if graphs := self.draft_graphs if batch.drafted else self.mixed_graphs:
             spans = batch.table[SIZE] + batch.table[DRAFTED]
             tokens, longer = spans.sum(), -(-spans[spans > 1] // self.tile_tokens).sum()
@@ -158,9 +146,6 @@ class Runner:
             self._listed.copy_(torch.from_numpy(padded), non_blocking=True)
         self._lists = counts is not None
 
-    def run(self, chunks: list[Chunk]) -> list[list[float]]:
-        return self.step(Batch(chunks)).tolist()
-
     def sample_outside_graphs(self) -> None:
         """For a slow sampler, or one that waits for the device. Graphs hold the forward pass."""
         network = self.network
@@ -190,7 +175,8 @@ class Runner:
     def _capture_each(self, capture: Capture, sizes: list) -> dict:
         self._lists = True  # A later step may want it, and other rows cost next to nothing.
         graphs = {
-            size: capture(partial(self._captured, self.stage([], size))) for size in sizes[::-1]
+            size: capture(partial(self._captured, self.stage(Batch([]), size)))
+            for size in sizes[::-1]
         }
         return dict(reversed(graphs.items()))
 
@@ -210,16 +196,3 @@ class Runner:
         if self._lists:
             tables = self._listed[: layout.rows], self.listings[: layout.rows]
             self.network.kernels.score(logits, self.state.vocab, record[:, 0], *tables)
-
-    def _load(self, sequence: Sequence) -> None:
-        self.state.load(
-            sequence.slot,
-            sequence.settings,
-            sequence.generated,
-            sequence.scores[::WIDTH],
-            draws=sequence.draws,
-            cusum=sequence.cusum,
-            log_e=sequence.latest("log_e"),
-            prompt=sequence.request.prompt_ids,
-        )
-        sequence.stale = False

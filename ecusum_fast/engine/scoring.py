@@ -6,20 +6,24 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import torch
 
-from ecusum_fast.control.controller import BROKEN_LOGITS, row_settings
-from ecusum_fast.engine.generation import Generation
+from ecusum_fast.control.controller import BROKEN_LOGITS
+from ecusum_fast.control.recording import trace_of
+from ecusum_fast.control.rules import Rules
+from ecusum_fast.control.transcript import Transcript
+from ecusum_fast.engine.backend import NativeBackend
+from ecusum_fast.engine.controlled import row_settings
+from ecusum_fast.engine.reading import likeliest_rows
 from ecusum_fast.errors import UsageError
-from ecusum_fast.kernels.decode_step.layout import GENERATED, IN_PROMPT, SCORES
+from ecusum_fast.kernels.decode_step.layout import GENERATED, IN_PROMPT
 from ecusum_fast.kernels.decode_step.reference import penalise
 from ecusum_fast.kernels.decode_step.state import PLAIN, Cuts, RowSettings
 from ecusum_fast.kernels.forms import Kernels
 from ecusum_fast.kernels.score.layout import ENTROPY, LOGPROB, WIDTH
-from ecusum_fast.models.vocabulary import Vocabulary
 from ecusum_fast.monitor.replaying import replay
-from ecusum_fast.reasoning.blocks import Blocks
-from ecusum_fast.recipe import Recipe
+from ecusum_fast.monitor.scores import SCORES
+from ecusum_fast.scheduling.generation import Generation
 from ecusum_fast.scheduling.sequence import Reading, Request
-from ecusum_fast.traces.likeliest import Likeliest, forced_row, rows_from
+from ecusum_fast.traces.likeliest import forced_row
 from ecusum_fast.traces.trace import Trace
 
 PLAIN_SAMPLING = {"temperature": 1.0, "min_p": 0.0}
@@ -85,7 +89,7 @@ class Scorer:
         plain = cuts == PLAIN and not self.sampler.penalises_history
         if plain or self.listed:
             scores = self._score(start, logits, self.listed, PLAIN)
-            self._listings.append(rows_from(scores, self.listed))
+            self._listings.append(likeliest_rows(scores, self.listed))
         if not plain:
             edited = self._penalised(start, logits) if self.sampler.penalises_history else logits
             scores = self._score(start, edited, 0, cuts)
@@ -113,52 +117,35 @@ class Scorer:
         return edited
 
 
-def _trace(
-    index: int, given: Given, scorer: Scorer, recipe: Recipe, vocabulary: Vocabulary
-) -> Trace:
+def _trace(index: int, given: Given, scorer: Scorer, rules: Rules) -> Trace:
     if scorer.broken:
         raise UsageError(f"item {given.item_id}: {BROKEN_LOGITS}")
-    ids, source, detector = given.token_ids, given.source, recipe.detector
+    ids, source, detector = given.token_ids, given.source, rules.recipe.detector
     forced = source.forced.copy() if source else np.zeros(len(ids), bool)
     (entropy, logprob), listings = scorer.columns(), scorer.listings()
     entropy[forced] = logprob[forced] = 0
     for place in np.flatnonzero(forced) if scorer.listed else ():
         listings[place] = forced_row(ids[place], scorer.listed)
     live: dict = {"logprob": logprob, "forced": forced, "resets": source.resets if source else ()}
-    scores = replay(ids, entropy, score=recipe.score, detector=detector, **live)
+    scores = replay(ids, entropy, score=rules.recipe.score, detector=detector, **live)
     alarming = detector.replayed(scores) >= detector.threshold
-    text = vocabulary.decode(ids)
-    blocks = Blocks.of(vocabulary.markup(recipe.reasoning.tags), scorer.tokens, scorer.first)
-    reasoning, reply = blocks.split(text)
-    trace = Trace(
-        index=index,
-        item_id=given.item_id,
-        sample=0,
-        prompt=given.prompt or (source.prompt if source else None),
-        prompt_ids=given.prompt_ids,
-        token_ids=ids,
-        pieces=vocabulary.pieces(ids),
-        forced=forced,
-        text=text,
-        reasoning=reasoning,
-        reply=reply,
-        reasoning_spans=blocks.spans,
-        no_reply=bool(blocks.spans) and not reply.strip(),
-        finish_reason="eos" if ids[-1] in vocabulary.eos_ids else "stop",
-        generated_tokens=len(ids),
-        alarms=np.flatnonzero(np.diff(alarming.astype(int), prepend=0) > 0).tolist(),
-        **{name: getattr(scores, name) for name in SCORES},
-        **(Likeliest.of(listings)._asdict() if scorer.listed else {}),
-    )
+
+    transcript = Transcript(given.prompt_ids, len(ids), rules.markup, scorer.listed)
+    transcript.list_likeliest(0, listings)
+    transcript.extend(ids, np.column_stack([getattr(scores, name) for name in SCORES]))
+    transcript.alarms = np.flatnonzero(np.diff(alarming.astype(int), prepend=0) > 0).tolist()
+    transcript.finish("eos" if ids[-1] in rules.vocabulary.eos_ids else "stop")
+    trace = trace_of(transcript, rules.vocabulary, index=index, item_id=given.item_id, sample=0)
+    trace.forced, trace.prompt = forced, given.prompt or (source.prompt if source else None)
     kept = "sample", "finish_reason", "interventions", "answer", "gold", "correct"
     return replace(trace, **{name: getattr(source, name) for name in kept}) if source else trace
 
 
-def score_all(generation: Generation, texts: Iterable[Given]) -> Iterator[Trace]:
+def score_all(generation: Generation[NativeBackend], texts: Iterable[Given]) -> Iterator[Trace]:
     """Under the generation's recipe, as each is finished. Its `index` is its place in `texts`."""
-    rules, kernels = generation.controller, generation.runner.network.kernels
+    rules, kernels = generation.rules, generation.backend.runner.network.kernels
     recipe, vocabulary = rules.recipe, rules.vocabulary
-    sampling = recipe.sampling.logprobs, row_settings(recipe.sampling)
+    sampling = recipe.sampling.logprobs, row_settings(recipe)
     open_: dict[int, tuple[Given, Scorer]] = {}
 
     def requests() -> Iterator[Request]:
@@ -171,4 +158,4 @@ def score_all(generation: Generation, texts: Iterable[Given]) -> Iterator[Trace]
 
     for finished in generation.stream(requests()):
         for index in (trace.index for trace in finished):
-            yield _trace(index, *open_.pop(index), recipe, vocabulary)
+            yield _trace(index, *open_.pop(index), rules)

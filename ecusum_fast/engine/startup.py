@@ -9,21 +9,22 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from ecusum_fast.control.controller import Controller
+from ecusum_fast.control.rules import Rules
+from ecusum_fast.engine.backend import NativeBackend
 from ecusum_fast.engine.capacity import plan_capacity
 from ecusum_fast.engine.checks import self_check
 from ecusum_fast.engine.checks.self_check import Check
-from ecusum_fast.engine.generation import Generation
 from ecusum_fast.engine.graphs import Capture, cuda_capture
+from ecusum_fast.engine.models.hardware import describe_device
+from ecusum_fast.engine.models.loading import LoadedModel
+from ecusum_fast.engine.models.network import AnyNetwork, with_kernels
 from ecusum_fast.engine.runner import Runner, on_device
 from ecusum_fast.engine.tuning.kept import choices_file, kept_choices
 from ecusum_fast.engine.tuning.stopwatch import Stopwatch
 from ecusum_fast.kernels.forms import load_kernels
-from ecusum_fast.models.hardware import describe_device
-from ecusum_fast.models.loading import LoadedModel
-from ecusum_fast.models.network import AnyNetwork, with_kernels
 from ecusum_fast.policies import Vanilla
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.generation import Generation
 from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import EngineSettings, Sampling
 
@@ -33,36 +34,36 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 
-def is_compiled_for_gpu(on: AnyNetwork | self_check.Subject) -> bool:
+def is_compiled_for_gpu(on: AnyNetwork | self_check.KernelSetup) -> bool:
     return on.device.type == "cuda" and on.kernels.name == "triton"
 
 
-def stopwatch_for(subject: self_check.Subject) -> Stopwatch:
-    """It replays graphs where the subject's kernels can be captured."""
-    return Stopwatch(subject.device, cuda_capture() if is_compiled_for_gpu(subject) else None)
+def stopwatch_for(setup: self_check.KernelSetup) -> Stopwatch:
+    """It replays graphs where the setup's kernels can be captured."""
+    return Stopwatch(setup.device, cuda_capture() if is_compiled_for_gpu(setup) else None)
 
 
 @contextmanager
-def tuner_for(subject: self_check.Subject) -> Iterator["Tuner"]:
+def tuner_for(setup: self_check.KernelSetup) -> Iterator["Tuner"]:
     """A tuner that knows the choices made on this kind of device before, and keeps its own."""
     from ecusum_fast.engine.tuning.tuner import Tuner  # It imports Triton.
 
-    with kept_choices(choices_file(describe_device(subject.device))) as kept:
-        yield Tuner(subject, kept, partial(stopwatch_for, subject))
+    with kept_choices(choices_file(describe_device(setup.device))) as kept:
+        yield Tuner(setup, kept, partial(stopwatch_for, setup))
 
 
-def with_tuned(subject: self_check.Subject, kernel: str) -> self_check.Subject:
-    """The subject with that kernel as the engine would tune it. Only a GPU tunes any."""
-    if not is_compiled_for_gpu(subject):
-        return subject
-    with tuner_for(subject) as tuner:
-        return replace(subject, kernels=tuner.tuned_kernels([kernel]))
+def with_tuned(setup: self_check.KernelSetup, kernel: str) -> self_check.KernelSetup:
+    """The setup with that kernel as the engine would tune it. Only a GPU tunes any."""
+    if not is_compiled_for_gpu(setup):
+        return setup
+    with tuner_for(setup) as tuner:
+        return replace(setup, kernels=tuner.tuned_kernels([kernel]))
 
 
-def tune_products(subject: self_check.Subject, products: list[Any], library: bool) -> None:
+def tune_products(setup: self_check.KernelSetup, products: list[Any], library: bool) -> None:
     """The same for packed products, which keep their own settings."""
-    if is_compiled_for_gpu(subject):
-        with tuner_for(subject) as tuner:
+    if is_compiled_for_gpu(setup):
+        with tuner_for(setup) as tuner:
             tuner.tune_products(products, library)
 
 
@@ -101,12 +102,12 @@ class Engine:
     def verify_kernels(self) -> None:
         """Check each kernel at this model's shape, and use the reference for any that fails."""
         network = self.model.network
-        checks = {c.name: c for c in self_check.check_kernels(self._subject(network))}
+        checks = {c.name: c for c in self_check.check_kernels(self._setup(network))}
         failure = checks["recurrence"].problem if "recurrence" in checks else None
         if failure and network.kernels.name == "triton":  # Its simpler kernel can do it all.
             stepwise = partial(network.kernels.recurrence, blocks=False)
             simpler = with_kernels(network, replace(network.kernels, recurrence=stepwise))
-            if not (again := self_check.check_kernel("recurrence", self._subject(simpler))).problem:
+            if not (again := self_check.check_kernel("recurrence", self._setup(simpler))).problem:
                 network, checks["recurrence"] = simpler, again
                 self._record([Check("recurrence_blocks", failure)], "a token at a time")
         self._fall_back(network, [*checks.values()])
@@ -129,7 +130,7 @@ class Engine:
         packed = [each for each in self._packed if each.trusted and product != "library"]
 
         def choose() -> None:
-            with tuner_for(self._subject(network)) as tuner:
+            with tuner_for(self._setup(network)) as tuner:
                 tuned = with_kernels(network, tuner.tuned_kernels())
                 tuner.tune_products(packed, library=product == "auto")
             self.model, self.tuning = replace(self.model, network=tuned), tuner.chosen
@@ -165,15 +166,14 @@ class Engine:
                 runner.draft_graphs, runner.capacity = {}, replace(runner.capacity, draft_tokens=0)
             self._record([check], "steps without drafts")
 
-    def start(self, recipe: Recipe) -> Generation:
+    def start(self, recipe: Recipe) -> Generation[NativeBackend]:
         window = max(recipe.score.window, recipe.score.spike_window)
-        vocabulary = self.model.vocabulary
+        rules = Rules(recipe, self.model.vocabulary, self.model.network.shape.max_positions)
         if window > self.runner.state.ring:
             with torch.no_grad(), on_device(self.model.network.device):
                 self.runner.widen(window)
                 self._prepare()
-        positions = self.model.network.shape.max_positions
-        return Generation(self.runner, Controller(recipe, vocabulary, positions))
+        return Generation(NativeBackend(self.runner), rules)
 
     def _fall_back(self, network: AnyNetwork, checks: list[Check]) -> None:
         reference = load_kernels("reference")
@@ -185,12 +185,12 @@ class Engine:
         self.model = replace(self.model, network=network)
         self._record(checks, "its slow reference form")
 
-    def _subject(self, network: AnyNetwork) -> self_check.Subject:
+    def _setup(self, network: AnyNetwork) -> self_check.KernelSetup:
         kinds = tuple(dict.fromkeys(product.weight.kind for product in self._packed))
-        subject = self_check.Subject.of(network, self.model.vocabulary.size)
+        setup = self_check.KernelSetup.of(network, self.model.vocabulary.size)
         chosen = (blocks for p in self._packed if self.tuning for blocks in p.blocks.values())
-        subject = replace(subject, product_blocks=tuple(dict.fromkeys(chosen)))
-        return replace(subject, packed=kinds, kv_dtype=self.settings.kv_dtype)
+        setup = replace(setup, product_blocks=tuple(dict.fromkeys(chosen)))
+        return replace(setup, packed=kinds, kv_dtype=self.settings.kv_dtype)
 
     @property
     def _packed(self) -> list[Any]:

@@ -1,1 +1,1 @@
-"""Runs: decode a data set, grade it, save it and summarise it."""
+"""Runs, and the work that is done on them: comparisons, divergence, reports and studies."""

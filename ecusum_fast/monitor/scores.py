@@ -6,6 +6,9 @@ import numpy as np
 
 from ecusum_fast.errors import UsageError
 
+SCORES = "entropy", "logprob", "u", "r", "a", "cusum", "log_e"
+"""Each drawn token comes with these values, in this order."""
+
 
 @dataclass(frozen=True)
 class Scores:

@@ -14,7 +14,8 @@ from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.monitor.quality import NEVER
 from ecusum_fast.monitor.replaying import replay
 from ecusum_fast.monitor.rescoring import first_alarms
-from ecusum_fast.settings import Score, Settings
+from ecusum_fast.settings import Score
+from ecusum_fast.settings.base import Settings
 
 VOCABULARY, CANDIDATES = 5000, 64
 Steps = tuple[np.ndarray, np.ndarray]

@@ -1,44 +1,91 @@
-"""A detector beside one sequence while it is decoded, unless the kernel computes it."""
+"""A watch runs a detector beside one transcript while that is decoded."""
 
+import math
 from array import array
 from collections.abc import Sequence
 from dataclasses import replace
-from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 
 from ecusum_fast.errors import UsageError
-from ecusum_fast.kernels.decode_step.layout import SCORES
 from ecusum_fast.monitor.detectors import Detector, ECusum, EProcess, Incremental, Redundancy
-from ecusum_fast.monitor.detectors.redundancy_sums import advance_together, make_handle
-from ecusum_fast.monitor.scores import Scores
+from ecusum_fast.monitor.detectors.redundancy_sums import (
+    HANDLE_WORDS,
+    advance_together,
+    fill_handle,
+)
+from ecusum_fast.monitor.scores import SCORES, Scores
 
-_NO_WATCH: Any = SimpleNamespace(address=0, known=0, length=0)
-_ANSWERS = np.array([None, True, False])
+_STATES = np.array([None, True, False])
 
 
-def kernel_bit(detector: Detector) -> int:
-    """The decode step's flag for this detector, or 0. A subclass may have its own statistic."""
-    own = type(detector).statistic in (ECusum.statistic, EProcess.statistic)
-    return (detector.alarm_bit or 0) if own else 0
+def score_column(detector: Detector) -> str | None:
+    """Name the score that is this detector's statistic, if every token comes with it."""
+    return {ECusum.statistic: "cusum", EProcess.statistic: "log_e"}.get(type(detector).statistic)
 
 
 class Watch:
-    """It holds up to `capacity` kept tokens. `values[:length]` is their statistic after `alarming`.
+    """This kind reads its statistic in the scores' `column`, so it keeps no tokens.
+
+    `alarming` says whether the last token that it observed reached the threshold.
+    """
+
+    address = 0  # of its handle, if `look_ahead_together` can advance it
+
+    def __init__(self, threshold: float, column: str | None = None) -> None:
+        self.alarming = False
+        self.column = column
+        self._threshold = threshold
+
+    def observe(self, position: int, token: int, scores: Sequence[float]) -> bool:
+        """Take the drawn token at that position. Return True if an alarm begins there."""
+        was_alarming, self.alarming = self.alarming, self._reaches(position, token, scores)
+        return self.alarming and not was_alarming
+
+    def look_ahead(self, token_ids: Sequence[int], scores: np.ndarray) -> bool | None:
+        """Return True if all of the next tokens alarm, False if none does, and else None.
+
+        `scores` is [tokens, SCORES]. If the answer equals `alarming`, they need no `observe`.
+        """
+        return self._state(scores[:, SCORES.index(str(self.column))])
+
+    def splice(
+        self, cut: int, resets: Sequence[int], injected: list[int], scores: Sequence[float]
+    ) -> None:
+        """Follow a cut of the transcript, and the injected tokens, which all have those scores."""
+
+    def end_alarm(self) -> None:
+        """Let the next token that reaches the threshold begin a new alarm."""
+        self.alarming = False
+
+    def _reaches(self, position: int, token: int, scores: Sequence[float]) -> bool:
+        return scores[SCORES.index(str(self.column))] >= self._threshold
+
+    def _state(self, values: np.ndarray) -> bool | None:
+        listed = values.tolist()
+        if all(value < self._threshold for value in listed):
+            return False
+        return all(value >= self._threshold for value in listed) or None
+
+
+class DetectorWatch(Watch):
+    """This kind keeps up to `capacity` tokens, and has their statistic in `values`.
 
     An `Incremental` detector costs the same at every token. Any other reads all tokens each time.
     """
 
     def __init__(self, detector: Detector, capacity: int) -> None:
-        self.detector, self.length, self.known = detector, 0, 0
-        self._threshold = float(detector.threshold)
-        self._table = np.empty((len(SCORES), capacity), np.float32)
-        self._rows = self._table.T
-        self._tokens, self._forced = np.empty(capacity, np.int64), np.zeros(capacity, bool)
+        super().__init__(float(detector.threshold))
+        self._detector = detector
+        self._handle = np.zeros(HANDLE_WORDS, np.int64)
+        self._counts = self._handle.data[
+            :2
+        ]  # the tokens that it holds, and those that have a value
+        self._rows = np.empty((len(SCORES), capacity), np.float32).T
+        self._tokens = np.empty(capacity, np.int64)
         self._scores = Scores(
-            **dict(zip(SCORES, self._table, strict=True)),
-            forced=self._forced,
+            **dict(zip(SCORES, self._rows.T, strict=True)),
+            forced=np.zeros(capacity, bool),
             resets=np.empty(0, np.int64),
             token_ids=self._tokens,
         )
@@ -46,67 +93,69 @@ class Watch:
         if isinstance(detector, Incremental) and type(detector).statistic is Incremental.statistic:
             self._advance, self._memory = detector.advance, detector.memory(capacity)
             self.values = np.empty(capacity, detector.value_type)
-            # As NumPy rounds it when it meets a value of that type.
+            # NumPy rounds it so when it meets a value of that type.
             self._threshold = float(np.result_type(self.values, 0.0).type(self._threshold))
-        self.address = 0  # of its handle, if `steadiness` can advance it
-        self._describe()
+        self._fill_handle()
 
-    def _describe(self) -> None:
-        if self._advance and type(self.detector) is Redundancy:
-            # It reads no score, so the handle needs no table.
-            arrays = self._tokens, self._forced, self._scores.resets, self.values
-            self._handle = make_handle(self._threshold, arrays, self._memory)
-            self.address = self._handle.ctypes.data
+    def look_ahead(self, token_ids: Sequence[int], scores: np.ndarray) -> bool | None:
+        start, end = self._counts[0], self._counts[0] + len(token_ids)
+        if not self._advance or end > len(self._tokens):
+            return None
+        self._rows[start:end], self._tokens[start:end] = scores, token_ids
+        self._compute(start, end)
+        return self._state(self.values[start:end])
 
-    def append(self, token: int, scores: Sequence[float], forced: bool = False) -> None:
-        place = self.length
-        self._rows[place], self._tokens[place], self._forced[place] = scores, token, forced
-        self.length = place + 1
-
-    def extend_if_steady(self, tokens: Sequence[int], table: np.ndarray, alarming: bool) -> bool:
-        """Take drawn tokens at once, if none changes `alarming`. table: [tokens, SCORES]."""
-        if not self._advance:
-            return False
-        start, end = self.length, self.length + len(tokens)
-        self._rows[start:end], self._tokens[start:end] = table, tokens
-        self._advance(self._scores, self.known, end, self.values, self._memory)
-        for value in self.values[start:end].tolist():
-            if not (value >= self._threshold if alarming else value < self._threshold):
-                self.known = start
-                return False
-        self.length = self.known = end
-        return True
-
-    def rewind(self, kept: int, resets: Sequence[int]) -> None:
-        self._forced[kept : self.length] = False
-        self.length, self.known = kept, min(self.known, kept)
+    def splice(
+        self, cut: int, resets: Sequence[int], injected: list[int], scores: Sequence[float]
+    ) -> None:
+        end = cut + len(injected)
+        self._scores.forced[cut:] = False
+        self._scores.forced[cut:end] = True
+        self._rows[cut:end], self._tokens[cut:end] = scores, injected
+        self._counts[0], self._counts[1] = end, min(self._counts[1], cut)
         self._scores = replace(self._scores, resets=np.array(resets, np.int64))
-        self._describe()
+        self._fill_handle()
 
-    def alarming(self) -> bool:
-        """Whether the last token's statistic reaches the threshold, in the statistic's own type."""
-        end = self.length
-        if self._advance:
-            self._advance(self._scores, self.known, end, self.values, self._memory)
-            self.known = end
-        else:
-            statistic = self.detector.statistic(self._scores.first(end))
-            self.values = self.detector.checked(statistic, end)
-        if (value := self.values[end - 1]) != value:
-            raise UsageError(f"detector={self.detector.name} gave NaN at token {end - 1}")
+    def _reaches(self, position: int, token: int, scores: Sequence[float]) -> bool:
+        self._rows[position], self._tokens[position] = scores, token
+        self._compute(position, position + 1)
+        if math.isnan(value := self.values[position]):
+            raise UsageError(f"detector={self._detector.name} gave NaN at token {position}")
         return bool(value >= self._threshold)
 
+    def _compute(self, start: int, end: int) -> None:
+        """Make the tokens before `end` its whole content. Those from `start` on are new."""
+        if self._advance:
+            self._advance(self._scores, min(self._counts[1], start), end, self.values, self._memory)
+        else:
+            statistic = self._detector.statistic(self._scores.first(end))
+            self.values = self._detector.checked(statistic, end)
+        self._counts[0] = self._counts[1] = end
 
-def steadiness(
-    watches: Sequence[Watch | None], record: np.ndarray, runs: np.ndarray
+    def _fill_handle(self) -> None:
+        if type(self._detector) is Redundancy:  # It reads no score, so the handle needs no rows.
+            arrays = self._tokens, self._scores.forced, self._scores.resets, self.values
+            fill_handle(self._handle, self._threshold, arrays, self._memory)
+            self.address = self._handle.ctypes.data
+
+
+def watch_for(detector: Detector | None, capacity: int) -> Watch:
+    """Return the cheapest watch for that detector. Without one, it never alarms."""
+    if detector is None:
+        return Watch(math.inf, "cusum")
+    if column := score_column(detector):
+        with np.errstate(over="ignore"):
+            return Watch(float(np.float32(detector.threshold)), column)
+    return DetectorWatch(detector, capacity)
+
+
+def look_ahead_together(
+    addresses: Sequence[int], token_ids: np.ndarray, runs: np.ndarray
 ) -> list[bool | None]:
-    """For each run: True if all of its tokens alarm, False if none does, and else None.
+    """Do `look_ahead` for many watches in one call. An address of 0 gets None.
 
-    It is None too for a watch without an `address`. After either answer, the watch takes the
-    run by moving its `length` and `known` on. `runs` is as `find_runs` gives it.
+    Watch `i` takes `token_ids[runs[i, 0] : runs[i, 1]]`.
     """
-    given, verdicts = [watch or _NO_WATCH for watch in watches], np.zeros(len(runs), np.int64)
-    columns = [w.address for w in given] + [w.known for w in given] + [w.length for w in given]
-    table = np.frombuffer(array("q", columns), np.int64).reshape(3, -1)
-    advance_together(table, record, runs, verdicts)
-    return _ANSWERS[verdicts].tolist()
+    verdicts = np.zeros(len(runs), np.int64)
+    advance_together(np.frombuffer(array("q", addresses), np.int64), token_ids, runs, verdicts)
+    return _STATES[verdicts].tolist()

@@ -1,36 +1,24 @@
-"""Policies, one to a file."""
+"""The built-in policies, and what a policy of your own is made of."""
 
 from ecusum_fast.errors import unknown
-from ecusum_fast.policies.base import Action, Policy, Progress
-from ecusum_fast.policies.block import Block
-from ecusum_fast.policies.early_exit import EarlyExit
-from ecusum_fast.policies.ecusum import ECusumPolicy
-from ecusum_fast.policies.guard import Guard
-from ecusum_fast.policies.marker_penalty import MarkerPenalty
-from ecusum_fast.policies.no_marker import NoMarker
-from ecusum_fast.policies.restart import Restart
-from ecusum_fast.policies.stop import Stop
-from ecusum_fast.policies.terminate import Terminate
-from ecusum_fast.policies.vanilla import Vanilla
+from ecusum_fast.policies.base import Action, Policy, Progress, Stop, Vanilla
+from ecusum_fast.policies.ending import EarlyExit, Terminate
+from ecusum_fast.policies.retries import (
+    Block,
+    ECusumPolicy,
+    Guard,
+    MarkerPenalty,
+    NoMarker,
+    Restart,
+)
 
-__all__ = [
-    "Action",
-    "Block",
-    "ECusumPolicy",
-    "EarlyExit",
-    "Guard",
-    "MarkerPenalty",
-    "NoMarker",
-    "Policy",
-    "Progress",
-    "Restart",
-    "Stop",
-    "Terminate",
-    "Vanilla",
-    "named_policy",
-]
-
-_RETRIES = ECusumPolicy, NoMarker, Block, MarkerPenalty, Restart
+_RETRIES = (
+    ECusumPolicy,
+    NoMarker,
+    Block,
+    MarkerPenalty,
+    Restart,
+)
 _KINDS = Vanilla, *_RETRIES, Terminate, EarlyExit, Stop, Guard
 BUILT_IN: dict[str, Policy] = {policy.name: policy for policy in (kind() for kind in _KINDS)}
 

@@ -6,7 +6,7 @@ from typing import Literal, Protocol, Self
 
 from pydantic import Field
 
-from ecusum_fast.settings import Plugin
+from ecusum_fast.settings.base import Plugin
 
 Rewind = Literal["fixed", "change_point"]
 EndingKind = Literal["answer", "write_up"]
@@ -98,3 +98,24 @@ class Policy(Plugin):
     def initial_penalty(self) -> float:
         """The penalty from the first token on."""
         return 0.0
+
+
+class Vanilla(Policy):
+    """Plain sampling. Alarms are recorded and nothing else."""
+
+    name: str = "vanilla"
+
+    def cuts_left(self, progress: Progress) -> Sequence[int] | None:
+        return ()
+
+
+class Stop(Policy):
+    """End the sequence at its first alarm, without an answer."""
+
+    name: str = "stop"
+
+    def on_alarm(self, progress: Progress) -> Action | None:
+        return Action("stop", stop=True)
+
+    def cuts_left(self, progress: Progress) -> Sequence[int] | None:
+        return () if self.rewind == "fixed" else None

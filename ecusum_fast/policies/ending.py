@@ -66,3 +66,25 @@ class Ending(Policy):
     def _nearly_out(self, limit: int) -> int:
         for_reply = min(self.reply_tokens, limit // 4) if self.ending == "write_up" else 0
         return limit - max(min(self.fallback_tokens, limit // 2), for_reply)
+
+
+class Terminate(Ending):
+    """On an alarm, close the reasoning, ask for the boxed answer and allow a few more tokens."""
+
+    name: str = "terminate"
+
+    def on_alarm(self, progress: Progress) -> Action | None:
+        return self.terminate()
+
+
+class EarlyExit(Ending):
+    """A baseline that ignores the alarm, and terminates when recent entropy outgrows its mean."""
+
+    name: str = "early_exit"
+    window: int = Field(default=512, ge=1)
+    ratio: float = Field(default=2.0, gt=0)
+
+    def on_token(self, progress: Progress) -> Action | None:
+        if progress.mean_entropy(self.window) > self.ratio * progress.mean_entropy():
+            return self.terminate()
+        return super().on_token(progress)

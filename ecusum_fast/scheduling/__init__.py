@@ -1,1 +1,1 @@
-"""Sequences, their pages, and which of their tokens run in a step. It knows nothing of control."""
+"""Requests, the generation that sees them through, and what it asks of a back end."""

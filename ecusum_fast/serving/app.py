@@ -17,9 +17,9 @@ from starlette.requests import ClientDisconnect
 from ecusum_fast.serving.bodies import ChatBody, DetokenizeBody, TextBody, TokenizeBody
 from ecusum_fast.serving.errors import ApiError
 from ecusum_fast.serving.metrics import exposition
-from ecusum_fast.serving.orders import Desk, Order
+from ecusum_fast.serving.orders import Order, RequestParser
 from ecusum_fast.serving.replies import Reply
-from ecusum_fast.serving.service import Event, Piece, Service, Ticket
+from ecusum_fast.serving.service import Event, PendingRequest, Piece, Service
 
 BODY_SECONDS = 60
 _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "1"}}
@@ -63,7 +63,7 @@ class _Call:
     def __init__(self, service: Service, order: Order, request: Request) -> None:
         self._service, self._loop = service, asyncio.get_running_loop()
         self._events: asyncio.Queue[Event] = asyncio.Queue()
-        self._ticket = Ticket(order, self._deliver)
+        self._ticket = PendingRequest(order, self._deliver)
         service.submit(self._ticket)
         self._watcher = asyncio.create_task(self._watch(request))
 
@@ -113,8 +113,8 @@ async def _events(call: _Call, reply: Reply, usage: bool, patience: float) -> As
     yield "data: [DONE]\n\n"
 
 
-def make_app(desk: Desk, service: Service, key: str | None) -> FastAPI:
-    settings, created = desk.settings, int(time.time())
+def make_app(parser: RequestParser, service: Service, key: str | None) -> FastAPI:
+    settings, created = parser.settings, int(time.time())
     reader = ThreadPoolExecutor(1, "ecusum-reader")  # A long prompt must not hold up the streams.
 
     async def authorise(request: Request) -> None:
@@ -130,10 +130,10 @@ def make_app(desk: Desk, service: Service, key: str | None) -> FastAPI:
     async def complete(request: Request, kind: type[ChatBody | TextBody]) -> Response:
         def take(raw: bytes) -> tuple[Order, bool]:
             options = (body := kind.read(raw)).stream_options
-            return desk.take(body), bool(options and options.include_usage)
+            return parser.take(body), bool(options and options.include_usage)
 
         order, usage = await with_body(request, take)
-        reply = Reply(order, desk.name, kind is ChatBody, desk.vocabulary)
+        reply = Reply(order, parser.name, kind is ChatBody, parser.vocabulary)
         call = _Call(service, order, request)
         if order.streams:
             events = _events(call, reply, usage, settings.keep_alive_seconds)
@@ -157,8 +157,8 @@ def make_app(desk: Desk, service: Service, key: str | None) -> FastAPI:
     async def text(request: Request) -> Response:
         return await complete(request, TextBody)
 
-    card = {"id": desk.name, "object": "model", "created": created, "owned_by": "ecusum-fast"}
-    card["max_model_len"] = desk.context
+    card = {"id": parser.name, "object": "model", "created": created, "owned_by": "ecusum-fast"}
+    card["max_model_len"] = parser.context
 
     @api.get("/v1/models")
     async def models() -> Response:
@@ -166,16 +166,18 @@ def make_app(desk: Desk, service: Service, key: str | None) -> FastAPI:
 
     @api.get("/v1/models/{name:path}")
     async def model(name: str) -> Response:
-        desk.check_model(name)
+        parser.check_model(name)
         return JSONResponse(card)
 
     @api.post("/tokenize")
     async def tokenize(request: Request) -> Response:
-        return JSONResponse(await with_body(request, lambda b: desk.tokenize(TokenizeBody.read(b))))
+        return JSONResponse(
+            await with_body(request, lambda b: parser.tokenize(TokenizeBody.read(b)))
+        )
 
     @api.post("/detokenize")
     async def detokenize(request: Request) -> Response:
-        text = await with_body(request, lambda raw: desk.detokenize(DetokenizeBody.read(raw)))
+        text = await with_body(request, lambda raw: parser.detokenize(DetokenizeBody.read(raw)))
         return JSONResponse(text)
 
     app = FastAPI(openapi_url=None)
@@ -187,7 +189,7 @@ def make_app(desk: Desk, service: Service, key: str | None) -> FastAPI:
 
     @app.get("/metrics")
     async def metrics() -> Response:
-        page = exposition(desk.name, service.metrics())
+        page = exposition(parser.name, service.metrics())
         return PlainTextResponse(page, media_type="text/plain; version=0.0.4")
 
     for kind in ApiError, HTTPException, ClientDisconnect, Exception:

@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic_core import from_json
 
-from ecusum_fast.exits.settings import ExitEnding, ExitName
-from ecusum_fast.kernels.score.layout import MOST_LISTED
-from ecusum_fast.models.chat import ChatEnding
+from ecusum_fast.policies.exits.settings import ExitEnding, ExitName
 from ecusum_fast.serving.errors import ApiError
+from ecusum_fast.settings import MOST_LISTED
+from ecusum_fast.tasks.chat import ChatEnding
 
 # OpenAI's and vLLM's other fields, each with the values at which it asks for nothing. So does null.
 NEUTRAL: dict[str, tuple[Any, ...]] = {

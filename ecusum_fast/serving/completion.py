@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
-from ecusum_fast.models.vocabulary import BROKEN, Vocabulary
 from ecusum_fast.serving.orders import Prompt
+from ecusum_fast.tasks.reasoning.markup import BROKEN
+from ecusum_fast.tasks.vocabulary import Vocabulary
 
 _CHARACTER_TOKENS = 4  # A character has at most so many bytes.
 _CONTEXT_TOKENS = 16

@@ -4,7 +4,8 @@ import re
 from functools import cache
 from typing import Any, NamedTuple
 
-from ecusum_fast.models.vocabulary import BROKEN, Vocabulary
+from ecusum_fast.tasks.reasoning.markup import BROKEN
+from ecusum_fast.tasks.vocabulary import Vocabulary
 from ecusum_fast.traces.likeliest import Likeliest
 
 _LOWEST = -9999.0  # OpenAI's stand-in for -inf, which JSON lacks

@@ -8,20 +8,19 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from ecusum_fast.calibration.exits.section import threshold_at
-from ecusum_fast.data.prompts import PromptSettings
+from ecusum_fast.control.calibration.exits.section import threshold_at
 from ecusum_fast.errors import UsageError
-from ecusum_fast.exits import Exit
-from ecusum_fast.exits.settings import PROBING
-from ecusum_fast.models.vocabulary import Vocabulary
 from ecusum_fast.monitor.detectors import Detector, named_detector
 from ecusum_fast.policies import Policy, named_policy
-from ecusum_fast.reading.messages import SYSTEM_ROLES, messages_text, read_messages
+from ecusum_fast.policies.exits.settings import PROBING, Exit
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.serving.bodies import Body, Chat, ChatBody, DetokenizeBody, TextBody, TokenizeBody
 from ecusum_fast.serving.errors import ApiError
 from ecusum_fast.serving.settings import ServerSettings
 from ecusum_fast.settings import Reasoning, Sampling
+from ecusum_fast.tasks.problems.prompts import PromptSettings
+from ecusum_fast.tasks.reading.messages import SYSTEM_ROLES, messages_text, read_messages
+from ecusum_fast.tasks.vocabulary import Vocabulary
 
 logger = logging.getLogger(__name__)
 
@@ -104,7 +103,7 @@ class _Repeats:
 
 
 @dataclass(frozen=True)
-class Desk:
+class RequestParser:
     """`context` is the most tokens of one sequence, by the model's positions and by the pool.
 
     `implied_policy` is the policy of a request that names a detector or a key, but no policy.

@@ -4,11 +4,11 @@ import time
 import uuid
 from typing import Any
 
-from ecusum_fast.models.vocabulary import Vocabulary
 from ecusum_fast.serving.completion import Completion
 from ecusum_fast.serving.logprobs import Lister
 from ecusum_fast.serving.orders import Order
 from ecusum_fast.serving.service import Piece
+from ecusum_fast.tasks.vocabulary import Vocabulary
 from ecusum_fast.traces.trace import FINISHED, Trace
 
 # vLLM has had both names, and clients read one or the other.

@@ -13,22 +13,22 @@ from typing import Any, cast
 
 import uvicorn
 
-from ecusum_fast.calibration.bounds import Promise
-from ecusum_fast.calibration.file import Calibration
+from ecusum_fast.control.calibration.bounds import Promise
+from ecusum_fast.control.calibration.file import Calibration
 from ecusum_fast.decoder import Decoder
 from ecusum_fast.errors import UsageError, first_line
-from ecusum_fast.evaluation.executors import LocalExecutor, executor_for, release_executor
-from ecusum_fast.evaluation.folder import CALIBRATION
-from ecusum_fast.evaluation.held_out import AutoCalibration
-from ecusum_fast.evaluation.job import Job
-from ecusum_fast.evaluation.records import describe_control
-from ecusum_fast.evaluation.resuming import as_begun
-from ecusum_fast.evaluation.tags import check_tags
+from ecusum_fast.evaluation.jobs.executors import LocalExecutor, executor_for, release_executor
+from ecusum_fast.evaluation.jobs.folder import CALIBRATION
+from ecusum_fast.evaluation.jobs.held_out import AutoCalibration
+from ecusum_fast.evaluation.jobs.job import Job
+from ecusum_fast.evaluation.jobs.records import describe_control
+from ecusum_fast.evaluation.jobs.resuming import as_begun
+from ecusum_fast.evaluation.jobs.tags import check_tags
 from ecusum_fast.policies import ECusumPolicy, Vanilla
 from ecusum_fast.serving.app import make_app
 from ecusum_fast.serving.errors import ApiError
-from ecusum_fast.serving.keeping import keeping
-from ecusum_fast.serving.orders import Desk
+from ecusum_fast.serving.orders import RequestParser
+from ecusum_fast.serving.recording import recording
 from ecusum_fast.serving.service import Service
 from ecusum_fast.serving.settings import ServerSettings
 
@@ -57,20 +57,20 @@ def bind(settings: ServerSettings, has_key: bool) -> socket.socket:
     return listener
 
 
-def make_desk(
+def make_parser(
     decoder: Decoder,
     job: Job,
     settings: ServerSettings,
     names_control: bool = False,
     exit_calibration: dict[str, Any] | None = None,
-) -> Desk:
+) -> RequestParser:
     """A server whose command line names no control leaves that choice to each request."""
     runner = decoder.engine.runner
     context = min(runner.network.shape.max_positions, runner.capacity.kv_tokens)
     name = settings.name or job.model.path
     implied = job.policy if names_control or job.policy != Vanilla() else ECusumPolicy()
     parts = job.recipe, job.prompting, settings, decoder.vocabulary, context
-    return Desk(name, *parts, implied, exit_calibration or {})
+    return RequestParser(name, *parts, implied, exit_calibration or {})
 
 
 def _check(job: Job, settings: ServerSettings, calibrates: bool) -> None:
@@ -96,10 +96,10 @@ def _calibrated(job: Job, automatic: AutoCalibration, out: Path | None) -> tuple
 class _DrainingServer(uvicorn.Server):
     """After `drain_seconds`, it answers what is still in flight with a 503."""
 
-    def __init__(self, desk: Desk, service: Service, key: str | None) -> None:
-        self._service, self._drain_seconds = service, desk.settings.drain_seconds
+    def __init__(self, parser: RequestParser, service: Service, key: str | None) -> None:
+        self._service, self._drain_seconds = service, parser.settings.drain_seconds
         config = uvicorn.Config(
-            make_app(desk, service, key),
+            make_app(parser, service, key),
             lifespan="off",
             ws="none",
             log_level="warning",
@@ -118,13 +118,15 @@ class _DrainingServer(uvicorn.Server):
         self._service.refuse_all(ApiError(503, "the server is shutting down", code="shutting_down"))
 
 
-def _answer(desk: Desk, service: Service, listener: socket.socket, key: str | None) -> None:
-    server = _DrainingServer(desk, service, key)
+def _answer(
+    parser: RequestParser, service: Service, listener: socket.socket, key: str | None
+) -> None:
+    server = _DrainingServer(parser, service, key)
     service.on_failure = lambda: setattr(server, "should_exit", True)
     listener.listen(2048)
     host, port = listener.getsockname()[:2]
     logger.info(
-        "Serving %s at http://%s:%d/v1", desk.name, f"[{host}]" if ":" in host else host, port
+        "Serving %s at http://%s:%d/v1", parser.name, f"[{host}]" if ":" in host else host, port
     )
     with suppress(KeyboardInterrupt):  # Having drained, uvicorn raises its signal again.
         server.run([listener])
@@ -149,12 +151,12 @@ def serve(
             promise = calibration.promise(job, [])
         decoder = cast(LocalExecutor, executor_for(job)).decoder  # A calibration has loaded it.
         decoder.vocabulary.check_template_args(job.prompting.template_args, None)
-        keeper = stack.enter_context(keeping(job, out, decoder)) if out else None
+        recorder = stack.enter_context(recording(job, out, decoder)) if out else None
         logger.info("%s", describe_control(job, promise))
         exit_calibration = calibration.document.get("exit") if calibration else None
-        desk = make_desk(decoder, job, settings, names_control, exit_calibration)
-        with Service(decoder, job.recipe, settings.limits.queue, keeper) as service:
-            _answer(desk, service, listener, key)
+        parser = make_parser(decoder, job, settings, names_control, exit_calibration)
+        with Service(decoder, job.recipe, settings.limits.queue, recorder) as service:
+            _answer(parser, service, listener, key)
         if service.failure:
             raise service.failure
     logger.info("Stopped%s", f". The traces are in {out}." if out else "")

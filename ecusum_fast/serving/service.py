@@ -13,15 +13,15 @@ from typing import Any, NamedTuple, Self
 
 from ecusum_fast.control.controller import BROKEN_LOGITS
 from ecusum_fast.decoder import Decoder
-from ecusum_fast.engine.generation import Generation
 from ecusum_fast.engine.scoring import Scorer
 from ecusum_fast.errors import UsageError
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.generation import Generation
 from ecusum_fast.scheduling.sequence import Reading, Request
 from ecusum_fast.serving.errors import ApiError
-from ecusum_fast.serving.keeping import Keeper
 from ecusum_fast.serving.logprobs import Listed
 from ecusum_fast.serving.orders import Order
+from ecusum_fast.serving.recording import TraceRecorder
 from ecusum_fast.serving.text import PartsStream
 from ecusum_fast.traces.likeliest import Likeliest
 from ecusum_fast.traces.trace import Trace
@@ -47,7 +47,7 @@ Event = Piece | ApiError
 
 
 @dataclass(eq=False)
-class Ticket:
+class PendingRequest:
     """`deliver` is called on the engine's thread. After an error nothing more comes."""
 
     order: Order
@@ -57,7 +57,7 @@ class Ticket:
 
 @dataclass
 class _Choice:
-    ticket: Ticket
+    pending: PendingRequest
     number: int
     stream: PartsStream | None
     scorer: Scorer | None = None  # of an echoed prompt, until its scores are sent
@@ -67,16 +67,20 @@ class _Choice:
         if scorer := self.scorer:
             piece = piece._replace(echoed=Listed(scorer.tokens, Likeliest.of(scorer.listings())))
         self.scorer, self.sent = None, self.sent + len(piece.ids)
-        self.ticket.deliver(piece)
+        self.pending.deliver(piece)
 
 
 class Service:
     """It runs while it is entered. `on_failure` is called once if traces can be kept no longer."""
 
     def __init__(
-        self, decoder: Decoder, recipe: Recipe, queue_limit: int, keeper: Keeper | None = None
+        self,
+        decoder: Decoder,
+        recipe: Recipe,
+        queue_limit: int,
+        recorder: TraceRecorder | None = None,
     ) -> None:
-        self._decoder, self._recipe, self._keeper = decoder, recipe, keeper
+        self._decoder, self._recipe, self._recorder = decoder, recipe, recorder
         self._generation = self._start()
         self._inbox: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._work, name="ecusum-engine", daemon=True)
@@ -98,12 +102,12 @@ class Service:
 
     def load(self) -> dict[str, int]:
         """A sequence's pages are free before it is released, so it is counted first."""
-        sequences, pool = self._admitted - self._released, self._generation.scheduler.pool
+        sequences, pool = self._admitted - self._released, self._generation.backend.scheduler.pool
         return {"sequences": sequences, "pages_held": pool.size - pool.available}
 
     def metrics(self) -> dict[str, float]:
         """Return the values of `/metrics`, by their names there."""
-        load, scheduler = self.load(), self._generation.scheduler
+        load, scheduler = self.load(), self._generation.backend.scheduler
         running = min(load["sequences"], len(scheduler.running))
         return dict(self._totals) | {
             "num_requests_running": running,
@@ -115,17 +119,17 @@ class Service:
         """End every request in flight with that error. Any thread may call it."""
         self._inbox.put(partial(self._refuse_all, error))
 
-    def submit(self, ticket: Ticket) -> None:
+    def submit(self, pending: PendingRequest) -> None:
         """One thread calls this and `cancel`."""
-        if self._admitted - self._released + ticket.order.choices > self._limit:
+        if self._admitted - self._released + pending.order.choices > self._limit:
             message = f"the queue holds {self._limit} sequences, and is full. Try again."
             raise ApiError(429, message, code="rate_limit_exceeded")
-        self._admitted += ticket.order.choices
-        self._inbox.put(partial(self._begin, ticket))
+        self._admitted += pending.order.choices
+        self._inbox.put(partial(self._begin, pending))
 
-    def cancel(self, ticket: Ticket) -> None:
+    def cancel(self, pending: PendingRequest) -> None:
         """Drop whatever of it has not finished."""
-        self._inbox.put(partial(self._drop, ticket))
+        self._inbox.put(partial(self._drop, pending))
 
     def _start(self) -> Generation:
         generation = self._decoder.start(self._recipe)
@@ -156,29 +160,29 @@ class Service:
             self.failure = error
             self.on_failure()
 
-    def _begin(self, ticket: Ticket) -> None:
-        order, sampling = ticket.order, ticket.order.recipe.sampling
+    def _begin(self, pending: PendingRequest) -> None:
+        order, sampling = pending.order, pending.order.recipe.sampling
         vocabulary = self._decoder.vocabulary.skipping(sampling.skip_special_tokens)
         for number in range(order.choices):
-            ticket.indices.append(index := next(self._indices))
+            pending.indices.append(index := next(self._indices))
             stream = None
             if order.streams:
                 markup = vocabulary.markup(order.recipe.reasoning.tags)
                 opened = markup.leaves_open(order.prompt_of(number).ids)
                 stream = PartsStream(vocabulary, order.recipe, opened)
-            self._choices[index] = _Choice(ticket, number, stream)
+            self._choices[index] = _Choice(pending, number, stream)
         try:
-            for number, index in enumerate(ticket.indices):
+            for number, index in enumerate(pending.indices):
                 item, sample = divmod(number, sampling.n)
                 ids, chat = order.prompts[item].ids, order.prompts[item].chat
                 reading = self._reading(self._choices[index], ids)
                 request = Request(index, str(item), sample, ids, None, order.recipe, reading, chat)
                 self._generation.submit(request)
         except UsageError as error:
-            self._refuse(ticket, ApiError(400, str(error)))
+            self._refuse(pending, ApiError(400, str(error)))
 
     def _reading(self, choice: _Choice, ids: list[int]) -> Reading | None:
-        order, kernels = choice.ticket.order, self._generation.runner.network.kernels
+        order, kernels = choice.pending.order, self._generation.backend.runner.network.kernels
         if order.echoes and order.listed is not None:
             choice.scorer = Scorer(
                 kernels, self._decoder.vocabulary.size, ids, 1, max(1, order.listed)
@@ -186,19 +190,19 @@ class Service:
             return choice.scorer.reading(order.decodes)
         return None if order.decodes else Reading(len(ids), lambda *_: None)
 
-    def _drop(self, ticket: Ticket) -> None:
-        for index in ticket.indices:
+    def _drop(self, pending: PendingRequest) -> None:
+        for index in pending.indices:
             if self._choices.pop(index, None):
                 self._generation.cancel(index)
                 self._released += 1
 
-    def _refuse(self, ticket: Ticket, error: ApiError) -> None:
-        self._drop(ticket)
-        ticket.deliver(error)
+    def _refuse(self, pending: PendingRequest, error: ApiError) -> None:
+        self._drop(pending)
+        pending.deliver(error)
 
     def _refuse_all(self, error: ApiError) -> None:
-        for ticket in {choice.ticket for choice in self._choices.values()}:
-            self._refuse(ticket, error)
+        for pending in {choice.pending for choice in self._choices.values()}:
+            self._refuse(pending, error)
 
     def _step(self) -> None:
         began = time.perf_counter()
@@ -208,11 +212,11 @@ class Service:
             if choice := self._choices.pop(trace.index, None):
                 self._released += 1
                 self._finish(choice, trace)
-                if not choice.ticket.order.only_scores:
-                    kept.append((trace, choice.ticket.order, choice.number))
-        if self._keeper and self.failure is None:
+                if not choice.pending.order.only_scores:
+                    kept.append((trace, choice.pending.order, choice.number))
+        if self._recorder and self.failure is None:
             try:
-                self._keeper.keep(kept, seconds, self._generation)
+                self._recorder.keep(kept, seconds, self._generation)
             except Exception as error:
                 self._give_up(error)
         if began - self._streamed_at >= STREAM_SECONDS:
@@ -224,9 +228,9 @@ class Service:
         rest = choice.stream.rest(whole) if choice.stream else whole
         if error := BROKEN_LOGITS if choice.scorer and choice.scorer.broken else trace.error:
             logger.warning("a sequence failed: %s", error)
-            self._refuse(choice.ticket, ApiError(500, error))
+            self._refuse(choice.pending, ApiError(500, error))
         elif rest is None:
-            self._refuse(choice.ticket, ApiError(500, "streamed text was changed afterwards"))
+            self._refuse(choice.pending, ApiError(500, "streamed text was changed afterwards"))
         else:
             listed, ids = None, trace.token_ids[choice.sent :]
             self._totals.update(
@@ -234,7 +238,7 @@ class Service:
                 generation_tokens_total=len(trace.token_ids),
                 request_success_total=1,
             )
-            if choice.ticket.order.listed is not None and trace.likeliest:
+            if choice.pending.order.listed is not None and trace.likeliest:
                 unsent = Likeliest(*(column[choice.sent :] for column in trace.likeliest))
                 listed = Listed(ids, unsent)
             choice.deliver(Piece(choice.number, rest[0], trace, rest[1:], listed, ids=ids))
@@ -242,11 +246,12 @@ class Service:
     def _stream(self) -> None:
         sound = ((i, c) for i, c in self._choices.items() if not (c.scorer and c.scorer.broken))
         streams = {index: choice.stream for index, choice in sound if choice.stream}
-        for index, tokens in self._generation.settled(streams):
+        for index, controller in self._generation.running(streams):
+            tokens = controller.transcript.generated[: controller.settled_tokens()]
             if any(more := streams[index].advance(tokens)):
                 choice, listed = self._choices[index], None
                 ids = tokens[choice.sent :]
-                if choice.ticket.order.listed is not None:
-                    unsent = self._generation.likeliest(index, choice.sent, len(tokens))
+                if choice.pending.order.listed is not None:
+                    unsent = controller.transcript.likeliest(choice.sent, len(tokens))
                     listed = Listed(ids, unsent)
                 choice.deliver(Piece(choice.number, more[0], None, more[1:], listed, ids=ids))

@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from ecusum_fast.settings import Settings
+from ecusum_fast.settings.base import Settings
 
 
 class Limits(Settings):

@@ -3,9 +3,10 @@
 import re
 from collections.abc import Sequence
 
-from ecusum_fast.models.vocabulary import BROKEN, Vocabulary
-from ecusum_fast.reasoning.blocks import Blocks
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.tasks.reasoning.blocks import Blocks
+from ecusum_fast.tasks.reasoning.markup import BROKEN
+from ecusum_fast.tasks.vocabulary import Vocabulary
 
 # SentencePiece's bytes decode as a run, which one bad byte spoils whole.
 _BYTE = re.compile(r"<0x[0-9A-F]{2}>")

@@ -1,6 +1,7 @@
 """What all settings share: validation, with messages in the user's terms."""
 
 import importlib
+import re
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -56,6 +57,11 @@ class Settings(BaseModel):
         return self.parse({**dict(self), **changes})
 
 
+def plain_target(target: str) -> str:
+    """Name a built-in policy by its package alone, so that no config depends on its file."""
+    return re.sub(r"^(ecusum_fast\.policies)\.\w+(?=\.)", r"\1", target)
+
+
 class Plugin(Settings):
     """Settings that bring their own class, which a config names in `_target_`."""
 
@@ -64,7 +70,7 @@ class Plugin(Settings):
     @classmethod
     def build(cls, values: Mapping[str, Any], prefix: str) -> Self:
         values = dict(values)
-        target = str(values.pop("_target_", ""))
+        target = plain_target(str(values.pop("_target_", "")))
         module, _, attribute = target.rpartition(".")
         try:
             kind = getattr(importlib.import_module(module), attribute)
@@ -79,5 +85,5 @@ class Plugin(Settings):
 
     def describe(self) -> dict[str, Any]:
         """What `build` takes."""
-        target = f"{type(self).__module__}.{type(self).__qualname__}"
+        target = plain_target(f"{type(self).__module__}.{type(self).__qualname__}")
         return {"_target_": target, **self.model_dump(mode="json")}

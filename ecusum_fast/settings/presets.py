@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 
 from ecusum_fast.errors import UsageError, unknown
-from ecusum_fast.settings.groups import Sampling
+from ecusum_fast.settings import Sampling
 
 CHECKPOINT, SERVED = "checkpoint", "served"
 # transformers' other ways to shape a distribution, each with the value at which it does nothing.
@@ -30,13 +30,17 @@ _NOT_IMPLEMENTED: dict[str, Any] = {
 }
 
 
+def read_option(group: str, name: str, what: str) -> dict[str, Any]:
+    """Return the file that `GROUP=NAME` chooses on the command line. `what` is for the error."""
+    files = (resources.files("ecusum_fast.settings.conf") / group).iterdir()
+    options = {file.name.removesuffix(".yaml"): file for file in files}
+    if name not in options:
+        raise unknown(what, name, sorted(options))
+    return yaml.safe_load(options[name].read_text())
+
+
 def sampling_preset(name: str) -> dict[str, Any]:
-    """What `sampling=NAME` changes. The command line reads the same files."""
-    files = (resources.files("ecusum_fast.conf") / "sampling").iterdir()
-    presets = {file.name.removesuffix(".yaml"): file for file in files}
-    if name not in presets:
-        raise unknown("sampling preset", name, sorted(presets))
-    return yaml.safe_load(presets[name].read_text())
+    return read_option("sampling", name, "sampling preset")
 
 
 def _checkpoint_values(config: Mapping[str, Any]) -> dict[str, Any]:

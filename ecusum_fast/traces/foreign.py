@@ -6,11 +6,11 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast.data.columns import normal
-from ecusum_fast.data.tables import structured
 from ecusum_fast.errors import UsageError
-from ecusum_fast.reading.json_records import read_json_records
-from ecusum_fast.reading.text import read_text
+from ecusum_fast.tasks.problems.columns import normal
+from ecusum_fast.tasks.problems.tables import structured
+from ecusum_fast.tasks.reading.json_records import read_json_records
+from ecusum_fast.tasks.reading.text import read_text
 
 logger = logging.getLogger(__name__)
 

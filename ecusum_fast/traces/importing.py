@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from ecusum_fast.errors import UsageError, first_line
-from ecusum_fast.exits import Probe
-from ecusum_fast.grading.extraction import gold_answer
-from ecusum_fast.grading.grader import grade
-from ecusum_fast.reading.messages import Messages, is_messages, read_messages
-from ecusum_fast.reasoning.tags import THINK, Tags
-from ecusum_fast.reasoning.text import split_text
+from ecusum_fast.policies.exits.probe import Probe
+from ecusum_fast.tasks.grading.extraction import gold_answer
+from ecusum_fast.tasks.grading.grader import grade
+from ecusum_fast.tasks.reading.messages import Messages, is_messages, read_messages
+from ecusum_fast.tasks.reasoning.tags import THINK, Tags
+from ecusum_fast.tasks.reasoning.text import split_text
 from ecusum_fast.traces.foreign import Row, normal_keys, read_rows
 
 _FLAGS = {"true": True, "yes": True, "1": True, "1.0": True}

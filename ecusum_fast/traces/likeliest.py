@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecusum_fast.kernels.score.layout import LOGPROB, TOP_IDS, TOP_LOGPROBS
-
 
 class Likeliest(NamedTuple):
     """No temperature, penalty or cut enters these. A short list ends in -1 and -inf.
@@ -24,12 +22,6 @@ class Likeliest(NamedTuple):
 
     def rows(self) -> np.ndarray:
         return np.column_stack(self).astype(np.float32)
-
-
-def rows_from(scores: np.ndarray, listed: int) -> np.ndarray:
-    """Out of what the `score` kernel wrote."""
-    tops = (scores[:, first : first + listed] for first in (TOP_IDS, TOP_LOGPROBS))
-    return np.column_stack([scores[:, LOGPROB], *tops])
 
 
 def forced_row(token: int, listed: int) -> list[float]:

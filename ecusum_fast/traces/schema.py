@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ecusum_fast.exits import Probe
-from ecusum_fast.kernels.decode_step.layout import SCORES
-from ecusum_fast.reasoning.text import split_text
+from ecusum_fast.monitor.scores import SCORES
+from ecusum_fast.policies.exits.probe import Probe
 from ecusum_fast.traces.likeliest import Likeliest
+from ecusum_fast.traces.storage.migration import older_parts
 from ecusum_fast.traces.trace import FINISHED, Intervention, Tokens, Trace
 
 SEVERE_LOOP = 0.3
@@ -126,19 +126,6 @@ class Outcome:
 def completed(rows: pa.Table) -> pa.Table:
     """Stored rows, with nulls in the columns that are newer than their file."""
     return pa.concat_tables([SCHEMA.empty_table(), rows], promote_options="default")
-
-
-def older_parts(text: str, pieces: list[str], finish_reason: str) -> dict[str, Any]:
-    """What a trace that was stored without its reasoning and its reply tells of them.
-
-    One that shows no tag and was cut short may have been in a block that its prompt opened.
-    """
-    spelled = "".join(pieces[: -1 if finish_reason == "eos" else None])  # with special tokens
-    parts = split_text(text) or split_text(spelled)
-    if parts is None and finish_reason not in FINISHED:
-        return {}
-    reasoning, reply = parts or ("", text)
-    return {"reasoning": reasoning, "reply": reply, "no_reply": bool(parts) and not reply.strip()}
 
 
 def to_table(traces: Sequence[Trace]) -> pa.Table:

@@ -14,9 +14,10 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from ecusum_fast.errors import UsageError, first_line
-from ecusum_fast.storage.files import atomic_write, sync_folder
-from ecusum_fast.storage.formats import FORMAT_VERSION, check_version
-from ecusum_fast.traces.schema import SCHEMA, Outcome, completed, from_batch, older_parts, to_table
+from ecusum_fast.traces.schema import SCHEMA, Outcome, completed, from_batch, to_table
+from ecusum_fast.traces.storage.files import atomic_write, sync_folder
+from ecusum_fast.traces.storage.formats import FORMAT_VERSION, check_version
+from ecusum_fast.traces.storage.migration import older_parts
 from ecusum_fast.traces.trace import Trace
 
 _MERGED = "traces.parquet"
@@ -124,9 +125,6 @@ class TraceStore:
         counts = {key: total(key, int) for key in COUNTS}
         return total("seconds", float), total("wall_seconds", float), counts
 
-    def seconds(self) -> float:
-        return self.spent()[0]
-
     def append(
         self,
         traces: Sequence[Trace],
@@ -195,9 +193,8 @@ def open_store(run: str | os.PathLike[str]) -> TraceStore:
     path = Path(run).expanduser()
     if not path.is_dir():
         raise UsageError(f"there is no folder '{run}'")
-    store = TraceStore(
-        path.parent if path.name == "traces" and not (path / "traces").exists() else path
-    )
+    is_inner = path.name == "traces" and not (path / "traces").exists()
+    store = TraceStore(path.parent if is_inner else path)
     if not store.files:
         raise UsageError(f"'{run}' is not a run: it has no traces/*.parquet")
     return store

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ecusum_fast.exits import Probe
+from ecusum_fast.policies.exits.probe import Probe
 from ecusum_fast.traces.likeliest import Likeliest
 
 FinishReason = Literal["eos", "stop", "length", "alarm", "error"]

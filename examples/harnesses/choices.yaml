@@ -3,7 +3,7 @@
 task: choices
 dataset_path: json
 dataset_kwargs:
-  data_files: {test: ecusum_fast/data/demo.jsonl}
+  data_files: {test: ecusum_fast/tasks/problems/demo.jsonl}
 test_split: test
 output_type: multiple_choice
 doc_to_text: "Question: {{question}}\nAnswer:"

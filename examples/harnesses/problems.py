@@ -8,7 +8,7 @@ from inspect_ai.model import GenerateConfig
 from inspect_ai.scorer import pattern
 from inspect_ai.solver import generate, prompt_template
 
-PROBLEMS = Path(__file__).parents[2] / "ecusum_fast" / "data" / "demo.jsonl"
+PROBLEMS = Path(__file__).parents[2] / "ecusum_fast" / "tasks" / "problems" / "demo.jsonl"
 
 
 @task

@@ -2,7 +2,7 @@
 task: problems
 dataset_path: json
 dataset_kwargs:
-  data_files: {test: ecusum_fast/data/demo.jsonl}
+  data_files: {test: ecusum_fast/tasks/problems/demo.jsonl}
 test_split: test
 output_type: generate_until
 doc_to_text: "{{question}}\n\nPlease reason step by step."

@@ -1,7 +1,6 @@
 """Start a Triton kernel: compiled for GPU tensors, in the interpreter for CPU tensors."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -58,12 +57,9 @@ def _call_interpreted(function: Any, *args: Any, **kwargs: Any) -> Any:
     return _interpreted(function.fn)(*args, **kwargs)
 
 
-_handlers: list[Callable[[Launch], None]] = [Launch.run]
-
-
 def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **options: Any) -> None:
     """Fused multiply-adds are asked for, since Triton's default differs between versions."""
-    _handlers[-1](Launch(kernel, grid, args, {"enable_fp_fusion": True, **options}))
+    Launch(kernel, grid, args, {"enable_fp_fusion": True, **options}).run()
 
 
 def roomy() -> dict[str, int]:
@@ -77,19 +73,6 @@ def strided(x: torch.Tensor) -> tuple[torch.Tensor, int]:
     return x, x.stride(0)
 
 
-@contextmanager
-def intercept(handler: Callable[[Launch], None]) -> Iterator[None]:
-    """Pass launches to `handler` instead of running them, to compile them ahead of time."""
-    _handlers.append(handler)
-    try:
-        yield
-    finally:
-        _handlers.pop()
-
-
-_assumed: list[int] = []
-
-
 @cache
 def _capability(device: torch.device) -> int:
     if device.type != "cuda" or torch.version.hip:
@@ -100,14 +83,4 @@ def _capability(device: torch.device) -> int:
 
 def has_mma(device: torch.device) -> bool:
     """Whether `tl.dot` gets matrix instructions. Before sm_80, Triton emits scalar products."""
-    return (_assumed[-1] if _assumed else _capability(device)) >= 80
-
-
-@contextmanager
-def assume_capability(capability: int) -> Iterator[None]:
-    """Choose kernel variants as for that GPU, such as 75, to compile or interpret them."""
-    _assumed.append(capability)
-    try:
-        yield
-    finally:
-        _assumed.pop()
+    return _capability(device) >= 80

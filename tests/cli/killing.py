@@ -15,9 +15,9 @@ from transformers import AutoModelForCausalLM, AutoTokenizer  # noqa: F401
 
 import ecusum_fast.decoder  # noqa: F401
 from ecusum_fast.cli.main import main
-from ecusum_fast.divergence import run as divergence
-from ecusum_fast.divergence.store import Positions
-from ecusum_fast.evaluation import run
+from ecusum_fast.evaluation.divergence import run as divergence
+from ecusum_fast.evaluation.divergence.store import Positions
+from ecusum_fast.evaluation.jobs import run
 from ecusum_fast.traces.store import TraceStore
 
 out, *arguments = sys.argv[1:]

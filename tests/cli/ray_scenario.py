@@ -9,7 +9,7 @@ import sys
 import psutil
 
 from ecusum_fast.cli.main import main
-from ecusum_fast.evaluation import progress, run
+from ecusum_fast.evaluation.jobs import progress, run
 
 progress._FIRST_LOG_SECONDS = progress._LOG_SECONDS = progress._REFRESH_SECONDS = 0
 command = [*sys.argv[1:], "executor=ray", "executor.workers=2", "executor.cpus=1"]

@@ -10,7 +10,7 @@ import pytest
 from pyarrow import parquet
 
 from ecusum_fast import read_traces
-from ecusum_fast.analysis.runs import Run
+from ecusum_fast.evaluation.analysis.runs import Run
 from tests.helpers import assert_same_traces
 
 

@@ -8,12 +8,12 @@ from pathlib import Path
 import pytest
 
 from ecusum_fast import Decoder, UsageError, read_traces
-from ecusum_fast.analysis.runs import Run
 from ecusum_fast.cli import jobs
-from ecusum_fast.control.named import CONTROLS
-from ecusum_fast.grading import symbolic
+from ecusum_fast.control.named import named_control
+from ecusum_fast.evaluation.analysis.runs import Run
+from ecusum_fast.evaluation.study.plan import ArmSettings
 from ecusum_fast.recipe import Recipe
-from ecusum_fast.study.plan import ArmSettings
+from ecusum_fast.tasks.grading import symbolic
 from tests.helpers import tiny_model
 from tests.puppets import TURN, perform, stage
 from tests.serving.running import TEXT, in_this_process
@@ -149,7 +149,7 @@ def test_a_bound_is_stated_only_for_other_items_from_the_same_source(cli, calibr
 
 
 def test_another_tokenizer_is_refused(cli, calibrated):
-    from ecusum_fast.cli.diagnosis import byte_tokenizer
+    from ecusum_fast.cli.doctor.random_model import byte_tokenizer
 
     tokenizer = byte_tokenizer(eos_token="<eos>")
     tokenizer.add_tokens(["answer"])
@@ -190,7 +190,7 @@ def test_too_few_healthy_traces_name_what_is_really_needed(cli, row, keys, advic
 
 
 def test_a_study_s_arm_is_the_control_of_that_name():
-    arm, control = ArmSettings.model_validate({"control": "commit"}), CONTROLS["commit"]
+    arm, control = ArmSettings.model_validate({"control": "commit"}), named_control("commit")
     assert arm.exit_from(Recipe().exit, "") == control.exit and arm.calibrated
     assert arm.detector_from(Recipe().detector, "") == control.detector
 

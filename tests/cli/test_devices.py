@@ -11,8 +11,8 @@ import transformers
 from filelock import FileLock
 
 from ecusum_fast.cli.local_jobs import claim_gpu
+from ecusum_fast.engine.models.source import Source
 from ecusum_fast.engine.startup import Engine
-from ecusum_fast.models.source import Source
 from ecusum_fast.settings import ModelSettings
 from tests.helpers import run_python, tiny_model
 
@@ -61,7 +61,7 @@ def test_a_stored_nf4_checkpoint_is_read_onto_the_chosen_device(tmp_path, monkey
     monkeypatch.setattr(
         transformers.AutoModelForCausalLM,
         "from_pretrained",
-        lambda **given: (given, {"missing_keys": []}),
+        lambda **given: (given, {"missing_keys": [], "unexpected_keys": []}),
     )
     given = Source(ModelSettings(path=str(tmp_path))).model(torch.float16, device)
     assert given["device_map"] == {"": device or "cpu"}

@@ -10,14 +10,14 @@ import torch
 from scipy import stats
 
 from ecusum_fast import read_traces
-from ecusum_fast.analysis.comparison import compare_groups
-from ecusum_fast.cli.diagnosis import byte_tokenizer
+from ecusum_fast.cli.doctor.random_model import byte_tokenizer
 from ecusum_fast.cli.main import main
-from ecusum_fast.divergence.breakdown import break_down
-from ecusum_fast.divergence.reading import Comparer
-from ecusum_fast.divergence.store import Positions, alarm_at
-from ecusum_fast.evaluation.executors import release_executor
-from ecusum_fast.reports.gathering import gather
+from ecusum_fast.evaluation.analysis.comparison import compare_groups
+from ecusum_fast.evaluation.divergence.breakdown import break_down
+from ecusum_fast.evaluation.divergence.reading import Comparer
+from ecusum_fast.evaluation.divergence.store import Positions, alarm_at
+from ecusum_fast.evaluation.jobs.executors import release_executor
+from ecusum_fast.evaluation.reports.gathering import gather
 from tests.engine.test_scoring import plain_logprobs
 from tests.helpers import JUMPY, run_python, tiny_model
 
@@ -83,7 +83,7 @@ def test_it_equals_transformers_and_the_report_draws_it(cli, run, tokenizer):
 
 
 def test_a_model_against_itself_gives_0_and_a_cache_needs_no_second_copy(cli, run, monkeypatch):
-    monkeypatch.setattr("ecusum_fast.divergence.pair._check_room", None)
+    monkeypatch.setattr("ecusum_fast.evaluation.divergence.pair._check_room", None)
     cli("divergence", "-m", f"traces={run}", "engine.kv_dtype=auto,int8,int4", "out=d")
     same, int8, int4 = (result(f"d/{job}") for job in range(3))
     assert (same["kl"], same["same_top"], same["kl_quantiles"]["max"]) == (0, 1, 0)
@@ -170,7 +170,7 @@ def test_mistakes(cli, run, tokenizer, tiny_folder, monkeypatch):
     shutil.copytree(run / "traces", "bare/traces")
     assert "has no config.yaml" in refusal(traces="bare")
 
-    monkeypatch.setattr("ecusum_fast.models.hardware.free_memory", lambda _: 500_000)
+    monkeypatch.setattr("ecusum_fast.engine.models.hardware.free_memory", lambda _: 500_000)
     monkeypatch.setattr("ecusum_fast.decoder.load_model", None)
     assert "original.device=cpu" in refusal("precision=bf16")
 

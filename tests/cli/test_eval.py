@@ -8,12 +8,17 @@ from omegaconf import OmegaConf
 from pyarrow import parquet
 
 from ecusum_fast import Decoder, read_traces
-from ecusum_fast.evaluation.job import Job
+from ecusum_fast.control.commands import NO_TOKEN
+from ecusum_fast.engine.controlled import row_settings
+from ecusum_fast.evaluation.jobs.job import Job
+from ecusum_fast.kernels.decode_step import layout
 from ecusum_fast.kernels.decode_step.state import RowSettings
+from ecusum_fast.kernels.score import layout as score_layout
+from ecusum_fast.monitor.scores import SCORES
 from ecusum_fast.policies import BUILT_IN
 from ecusum_fast.recipe import Recipe
-from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.serving.settings import ServerSettings
+from ecusum_fast.settings import MOST_LISTED
 from tests.helpers import assert_same_traces
 
 COLUMNS = """item_id sample prompt_ids text answer gold correct finish_reason generated_tokens
@@ -74,7 +79,7 @@ def test_generate_takes_a_prompt_or_a_file(cli, tiny_folder, tmp_path):
 
 
 def composed(*overrides):
-    with hydra.initialize_config_module("ecusum_fast.conf", version_base="1.3"):
+    with hydra.initialize_config_module("ecusum_fast.settings.conf", version_base="1.3"):
         values = OmegaConf.to_container(hydra.compose("eval", list(overrides)))
     return Job.parse({key: value for key, value in values.items() if key in Job.model_fields})
 
@@ -83,13 +88,16 @@ def test_the_configs_hold_the_library_s_defaults():
     assert composed("policy=vanilla") == Job()
     names = {
         file.name.removesuffix(".yaml")
-        for file in (resources.files("ecusum_fast.conf") / "policy").iterdir()
+        for file in (resources.files("ecusum_fast.settings.conf") / "policy").iterdir()
     } - {"auto"}
     assert {name: composed(f"policy={name}").policy for name in names} == BUILT_IN
 
 
-def test_the_server_s_config_and_the_kernels_repeat_those_defaults_truly(decoder):
-    served = yaml.safe_load((resources.files("ecusum_fast.conf") / "serve.yaml").read_text())
+def test_the_server_s_config_and_the_kernels_repeat_those_defaults_truly():
+    served = yaml.safe_load(
+        (resources.files("ecusum_fast.settings.conf") / "serve.yaml").read_text()
+    )
     assert ServerSettings.take(served) == ServerSettings()
-    sequence = decoder.start(Recipe()).controller.start(Request(0, "", 0, [1]))
-    assert sequence.settings == RowSettings(key=sequence.settings.key)
+    assert row_settings(Recipe()) == RowSettings()
+    assert (layout.SCORES, layout.FAILED) == (SCORES, NO_TOKEN)
+    assert score_layout.MOST_LISTED == MOST_LISTED

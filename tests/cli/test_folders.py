@@ -11,7 +11,7 @@ import yaml
 from pyarrow import parquet
 
 from ecusum_fast import read_traces
-from ecusum_fast.data import tables
+from ecusum_fast.tasks.problems import tables
 from ecusum_fast.traces import store
 from tests.puppets import TURN, Stage, perform, words
 

@@ -10,11 +10,11 @@ import pytest
 from pyarrow import parquet
 
 from ecusum_fast import UsageError, read_traces, replay
-from ecusum_fast.analysis.runs import Run
-from ecusum_fast.control.named import CONTROLS
-from ecusum_fast.data import tables
+from ecusum_fast.control.named import named_control
+from ecusum_fast.evaluation.analysis.runs import Run
 from ecusum_fast.monitor.detectors import Redundancy
-from ecusum_fast.reading import limits
+from ecusum_fast.tasks.problems import tables
+from ecusum_fast.tasks.reading import limits
 from tests.cli.test_eval import composed
 from tests.helpers import assert_same_traces, random_prompts
 
@@ -35,9 +35,9 @@ def problems(tmp_path, tiny_folder):
     return "eval", f"model.path={tiny_folder}", *data
 
 
-@pytest.mark.parametrize("name", CONTROLS)
+@pytest.mark.parametrize("name", ["vanilla", "paper", "guard", "commit"])
 def test_python_and_the_command_line_mean_the_same_control(name):
-    job, control = composed(f"control={name}"), CONTROLS[name]
+    job, control = composed(f"control={name}"), named_control(name)
     assert (job.policy, job.detector) == (control.policy, control.detector)
     assert composed(f"control={name}", "policy=restart").policy.name == "restart"
 

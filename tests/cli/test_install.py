@@ -34,11 +34,12 @@ def test_the_wheel_holds_everything_and_runs_from_another_folder(tmp_path, tiny_
     run_python("-m", "pip", "wheel", "-q", "--no-deps", "-w", tmp_path, source)
     (wheel,) = tmp_path.glob("*.whl")
     names = set(zipfile.ZipFile(wheel).namelist())
+    homes = {"kernels": "ecusum_fast/", "conf": "ecusum_fast/settings/"}
     for folder in ("kernels", "conf", "ecusum_fast"):
         files = (
             path.relative_to(source) for path in (source / folder).rglob("*") if path.is_file()
         )
-        assert {"ecusum_fast/" + str(f).removeprefix("ecusum_fast/") for f in files} <= names
+        assert {f"{homes.get(folder, '')}{file}" for file in files} <= names
     assert any(name.endswith("LICENSE") for name in names)
     shutil.rmtree(source)
 

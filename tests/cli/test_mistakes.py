@@ -8,7 +8,7 @@ import pytest
 from pyarrow import parquet
 
 from ecusum_fast import Decoder
-from ecusum_fast.models import hardware
+from ecusum_fast.engine.models import hardware
 
 STORED = Path(__file__).parents[1] / "stored" / "v1"
 
@@ -81,7 +81,7 @@ def refused(cli, tmp_path):
 
 @pytest.mark.parametrize("command", EARLY)
 def test_mistakes_that_show_before_a_model_loads(refused, monkeypatch, command):
-    monkeypatch.setattr("ecusum_fast.models.loading._read_weights", None)
+    monkeypatch.setattr("ecusum_fast.engine.models.loading._read_weights", None)
     assert EARLY[command] in refused(*command.split())
 
 

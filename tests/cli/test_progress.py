@@ -8,8 +8,8 @@ import time
 from pathlib import Path
 
 from ecusum_fast import read_traces
-from ecusum_fast.engine.generation import Generation
-from ecusum_fast.evaluation import progress, run, saving
+from ecusum_fast.evaluation.jobs import progress, run, saving
+from ecusum_fast.scheduling.generation import Generation
 from tests.helpers import run_python
 
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from ecusum_fast import UsageError, read_traces
-from ecusum_fast.evaluation.job import ExecutorSettings
-from ecusum_fast.evaluation.ray_executor import plan_workers
+from ecusum_fast.evaluation.jobs.job import ExecutorSettings
+from ecusum_fast.evaluation.jobs.ray_executor import plan_workers
 from tests.helpers import assert_same_traces, loopback_only
 
 

@@ -22,7 +22,9 @@ def page():
 
 @pytest.mark.slow
 def test_the_report_is_self_contained_and_model_text_stays_text(cli, tiny_run, tmp_path, page):
-    (tmp_path / "d.jsonl").write_text(json.dumps({"question": HOSTILE, "answer": HOSTILE}))
+    (tmp_path / "d.jsonl").write_text(
+        json.dumps({"question": HOSTILE, "answer": f"#### {HOSTILE}"})
+    )
     data = "data=file", "data.path=d.jsonl", "detector.tau=0.1", "policy.backtrack=9"
     cli(
         "eval", "-m", *tiny_run, *data, "detector.mu0=0.02,0.9", "detector.lambda=0.25,0.5", "out=s"

@@ -10,7 +10,7 @@ import pytest
 from pyarrow import parquet
 
 from ecusum_fast import Trace, read_traces
-from ecusum_fast.evaluation import folder, run
+from ecusum_fast.evaluation.jobs import folder, run
 from ecusum_fast.traces.store import TraceStore
 from tests.helpers import assert_same_traces, run_python
 
@@ -51,9 +51,9 @@ def test_a_signal_saves_and_stops_a_sweep_which_then_resumes(cli, tiny_run, monk
     after_traces(monkeypatch, 5, lambda: os.kill(os.getpid(), number))
     assert "same command" in cli(*command, "out=s", status=128 + number).err
     assert 5 <= len(parquet.read_table("s/0/traces")) <= 6 and not Path("s/1").exists()
-    seconds = TraceStore(Path("s/0")).seconds()
+    seconds = TraceStore(Path("s/0")).spent()[0]
     assert "sequences already" in cli(*command, "out=s").err
-    assert TraceStore(Path("s/0")).seconds() > seconds > 0
+    assert TraceStore(Path("s/0")).spent()[0] > seconds > 0
     for job in "01":
         assert_whole(f"s/{job}", f"whole/{job}")
 

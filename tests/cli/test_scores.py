@@ -22,15 +22,15 @@ def summary(folder):
 def run(cli, tiny_run, monkeypatch):
     """Two items with gold 7, and four truncated samples of each."""
     Path("sums.csv").write_text("question,answer\na,7\nb,7\n")
-    real = Controller.finish
+    real = Controller.trace
 
-    def finish(controller, sequence):
-        text = TEXTS[sequence.request.sample]
-        return replace(real(controller, sequence), text=text, reply=text)
+    def trace(controller, index, item_id, sample):
+        text = TEXTS[sample]
+        return replace(real(controller, index, item_id, sample), text=text, reply=text)
 
     def make(*overrides):
         with monkeypatch.context() as patch:
-            patch.setattr(Controller, "finish", finish)
+            patch.setattr(Controller, "trace", trace)
             settings = "data.path=sums.csv", "sampling.n=4", "sampling.max_new_tokens=3"
             return cli("eval", *tiny_run, *settings, "policy=vanilla", *overrides)
 

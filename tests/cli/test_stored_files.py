@@ -9,8 +9,8 @@ import pytest
 from pyarrow import parquet
 
 from ecusum_fast import read_traces, replay
-from ecusum_fast.storage.formats import FORMAT_VERSION
 from ecusum_fast.traces.schema import to_table
+from ecusum_fast.traces.storage.formats import FORMAT_VERSION
 
 STORED = Path(__file__).parents[1] / "stored"
 SETTINGS = ["model.path=tiny", "precision=fp32", "data=demo", "data.limit=3", "out=run"]

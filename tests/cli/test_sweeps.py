@@ -11,8 +11,8 @@ import pytest
 import yaml
 
 from ecusum_fast import Decoder, read_traces
-from ecusum_fast.analysis.runs import find_runs
-from ecusum_fast.evaluation import executors
+from ecusum_fast.evaluation.analysis.runs import find_runs
+from ecusum_fast.evaluation.jobs import executors
 from ecusum_fast.policies import BUILT_IN
 from tests.helpers import assert_same_traces, run_python
 

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from pyarrow import Table, parquet
 
 from ecusum_fast import UsageError
-from ecusum_fast.analysis.calibration_file import Calibration
-from ecusum_fast.data.sources import DataSettings, load_items
+from ecusum_fast.control.calibration.file import Calibration
 from ecusum_fast.monitor.detectors import ECusum
-from ecusum_fast.reading import limits
+from ecusum_fast.tasks.problems.sources import DataSettings, load_items
+from ecusum_fast.tasks.reading import limits
 from ecusum_fast.traces.importing import import_traces
 
 CLEAN = [("007", "Café, 2 € each;\nhow many?", "18"), ("b", 'Say "it"', "2.5"), ("c", "Où?", "NA")]

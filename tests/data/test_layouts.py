@@ -7,7 +7,7 @@ import datasets
 import pytest
 
 from ecusum_fast import UsageError
-from ecusum_fast.data.sources import DataSettings, load_items
+from ecusum_fast.tasks.problems.sources import DataSettings, load_items
 
 TEN = [f"choice {number}" for number in range(10)]
 USER = {"role": "user", "content": "2 + 2?"}

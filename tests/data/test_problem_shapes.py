@@ -8,8 +8,8 @@ import tracemalloc
 import pytest
 
 from ecusum_fast import UsageError
-from ecusum_fast.data.sources import DataSettings, load_items
-from ecusum_fast.reading import limits
+from ecusum_fast.tasks.problems.sources import DataSettings, load_items
+from ecusum_fast.tasks.reading import limits
 from tests.data.test_layouts import asked, golds, load
 
 __all__ = ["load"]

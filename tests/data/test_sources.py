@@ -5,7 +5,8 @@ import datasets
 import pytest
 
 from ecusum_fast import UsageError, grade
-from ecusum_fast.data.sources import DataSettings, Item, load_items
+from ecusum_fast.tasks.problems.items import Item
+from ecusum_fast.tasks.problems.sources import DataSettings, load_items
 
 GPQA = {"Question": "Which?", "Correct Answer": "right "}
 GPQA |= {f"Incorrect Answer {number}": f"wrong {number}" for number in (1, 2, 3)}

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from ecusum_fast.diagnosis import full, main_job, parts
+from ecusum_fast.cli.doctor import full, main_job, parts
 from ecusum_fast.engine.runner import Runner
 from tests.diagnosis.planted import KERNELS, field_of, too_large
 from tests.helpers import loopback_only, run_python
@@ -89,7 +89,7 @@ def triton_kernels():
 @pytest.mark.slow
 @pytest.mark.parametrize(("operation", "kernel"), list(triton_kernels()))
 def test_a_triton_kernel_that_does_nothing_is_noticed(operation, kernel):
-    from ecusum_fast.kernels.support.triton_launch import intercept
+    from tests.kernels.launching import intercept
 
     name = "cache_int8" if "codes" in kernel else operation
     skipped = {*KERNELS, "cache_fp8", "cache_int8", "cache_int4", "device"} - {name}
@@ -116,7 +116,7 @@ def test_the_main_job_notices_a_fault_between_the_kernels(cli, only, monkeypatch
 
     def faulty(runner, batch, *padding):
         layout = stage(runner, batch, *padding)
-        if any(sequence.interventions for sequence in batch.sequences):
+        if any(s.controller.transcript.interventions for s in batch.sequences):
             layout.split(runner.inputs)[-1][0] += 1
         return layout
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ecusum_fast.diagnosis.parts import PARTS, run_part
+from ecusum_fast.cli.doctor.parts import PARTS, run_part
 
 
 @pytest.mark.gpu

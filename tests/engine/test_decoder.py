@@ -5,7 +5,7 @@ import torch
 from transformers import AutoConfig
 
 from ecusum_fast import Decoder, UsageError
-from ecusum_fast.models.architectures import check_supported
+from ecusum_fast.engine.models.architectures import check_supported
 from tests.helpers import assert_same_traces, greedy, random_prompts, run_python, tiny_model
 
 
@@ -112,7 +112,7 @@ def test_the_target_model_s_quirks(made_model):
     assert trace.prompt_ids[0] == 151_646 and trace.prompt_ids.count(151_646) == 1
     assert vocabulary.eos_ids == {151_643}
     assert vocabulary.decode(trace.prompt_ids).endswith("What is 2 + 2?<｜Assistant｜><think>\n")
-    assert vocabulary.reasoning_is_open(trace.prompt_ids)
+    assert vocabulary.markup().leaves_open(trace.prompt_ids)
     assert (vocabulary.size, decoder.engine.model.network.shape.logits) == (151_665, 151_936)
     assert len(trace.token_ids) == 30 and max(trace.token_ids) < 151_665
 

@@ -12,16 +12,16 @@ import torch
 from omegaconf import OmegaConf
 
 from ecusum_fast import Decoder, UsageError
+from ecusum_fast.engine.backend import NativeBackend
 from ecusum_fast.engine.cost import Step, Work
 from ecusum_fast.engine.drafts import guessing
-from ecusum_fast.engine.generation import Generation
-from ecusum_fast.kernels.decode_step.state import RowSettings
+from ecusum_fast.engine.paging.batch import DRAFTED, PAGES
+from ecusum_fast.engine.paging.scheduler import Scheduler
+from ecusum_fast.engine.paging.sequence import Sequence
 from ecusum_fast.monitor import detectors as d
 from ecusum_fast.policies import BUILT_IN, Vanilla
 from ecusum_fast.recipe import Recipe
-from ecusum_fast.scheduling.batch import DRAFTED, PAGES
-from ecusum_fast.scheduling.scheduler import Scheduler
-from ecusum_fast.scheduling.sequence import Request, Sequence
+from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import Sampling
 from tests.engine.test_live_detectors import Halved, Plain, Stepwise
 from tests.helpers import LETTERS, assert_same_traces, repetitive_model, tiny_model
@@ -70,30 +70,31 @@ def decode(decoder, recipe, items=3, one_by_one=False):
     """`one_by_one` takes every token the slow and obvious way."""
     generation = decoder.start(recipe)
     if one_by_one:
-        generation.controller.ending_ids = frozenset(range(257))
+        generation.rules.ending_ids = frozenset(range(257))
     prompts = [np.random.default_rng(i).choice(LETTERS, 14 + 9 * i).tolist() for i in range(items)]
     requests = (Request(i, str(i // 2), i % 2, prompts[i // 2]) for i in range(2 * items))
     traces = [trace for step in generation.stream(requests) for trace in step]
-    assert generation.scheduler.pool.available == generation.scheduler.pool.size
+    assert generation.backend.scheduler.pool.available == generation.backend.scheduler.pool.size
     return sorted(traces, key=lambda trace: trace.index), generation
 
 
 @pytest.fixture
 def inside_drafts(monkeypatch):
     """Counts what befell a sequence at a drafted position, or before one that the step drew."""
-    seen, accept_each = Counter(), Generation._accept_each
+    seen, accept_each = Counter(), NativeBackend._feed
 
-    def counting(self, sequence, rows, accept):
-        alarms, interventions = len(sequence.alarms), sequence.intervention_count
-        left = accept_each(self, sequence, rows, accept)
+    def counting(self, sequence, rows):
+        transcript = sequence.controller.transcript
+        alarms, interventions = len(transcript.alarms), transcript.intervention_count
+        left = accept_each(self, sequence, rows)
         if len(rows) > 1:
-            seen[sequence.finish_reason] += 1
-            seen["cut short", sequence.finish_reason] += left > 0
-            seen["onset"] += len(sequence.alarms) > alarms
-            seen["intervention"] += sequence.intervention_count > interventions and left > 0
+            seen[transcript.finish_reason] += 1
+            seen["cut short", transcript.finish_reason] += left > 0
+            seen["onset"] += len(transcript.alarms) > alarms
+            seen["intervention"] += transcript.intervention_count > interventions and left > 0
         return left
 
-    monkeypatch.setattr(Generation, "_accept_each", counting)
+    monkeypatch.setattr(NativeBackend, "_feed", counting)
     return seen
 
 
@@ -114,7 +115,7 @@ def test_traces_are_the_same_under_every_policy_and_detector(tokenizer, inside_d
         assert (activity.tokens, activity.alarms) == without.activity()[:3:2]
         accepted += activity.accepted_tokens
         rejected += activity.drafted_tokens - activity.accepted_tokens
-        preemptions += generation.scheduler.preemptions
+        preemptions += generation.backend.scheduler.preemptions
     assert min(accepted, rejected) > 5000 and preemptions > 20
     cuts = [("cut short", reason) for reason in ("eos", "stop", "alarm")]
     for event in "length", "onset", "intervention", *cuts:
@@ -162,8 +163,8 @@ def looping(decoder, count, tokens=200):
 def test_a_loop_takes_few_steps_and_each_reads_its_cache_in_one_tile(tokenizer):
     decoder = Decoder(repetitive_model(num_attention_heads=16), tokenizer, **EAGER)
     generation, layouts = looping(decoder, 1), []
-    compute = generation.runner.compute
-    generation.runner.compute = lambda layout: (layouts.append(layout), compute(layout))
+    compute = generation.backend.runner.compute
+    generation.backend.runner.compute = lambda layout: (layouts.append(layout), compute(layout))
     list(generation.stream([]))
     activity = generation.activity()
     assert activity.steps == len(layouts) == 200 - activity.accepted_tokens < 100
@@ -174,9 +175,7 @@ def test_a_loop_takes_few_steps_and_each_reads_its_cache_in_one_tile(tokenizer):
 
 def test_a_draft_gets_only_free_pages_and_gives_them_up_before_anyone_waits():
     scheduler = Scheduler(pages=4, max_batch=3, prefill_tokens=99)
-    first, second, third = (
-        Sequence(Request(i, "", 0, [i] * 15), RowSettings(), 99) for i in range(3)
-    )
+    first, second, third = (Sequence(Request(i, "", 0, [i] * 15)) for i in range(3))
     scheduler.add(first), scheduler.add(second)
     scheduler.advance(scheduler.schedule())
     assert (scheduler.lend(first, 99), scheduler.lend(second, 99)) == (33, 1)
@@ -283,11 +282,11 @@ def test_a_rejected_guess_that_overflows_fp16_changes_no_trace(tokenizer, backen
         def draft(batch, scheduler):
             sequence = batch.chunks[0].sequence
             batch.drafts = np.array([[7, guess, guess]], np.int32)
-            batch.table[DRAFTED, 0] = scheduler.lend(sequence, 3 * (sequence.pending == 1))
+            batch.table[DRAFTED, 0] = scheduler.lend(sequence, 3 * (sequence.pending_tokens == 1))
             batch.table[PAGES, 0] = len(sequence.pages)
 
         generation = decoder.start(Recipe(sampling=Sampling(max_new_tokens=4, temperature=0.1)))
-        generation.drafter = SimpleNamespace(draft=draft, observe=lambda *_: None)
+        generation.backend.drafter = SimpleNamespace(draft=draft, observe=lambda *_: None)
         traces = [t for step in generation.stream([Request(0, "", 0, [1, 2, 3])]) for t in step]
         assert generation.activity().drafted_tokens == 9 and not traces[0].error
         return traces

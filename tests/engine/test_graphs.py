@@ -16,16 +16,16 @@ from ecusum_fast import Decoder
 from ecusum_fast.engine.capacity import Capacity
 from ecusum_fast.engine.checks.self_check import Check
 from ecusum_fast.engine.graphs import bucket_sizes
+from ecusum_fast.engine.models.architectures import build_network
+from ecusum_fast.engine.models.placement import Placement
 from ecusum_fast.engine.packing import StepLayout
+from ecusum_fast.engine.paging.batch import DRAFTED, PAGES, Batch
+from ecusum_fast.engine.paging.scheduler import Scheduler
+from ecusum_fast.engine.paging.sequence import Sequence
 from ecusum_fast.engine.runner import Runner
-from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.kernels.forms import OPERATIONS, load_kernels
-from ecusum_fast.models.architectures import build_network
-from ecusum_fast.models.placement import Placement
 from ecusum_fast.recipe import Recipe
-from ecusum_fast.scheduling.batch import DRAFTED, PAGES, Batch
-from ecusum_fast.scheduling.scheduler import Scheduler
-from ecusum_fast.scheduling.sequence import Request, Sequence
+from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import Sampling
 from tests.helpers import JUMPY, assert_same_traces, random_prompts, tiny_model
 
@@ -209,7 +209,7 @@ def test_any_step_that_a_graph_takes_fits_its_layout_and_the_buffer():
         runner.capture_drafts(lambda function: function)
         scheduler = Scheduler(900, rows, prefill)
         for index, prompt in enumerate(random_prompts(*random.geometric(0.1, size=50))):
-            scheduler.add(Sequence(Request(index, "", 0, prompt), RowSettings(), 8))
+            scheduler.add(Sequence(Request(index, "", 0, prompt)))
         while chunks := scheduler.schedule():
             batch = with_random_drafts(chunks, scheduler, runner.capacity.max_rows, random)
             layout, graph = runner.graph_for(batch)
@@ -249,10 +249,10 @@ def test_a_replaced_buffer_fails_the_self_check_and_the_engine_goes_on(interpret
 
 def test_padding_rows_touch_no_page_and_no_slot(interpreted):
     generation = interpreted.engine.start(Recipe(sampling=Sampling(max_new_tokens=9)))
-    runner = generation.runner
+    runner = generation.backend.runner
     for cache in runner.caches:
         cache.keys.fill_(math.pi), cache.values.fill_(math.pi)
-    generation.add(Request(0, "", 0, [1, 2, 3]))
+    generation.submit(Request(0, "", 0, [1, 2, 3]))
     generation.step()
     buffers = [
         runner.state.ints,
@@ -261,8 +261,8 @@ def test_padding_rows_touch_no_page_and_no_slot(interpreted):
         runner.caches[0].values,
     ]
     before = [buffer.clone() for buffer in buffers]
-    assert runner.compute(runner.stage([], pad_to=4)).isfinite().all()
-    runner.compute(runner.stage([], pad_to=StepLayout(8, 6, 4, 4)))
+    assert runner.compute(runner.stage(Batch([]), pad_to=4)).isfinite().all()
+    runner.compute(runner.stage(Batch([]), pad_to=StepLayout(8, 6, 4, 4)))
     assert all(map(torch.equal, buffers, before))
 
 
@@ -279,7 +279,7 @@ def test_a_step_makes_one_copy_to_the_host(interpreted):
     generation = interpreted.engine.start(Recipe(sampling=Sampling(max_new_tokens=9)))
     with Watch(), intercept(lambda launch: None):
         for index in range(2):
-            generation.add(Request(index, "", 0, [1, 2, 3]))
+            generation.submit(Request(index, "", 0, [1, 2, 3]))
             generation.step()
     assert reads == [(1, 9), (2 + generation.activity().drafted_tokens, 9)]
 
@@ -311,7 +311,7 @@ def test_real_graphs_pass_their_check_and_never_synchronise(tokenizer, precision
     assert decoder.describe()["cuda_graphs"] and not decoder.describe()["fallbacks"]
     runner = decoder.engine.runner
     for size in 8, next(iter(runner.mixed_graphs)), next(iter(runner.draft_graphs)):
-        layout = runner.stage([], size)
+        layout = runner.stage(Batch([]), size)
         torch.cuda.set_sync_debug_mode("error")
         try:
             runner.compute(layout)

@@ -4,7 +4,7 @@ import torch
 import transformers
 
 from ecusum_fast import Decoder, UsageError
-from ecusum_fast.scheduling.scheduler import Scheduler
+from ecusum_fast.engine.paging.scheduler import Scheduler
 from tests.engine.test_scoring import plain_logprobs
 from tests.helpers import JUMPY, preempt_at_least_once, random_prompts, repetitive_model, tiny_model
 from tests.hybrids.families import family

@@ -9,7 +9,6 @@ from ecusum_fast.policies import ECusumPolicy, Vanilla
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import Sampling
-from ecusum_fast.traces.trace import standing_resets
 from tests.helpers import assert_same_traces, random_prompts, tiny_model
 
 
@@ -101,17 +100,18 @@ def test_the_list_has_every_built_in_detector():
 def test_live_statistics_and_alarms_equal_replay_s(cramped, detector, rewind, monkeypatch):
     policy = ECusumPolicy(backtrack=7, rewind=rewind, marker="Hm.")
     generation = cramped.start(Recipe(sampling=SAMPLING, detector=detector, policy=policy))
-    controller, scheduler = generation.controller, generation.scheduler
+    scheduler = generation.backend.scheduler
     preempt, preempted, traces = scheduler.preempt, [], []
     monkeypatch.setattr(scheduler, "preempt", lambda s: (preempted.append(s), preempt(s))[1])
     requests = (Request(i, str(i), 0, prompt) for i, prompt in enumerate(PROMPTS))
     for step, finished in enumerate(generation.stream(requests)):
         traces += finished
-        for sequence in (s for s in scheduler.running if step % 7 == 0 and not s.stale):
-            now = controller.finish(sequence)
+        for sequence in (s for s in scheduler.running if step % 7 == 0 and not s.slot_is_stale):
+            sequence.catch_up()
+            now = sequence.controller.trace()
             stored = now.log_e if detector.name == "e_process" else now.cusum
-            live = sequence.watch.values[: sequence.kept] if sequence.watch else stored
-            expected = replayed(detector, now, standing_resets(sequence.interventions))
+            live = stored if sequence.watch.column else sequence.watch.values[: sequence.kept]
+            expected = replayed(detector, now, now.resets)
             np.testing.assert_allclose(live, expected, atol=1e-4)
     steps = [step for trace in traces for step in trace.interventions]
     assert preempted and any(s.injected for s in steps) and any(s.dropped.token_ids for s in steps)

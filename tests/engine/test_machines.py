@@ -1,7 +1,6 @@
 """Drivers, compilers, quotas and memory, each through a stand-in."""
 
 import logging
-import math
 import os
 import sys
 import sysconfig
@@ -10,7 +9,7 @@ import pytest
 import torch
 
 from ecusum_fast import Decoder, UsageError
-from ecusum_fast.models import checkpoint, gpu_setup, hardware, quota
+from ecusum_fast.engine.models import checkpoint, gpu_setup, hardware
 from tests.helpers import assert_same_traces, random_prompts, run_python, tiny_model
 
 CUDA = torch.device("cuda", 0)
@@ -82,39 +81,17 @@ def test_a_missing_compiler_or_header_is_refused_with_what_to_install(bare, monk
 
 
 @pytest.mark.parametrize(
-    ("group", "files", "cores"),
-    [
-        ("0::/", {"cpu.max": "150000 100000"}, 1.5),
-        ("0::/", {"cpu.max": "max 100000"}, math.inf),
-        ("0::/a/b", {"a/cpu.max": "200000 100000", "a/b/cpu.max": "400000 100000"}, 2),
-        (
-            "3:cpu,cpuacct:/docker/x",
-            {"cpu/cpu.cfs_quota_us": "50", "cpu/cpu.cfs_period_us": "100"},
-            0.5,
-        ),
-        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, math.inf),
-    ],
-)
-def test_the_quota_is_read_from_either_version_of_control_groups(tmp_path, group, files, cores):
-    contents = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
-    for name, text in (contents | {"proc/self/cgroup": f"4:memory:/m\n{group}"}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    assert quota.cpu_quota(tmp_path) == cores
-
-
-@pytest.mark.parametrize(
     ("threads", "variable", "lowered"), [(64, "", [3]), (64, "64", []), (8, "", []), (3, "", [])]
 )
 def test_a_quota_lowers_only_the_default_threads(monkeypatch, threads, variable, lowered):
     calls = []
     monkeypatch.setenv("OMP_NUM_THREADS", variable)
-    monkeypatch.setattr(quota, "cpu_quota", lambda: 2.5)
-    monkeypatch.setattr(quota.psutil, "cpu_count", lambda logical: 64)
+    monkeypatch.setattr(hardware.joblib, "cpu_count", lambda: 3)
+    monkeypatch.setattr(hardware.psutil, "cpu_count", lambda logical: 64)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(128), raising=False)
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     monkeypatch.setattr(torch, "set_num_threads", calls.append)
-    quota.respect_cpu_quota.__wrapped__()
+    hardware.respect_cpu_quota.__wrapped__()
     assert calls == lowered
 
 
@@ -122,8 +99,7 @@ def test_a_quota_lowers_only_the_default_threads(monkeypatch, threads, variable,
     ("settings", "expanded"),
     [
         ({}, False),
-        ({"dequantize": False}, False),
-        ({"dequantize": True}, True),
+        ({"expand": False}, False),
         ({"expand": True}, True),
     ],
 )
@@ -131,8 +107,6 @@ def test_nf4_stays_packed_unless_it_is_to_be_expanded(tokenizer, settings, expan
     decoder = Decoder(tiny_model(), tokenizer, precision="nf4", **settings)
     stored = {"format": "nf4", "bits": 4, "group_size": 64, "expanded": expanded}
     assert decoder.describe()["quantization"] == stored
-    with pytest.raises(UsageError, match="contradict"):
-        Decoder(tiny_model(), tokenizer, expand=True, dequantize=False)
 
 
 def test_a_load_names_its_device_back_end_and_precision(tokenizer, caplog):

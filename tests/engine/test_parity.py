@@ -7,7 +7,7 @@ import torch
 from transformers import AutoModelForCausalLM, BitsAndBytesConfig
 
 from ecusum_fast import Decoder
-from ecusum_fast.scheduling.scheduler import Scheduler
+from ecusum_fast.engine.paging.scheduler import Scheduler
 from tests.helpers import (
     JUMPY,
     assert_same_traces,
@@ -30,7 +30,7 @@ VARIANTS = [
 TEXTS = [
     "Once upon a time",
     "Two plus two is",
-    "The old lighthouse keeper counted ships. " * 4,
+    "The old lighthouse recorder counted ships. " * 4,
     "Hi",
 ]
 
@@ -147,7 +147,7 @@ def test_nf4_storage_dequantizing_once_and_a_caller_s_4bit_model_agree(tokenizer
     model = AutoModelForCausalLM.from_pretrained(
         tmp_path, quantization_config=nf4, device_map="cpu"
     )
-    decoders = [Decoder(model, tokenizer), Decoder(model, tokenizer, dequantize=True)]
+    decoders = [Decoder(model, tokenizer), Decoder(model, tokenizer, expand=True)]
     if not nested:
         decoders.append(Decoder(tiny_model(), tokenizer, precision="nf4"))
     runs = [d.generate(random_prompts(9, 20), max_new_tokens=12) for d in decoders]

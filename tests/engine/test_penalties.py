@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from ecusum_fast import Decoder
-from ecusum_fast.scheduling.scheduler import Scheduler
+from ecusum_fast.engine.paging.scheduler import Scheduler
 from tests.helpers import JUMPY, LETTERS, preempt_at_least_once, random_prompts, repetitive_model
 
 GREEDY = {"temperature": 0, "ignore_eos": True}

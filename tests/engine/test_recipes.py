@@ -10,13 +10,12 @@ import torch
 
 from ecusum_fast import Decoder, UsageError
 from ecusum_fast.control.controller import Controller
+from ecusum_fast.control.rules import Rules
+from ecusum_fast.engine.paging.scheduler import Scheduler
 from ecusum_fast.kernels.decode_step.state import RowSettings
-from ecusum_fast.models.vocabulary import Vocabulary
-from ecusum_fast.policies import ECusumPolicy
 from ecusum_fast.recipe import Recipe
-from ecusum_fast.scheduling.scheduler import Scheduler
-from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import Sampling
+from ecusum_fast.tasks.vocabulary import Vocabulary
 from tests.helpers import JUMPY, assert_same_traces, random_prompts, tiny_model
 from tests.kernels.test_recipes import expected_logprobs
 
@@ -60,38 +59,17 @@ def test_a_stop_string_cuts_the_trace_that_runs_without_it(decoder, policy):
     assert cut.token_ids == whole.token_ids[: len(cut.token_ids)]
 
 
-def fed(vocabulary, stop, script, **policy):
-    """Give a controller these texts as drawn tokens. `None` is a token that raises an alarm."""
-    recipe = Recipe(sampling=Sampling(stop=stop, ignore_eos=True), policy=ECusumPolicy(**policy))
-    controller = Controller(recipe, vocabulary, 999)
-    sequence = controller.start(Request(0, "0", 0, vocabulary.encode("EN")))
-    for text in script:
-        for token in vocabulary.encode(text or "_"):
-            if not sequence.finish_reason:
-                controller.accept(sequence, [token, *[0.0] * 7, text is None])
-    trace = controller.finish(sequence)
-    return trace.text if trace.finish_reason == "stop" else None
-
-
-def test_stop_strings_follow_backtracks_and_characters(decoder):
-    vocabulary = decoder.vocabulary
-    assert fed(vocabulary, "END", ["D, not from the prompt"]) is None
-    assert fed(vocabulary, "END", ["a EN", None, "D"], backtrack=2) is None
-    assert fed(vocabulary, "END", ["a ENx", None, "D b"], backtrack=2) == "a "
-    assert fed(vocabulary, "é終", ["ée é終 b"]) == "ée "
-    assert fed(vocabulary, ["bc", "abc"], ["xabcd"]) == "x"
-    assert fed(vocabulary, "ab", ["xa", "<eos>" * 20, "b"]) == "x"
-    assert fed(vocabulary, "<eos>", ["x<eos>y"]) == "x"
-    injected = ["ab", None, "c", None, "d re-check"]
-    assert fed(vocabulary, "check", injected, backtrack=1).endswith("previous step.d re-")
-
-
-def test_a_stop_string_may_begin_and_end_inside_tokens():
+@pytest.mark.parametrize(
+    ("stop", "text", "kept"),
+    [("\nQuest", "It is 4.\n\nQuestion: more", "It is 4.\n"), ("ing th", "Nothing there", "Noth")],
+)
+def test_a_stop_string_may_begin_and_end_inside_tokens(stop, text, kept):
     from transformers import AutoTokenizer
 
     vocabulary = Vocabulary(AutoTokenizer.from_pretrained("openai-community/gpt2"), 50_257)
-    assert fed(vocabulary, "\nQuest", ["It is 4.\n\nQuestion: more"]) == "It is 4.\n"
-    assert fed(vocabulary, "ing th", ["Nothing there"]) == "Noth"
+    controller = Controller(Rules(Recipe(sampling=Sampling(stop=stop)), vocabulary, 99), [1])
+    assert any(controller.feed(token, [0.0] * 7) for token in vocabulary.encode(text))
+    assert controller.trace().text == kept
 
 
 @pytest.fixture(scope="module")

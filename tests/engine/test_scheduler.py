@@ -5,6 +5,8 @@ import pytest
 import torch
 
 from ecusum_fast import Decoder, UsageError
+from ecusum_fast.engine.paging.batch import Batch
+from ecusum_fast.engine.paging.sequence import Sequence
 from ecusum_fast.kernels.attention.paging import PAGE
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.sequence import Request
@@ -19,30 +21,28 @@ class Rig:
         self.model = tiny_model()
         where = {"backend": form[0].name, "device": form[1]} if form else {"device": "cpu"}
         engine = Decoder(self.model, tokenizer, **where, **{"kv_tokens": 512, **sizes}).engine
-        generation = engine.start(Recipe(sampling=Sampling(max_new_tokens=1)))
-        self.runner, self.scheduler = engine.runner, generation.scheduler
+        self.runner, self.scheduler = engine.runner, engine.runner.scheduler()
         for cache in self.runner.caches:
             cache.keys.fill_(math.nan), cache.values.fill_(math.nan)
-        start = generation.controller.start
-        self.sequences = [start(Request(i, str(i), 0, p)) for i, p in enumerate(prompts)]
+        self.sequences = [Sequence(Request(i, str(i), 0, p)) for i, p in enumerate(prompts)]
         for sequence in self.sequences:
             self.scheduler.add(sequence)
 
     @torch.no_grad()
     def step(self):
         chunks = self.scheduler.schedule()
-        logits = self.runner.compute(self.runner.stage(chunks)).cpu()
+        logits = self.runner.compute(self.runner.stage(Batch(chunks))).cpu()
         self.scheduler.advance(chunks)
         for sequence, row in zip([c.sequence for c in chunks if c.draws], logits, strict=True):
             fresh = self.model(torch.tensor([sequence.tokens])).logits[0, -1]
             torch.testing.assert_close(row, fresh, atol=2e-4, rtol=0)
-            sequence.append(int(row.abs().sum() * 1000) % 256, [0.0] * 7)
+            sequence.tokens.append(int(row.abs().sum() * 1000) % 256)
         held = {page for sequence in self.scheduler.running for page in sequence.pages}
         assert self.scheduler.pool.available == self.scheduler.pool.size - len(held)
         return [(self.sequences.index(chunk.sequence), chunk.size) for chunk in chunks]
 
     def edit(self, sequence, kept, injected=()):
-        sequence.truncate(kept)
+        sequence.cut(kept)
         sequence.inject(list(injected))
         self.scheduler.rewind(sequence)
 
@@ -138,4 +138,4 @@ def test_the_pool_touches_only_what_is_in_use_at_once(tokenizer):
     prompts = [random_prompts(40, seed=seed)[0] for seed in range(30)]
     requests = (Request(index, "", 0, prompt) for index, prompt in enumerate(prompts))
     assert sum(map(len, generation.stream(requests))) == 30
-    assert generation.scheduler.pool.touched == 6
+    assert generation.backend.scheduler.pool.touched == 6

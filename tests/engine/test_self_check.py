@@ -6,13 +6,14 @@ import pytest
 import torch
 
 from ecusum_fast import Decoder
-from ecusum_fast.diagnosis.examination import OTHER_MODELS
-from ecusum_fast.engine.checks.self_check import Subject, check_kernel
+from ecusum_fast.cli.doctor.examination import OTHER_MODELS
+from ecusum_fast.engine.checks.self_check import check_kernel
+from ecusum_fast.engine.checks.setup import KernelSetup
+from ecusum_fast.engine.models.network import Shape, with_kernels
+from ecusum_fast.engine.models.rounding import Rounding
 from ecusum_fast.kernels.attention import reference
 from ecusum_fast.kernels.attention.paging import PAGE
 from ecusum_fast.kernels.forms import load_kernels
-from ecusum_fast.models.network import Shape, with_kernels
-from ecusum_fast.models.rounding import Rounding
 from tests.diagnosis.planted import KERNELS, field_of, too_large
 from tests.engine.test_graphs import tape_capture
 from tests.helpers import tiny_model
@@ -21,20 +22,22 @@ SHAPE = Shape(192, 256, 12, 2, 128, logits=1024, max_positions=512)
 CPU = torch.device("cpu")
 
 
-def subject(kernels, device=CPU, **faulty):
-    return Subject(replace(kernels, **faulty), device, torch.bfloat16, SHAPE, 1000, **OTHER_MODELS)
+def setup(kernels, device=CPU, **faulty):
+    return KernelSetup(
+        replace(kernels, **faulty), device, torch.bfloat16, SHAPE, 1000, **OTHER_MODELS
+    )
 
 
 @pytest.mark.parametrize("name", KERNELS)
 @pytest.mark.slow_to_interpret
 def test_each_kernel_passes_in_bf16(form, name):
-    assert check_kernel(name, subject(*form)).problem is None
+    assert check_kernel(name, setup(*form)).problem is None
 
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_a_result_that_is_five_percent_too_large_fails_in_bf16(name):
     kernels, field = load_kernels("reference"), field_of(name)
-    faulty = subject(kernels, **{field: too_large(name, getattr(kernels, field))})
+    faulty = setup(kernels, **{field: too_large(name, getattr(kernels, field))})
     assert "MismatchError" in check_kernel(name, faulty).problem
 
 
@@ -52,13 +55,13 @@ def stale_page(query, cache, batch, scale, **options):
 
 @pytest.mark.parametrize("fault", [wrong_scale, stale_page])
 def test_subtler_faults_of_attention_fail_in_bf16(fault):
-    faulty = subject(load_kernels("reference"), attention=fault)
+    faulty = setup(load_kernels("reference"), attention=fault)
     assert "MismatchError" in check_kernel("attention", faulty).problem
 
 
 def test_the_check_of_attention_has_a_piece_of_4000_keys():
-    from ecusum_fast.engine.checks.probes import PROBES
-    from ecusum_fast.kernels.support.triton_launch import intercept
+    from ecusum_fast.engine.checks.cases import CASES
+    from tests.kernels.launching import intercept
 
     longest = []
 
@@ -68,7 +71,7 @@ def test_the_check_of_attention_has_a_piece_of_4000_keys():
             longest.append(int((launch.args[1][:, 2] - launch.args[1][:, 1]).max()))
 
     with intercept(plan_only):
-        list(PROBES["attention"](subject(load_kernels("triton"))))
+        list(CASES["attention"](setup(load_kernels("triton"))))
     assert max(longest) == 4000
 
 

@@ -9,10 +9,11 @@ import torch
 
 from ecusum_fast import Decoder
 from ecusum_fast.engine import startup
-from ecusum_fast.engine.checks.self_check import Subject, check_kernel
+from ecusum_fast.engine.checks.self_check import check_kernel
+from ecusum_fast.engine.checks.setup import KernelSetup
+from ecusum_fast.engine.models.network import Shape
 from ecusum_fast.engine.tuning import kept, stopwatch, workloads
 from ecusum_fast.kernels.forms import load_kernels
-from ecusum_fast.models.network import Shape
 from tests.helpers import assert_same_traces, random_prompts, tiny_model
 
 tuning = pytest.importorskip("ecusum_fast.engine.tuning.tuner")
@@ -126,7 +127,7 @@ def test_each_gpu_has_its_own_file(monkeypatch, tmp_path):
 def test_every_candidate_of_attention_and_the_decode_step_gives_the_reference_s_results(form):
     if form[0].name != "triton":
         pytest.skip("only the Triton form has them")
-    tried = tuning.every_candidate(Subject(*form, torch.float16, SHAPE, 20_000))
+    tried = tuning.every_candidate(KernelSetup(*form, torch.float16, SHAPE, 20_000))
     assert [c for name, _, s in tried if (c := check_kernel(name, s)).problem] == []
 
 
@@ -166,7 +167,7 @@ def test_the_stopwatch_counts_the_device_s_time_alone_and_from_a_cold_cache(monk
 
 def test_a_workload_s_least_work_by_hand():
     shape = replace(SHAPE, head_dim=32)
-    s = Subject(load_kernels("reference"), torch.device("cpu"), torch.float16, shape, 20_000)
+    s = KernelSetup(load_kernels("reference"), torch.device("cpu"), torch.float16, shape, 20_000)
     load = workloads.attention(s, sequences=3, context=32, new=2)
     assert load.moved_bytes == 2 * (3 * 32 * 2 * 32 + 2 * 6 * 6 * 32)
     assert load.operations == 3 * 6 * (31 + 32) * 4 * 32

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ecusum_fast import grade
-from ecusum_fast.grading.extraction import extract_answer, extract_choice
-from ecusum_fast.grading.symbolic import GradingTimeoutError, symbolically_equal
-from ecusum_fast.reading import limits
+from ecusum_fast.tasks.grading.extraction import extract_answer, extract_choice
+from ecusum_fast.tasks.grading.symbolic import GradingTimeoutError, symbolically_equal
+from ecusum_fast.tasks.reading import limits
 
 RIGHT = [
     ("$29.00", 29),

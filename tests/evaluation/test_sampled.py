@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ecusum_fast.analysis.statistics import difference_interval
-from ecusum_fast.evaluation.rates import rate_interval
-from ecusum_fast.evaluation.sampled import at_k, majorities
+from ecusum_fast.evaluation.analysis.statistics import difference_interval
+from ecusum_fast.evaluation.jobs.rates import rate_interval
+from ecusum_fast.evaluation.jobs.sampled import at_k, majorities
 from tests.evaluation.test_statistics import outcome
 
 VALUES = {"0.5": 0, r"\frac12": 0, "3": 1, "3.0": 1, "4": 2, "5": 3}  # 0 is right

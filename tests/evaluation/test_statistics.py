@@ -3,9 +3,9 @@ from dataclasses import fields
 import numpy as np
 import pytest
 
-from ecusum_fast.analysis import matched
-from ecusum_fast.analysis.statistics import interval, mcnemar, relative_change
-from ecusum_fast.evaluation.summary import split_failures
+from ecusum_fast.evaluation.analysis import matched
+from ecusum_fast.evaluation.analysis.statistics import interval, mcnemar, relative_change
+from ecusum_fast.evaluation.jobs.summary import split_failures
 from ecusum_fast.traces.schema import Outcome
 
 

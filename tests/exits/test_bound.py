@@ -5,13 +5,14 @@ import math
 import numpy as np
 import pytest
 
-from ecusum_fast.calibration.errors import CannotCalibrate
-from ecusum_fast.calibration.exits.recorded import Recorded
-from ecusum_fast.calibration.exits.replay import BudgetReplay, Replay, figures, threshold
-from ecusum_fast.calibration.exits.section import fitted_section
-from ecusum_fast.calibration.rank import smallest_delta, traces_needed
-from ecusum_fast.exits import Exit, Probe
-from ecusum_fast.grading.final import Final, read_own
+from ecusum_fast.control.calibration.exits.recorded import Recorded
+from ecusum_fast.control.calibration.exits.replay import BudgetReplay, Replay, figures, threshold
+from ecusum_fast.control.calibration.exits.section import fitted_section
+from ecusum_fast.control.calibration.rank import smallest_delta, traces_needed
+from ecusum_fast.errors import CannotCalibrate
+from ecusum_fast.policies.exits.probe import Probe
+from ecusum_fast.policies.exits.settings import Exit
+from ecusum_fast.tasks.grading.final import Final, read_own
 
 PLAIN = Exit(name="probe", statistic="confidence", gap=100)
 

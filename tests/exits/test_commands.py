@@ -8,7 +8,7 @@ import pytest
 from pyarrow import parquet
 
 from ecusum_fast import read_traces
-from ecusum_fast.exits.settings import CUE
+from ecusum_fast.policies.exits.settings import CUE
 from tests.helpers import assert_same_traces
 
 DELTA = "exit.delta=0.1"

@@ -3,8 +3,8 @@
 import pytest
 
 from ecusum_fast import UsageError
-from ecusum_fast.exits.probe import read_box
-from ecusum_fast.exits.settings import CUE
+from ecusum_fast.policies.exits.probe import read_box
+from ecusum_fast.policies.exits.settings import CUE
 from tests.puppets import TURN, words
 from tests.reasoning.test_endings import BOXED, CODE, LOOP, TESTS
 

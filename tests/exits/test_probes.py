@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from ecusum_fast import Decoder
-from ecusum_fast.exits.settings import CUE
-from ecusum_fast.scheduling.scheduler import Scheduler
+from ecusum_fast.engine.paging.scheduler import Scheduler
+from ecusum_fast.policies.exits.settings import CUE
 from tests.helpers import (
     JUMPY,
     LETTERS,

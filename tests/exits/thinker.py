@@ -4,7 +4,7 @@ import math
 import random
 from functools import cache
 
-from ecusum_fast.exits.settings import CUE
+from ecusum_fast.policies.exits.settings import CUE
 from tests.helpers import EOS
 from tests.puppets import TURN, words
 

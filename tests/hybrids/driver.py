@@ -4,10 +4,10 @@ import numpy as np
 import torch
 
 from ecusum_fast import Decoder
-from ecusum_fast.cli.diagnosis import byte_tokenizer
-from ecusum_fast.kernels.decode_step.state import RowSettings
-from ecusum_fast.scheduling.batch import DRAFTED, PAGES, Batch
-from ecusum_fast.scheduling.sequence import Request, Sequence
+from ecusum_fast.cli.doctor.random_model import byte_tokenizer
+from ecusum_fast.engine.paging.batch import DRAFTED, PAGES, Batch
+from ecusum_fast.engine.paging.sequence import Sequence
+from ecusum_fast.scheduling.sequence import Request
 from tests.hybrids.families import fresh_pass
 
 
@@ -29,7 +29,7 @@ class Driver:
 
     def add(self, prompt, gap=0):
         prompt = self.tokens(prompt) if isinstance(prompt, int) else prompt
-        sequence = Sequence(Request(0, "", 0, prompt), RowSettings(), 999)
+        sequence = Sequence(Request(0, "", 0, prompt))
         sequence.snapshot_gap = gap
         self.scheduler.add(sequence)
         return sequence
@@ -38,7 +38,6 @@ class Driver:
         """`guess` says how many tokens a sequence drafts, and how many of them hold."""
         scheduler, runner = self.scheduler, self.runner
         batch = Batch(chunks := scheduler.schedule())
-        batch.stale = []  # The monitor has no part in this.
         batch.drafts, held = self.random.integers(256, size=(len(chunks), 8), dtype=np.int32), {}
         for index, (sequence, _, draws) in enumerate(chunks):
             count, held[sequence] = guess(sequence) if draws else (0, 0)
@@ -55,7 +54,7 @@ class Driver:
                 expected = fresh_pass(self.model, sequence.tokens + draft)[-len(rows) :]
                 torch.testing.assert_close(rows.log_softmax(-1), expected, atol=2e-4, rtol=0)
                 sequence.tokens += draft[: held[sequence]] + self.tokens(1)
-                sequence.cached = len(sequence.tokens) - 1
+                sequence.cached_tokens = len(sequence.tokens) - 1
 
     def grow(self, sequence, kept):
         """Decode until it has that many tokens, and at least one more than now."""
@@ -64,7 +63,7 @@ class Driver:
             self.step()
 
     def cut(self, sequence, kept, injected=0):
-        sequence.truncate(kept)
+        sequence.cut(kept)
         sequence.tokens += self.tokens(injected)
         self.scheduler.rewind(sequence)
 

@@ -8,8 +8,8 @@ from safetensors.torch import load_file, save_file
 from transformers.integrations.mxfp4 import convert_moe_packed_tensors
 
 from ecusum_fast import Decoder, UsageError
-from ecusum_fast.models.rounding import Rounding
-from ecusum_fast.models.source import Source
+from ecusum_fast.engine.models.rounding import Rounding
+from ecusum_fast.engine.models.source import Source
 from ecusum_fast.settings import ModelSettings
 from tests.helpers import assert_same_traces
 from tests.hybrids.families import build, family
@@ -174,7 +174,7 @@ def test_mxfp4_experts_stay_packed(tokenizer, tmp_path, monkeypatch):
         "expanded": False,
     }
 
-    monkeypatch.setattr("ecusum_fast.models.quantized.mxfp4.attach_experts", lambda *_: None)
+    monkeypatch.setattr("ecusum_fast.engine.models.quantized.mxfp4.attach_experts", lambda *_: None)
     loaded = Source(ModelSettings(path=str(tmp_path))).model(torch.bfloat16)
     assert loaded.model.layers[0].mlp.experts.down_proj.untyped_storage().nbytes() == 2
 

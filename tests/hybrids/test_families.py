@@ -4,10 +4,10 @@ import pytest
 import torch
 
 from ecusum_fast import Decoder
-from ecusum_fast.cli.diagnosis import byte_tokenizer
+from ecusum_fast.cli.doctor.random_model import byte_tokenizer
+from ecusum_fast.engine.paging.scheduler import Scheduler
 from ecusum_fast.engine.runner import Runner
 from ecusum_fast.recipe import Recipe
-from ecusum_fast.scheduling.scheduler import Scheduler
 from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import Sampling
 from tests.helpers import assert_same_traces, preempt_at_least_once, random_prompts
@@ -15,8 +15,8 @@ from tests.hybrids.families import FAMILIES, build, error_of, error_of_trace, fa
 from tests.models.every_type import Retreat
 from tests.puppets import stage
 
-PROBES = {"exit": "record", "exit_places": "token", "exit_gap": 7, "exit_cue": "={"}
-PROBES |= {"exit_max_tokens": 3, "reasoning_tags": ["<<", ">>"]}
+CASES = {"exit": "record", "exit_places": "token", "exit_gap": 7, "exit_cue": "={"}
+CASES |= {"exit_max_tokens": 3, "reasoning_tags": ["<<", ">>"]}
 PLAIN = {"temperature": 1, "min_p": 0}
 OPEN = byte_tokenizer().encode("<<")
 
@@ -40,11 +40,11 @@ def test_backtracks_drafts_and_probes_in_a_mixed_batch(kind, implementation, mon
     decoder = Decoder(model, byte_tokenizer(), implementation=implementation, **sizes)
     # The last two repeat the first two, noise and all, so that many of their guesses hold.
     prompts = [prompt + OPEN for prompt in random_prompts(35, 1)] * 2
-    settings = {"item_ids": ["a", "b"] * 2, "max_new_tokens": 36, **PLAIN, **PROBES}
+    settings = {"item_ids": ["a", "b"] * 2, "max_new_tokens": 36, **PLAIN, **CASES}
     traces, generation = decoded(decoder, prompts, Retreat(), **settings)
     activity = generation.activity()
     assert 0 < activity.accepted_tokens < activity.drafted_tokens
-    assert generation.scheduler.preemptions
+    assert generation.backend.scheduler.preemptions
     native = kind.startswith("qwen") and implementation == "auto"
     assert decoder.describe()["implementation"] == ("native" if native else "transformers")
     assert decoder.engine.model.network.capturable
@@ -60,8 +60,8 @@ def test_backtracks_drafts_and_probes_in_a_mixed_batch(kind, implementation, mon
 def test_a_probe_recomputes_nothing_and_changes_no_token():
     decoder = Decoder(family("qwen3_5_text"), byte_tokenizer(), draft_tokens=0)
     prompts = [prompt + OPEN for prompt in random_prompts(20, 3)]
-    traces, generation = decoded(decoder, prompts, "vanilla", max_new_tokens=40, **PROBES)
-    assert all(len(t.probes) > 2 for t in traces) and not generation.scheduler.recomputed
+    traces, generation = decoded(decoder, prompts, "vanilla", max_new_tokens=40, **CASES)
+    assert all(len(t.probes) > 2 for t in traces) and not generation.backend.scheduler.recomputed
     plain, _ = decoded(decoder, prompts, "vanilla", max_new_tokens=40)
     assert [t.logprob.tolist() for t in traces] == [t.logprob.tolist() for t in plain]
 
@@ -98,10 +98,10 @@ def test_each_form_of_the_kernels(form, kind):
 def test_a_step_in_16_bits_never_reads_the_device_and_has_no_loop_over_experts(kind):
     """Meta tensors have no values, so any copy to the host or data-dependent shape raises."""
     from ecusum_fast.engine.capacity import Capacity
+    from ecusum_fast.engine.models.architectures import build_network
+    from ecusum_fast.engine.models.general.network import build_general
+    from ecusum_fast.engine.models.placement import Placement
     from ecusum_fast.kernels.forms import load_kernels
-    from ecusum_fast.models.architectures import build_network
-    from ecusum_fast.models.general.network import build_general
-    from ecusum_fast.models.placement import Placement
 
     intercept = pytest.importorskip("ecusum_fast.kernels.support.triton_launch").intercept
     place = Placement(load_kernels("triton"), torch.device("meta"), torch.bfloat16)

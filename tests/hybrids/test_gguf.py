@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from ecusum_fast import Decoder, UsageError
-from ecusum_fast.models import hub
+from ecusum_fast.engine.models import hub
 from ecusum_fast.settings import ModelSettings
 from tests.helpers import assert_same_traces, tiny_model
 from tests.hybrids.families import MIXED, build

@@ -6,14 +6,15 @@ import pytest
 import torch
 
 from ecusum_fast import Decoder
-from ecusum_fast.cli.diagnosis import byte_tokenizer
+from ecusum_fast.cli.doctor.random_model import byte_tokenizer
 from ecusum_fast.engine.packing import StepLayout
+from ecusum_fast.engine.paging.batch import Batch
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.policies import Action, Policy
 from tests.engine.test_graphs import intercept, tape_capture
 from tests.helpers import random_prompts
 from tests.hybrids.families import MIXED, build, error_of, error_of_trace
-from tests.hybrids.test_families import OPEN, PLAIN, PROBES, decoded
+from tests.hybrids.test_families import CASES, OPEN, PLAIN, decoded
 
 
 class Once(Policy):
@@ -42,12 +43,12 @@ def test_replayed_graphs_backtrack_draft_and_probe(interpreted, model):
     engine.use_graphs(tape_capture)
     assert not engine.fallbacks and engine.runner.draft_graphs
     engine.runner.compute = lambda layout: pytest.fail("a step ran eagerly")
-    settings = PLAIN | PROBES | {"exit_gap": 2, "exit_max_tokens": 2, "max_new_tokens": 12}
+    settings = PLAIN | CASES | {"exit_gap": 2, "exit_max_tokens": 2, "max_new_tokens": 12}
     prompts = [
         random_prompts(16)[0] + OPEN
     ] * 3  # The third follows the others, so its guesses hold.
     traces, generation = decoded(interpreted, prompts, Once(), item_ids=["a"] * 3, **settings)
-    assert generation.activity().accepted_tokens and generation.scheduler.recomputed
+    assert generation.activity().accepted_tokens and generation.backend.scheduler.recomputed
     for trace in traces:
         probe = trace.probes[0]
         context = trace.prompt_ids + trace.token_ids[: probe.position]
@@ -60,7 +61,7 @@ def test_padding_touches_no_state(interpreted):
     runner = interpreted.engine.runner
     buffers = [buffer.fill_(3.0) for memory in runner.memories for buffer in vars(memory).values()]
     for layout in 2, StepLayout(8, 4, 2, 2):
-        runner.compute(runner.stage([], layout))
+        runner.compute(runner.stage(Batch([]), layout))
     assert len(buffers) == 4 and all(torch.all(buffer == 3.0) for buffer in buffers)
 
 
@@ -83,7 +84,7 @@ def test_where_the_blocks_kernel_fails_prompts_go_a_token_at_a_time(interpreted,
             raise RuntimeError("ptxas fatal")
         given.run()
 
-    monkeypatch.setattr("ecusum_fast.engine.checks.self_check.probes_for", lambda _: ["recurrence"])
+    monkeypatch.setattr("ecusum_fast.engine.checks.self_check.cases_for", lambda _: ["recurrence"])
     with intercept(launch):
         interpreted.engine.verify_kernels()
     assert interpreted.engine.fallbacks == {"recurrence_blocks": "RuntimeError: ptxas fatal"}

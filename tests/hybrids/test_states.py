@@ -7,7 +7,7 @@ import pytest
 
 from ecusum_fast import Decoder, UsageError
 from ecusum_fast.engine import capacity
-from ecusum_fast.scheduling.states import StatePool
+from ecusum_fast.engine.paging.states import StatePool
 from tests.hybrids.driver import Driver
 from tests.hybrids.families import family
 
@@ -145,7 +145,7 @@ def test_random_appends_guesses_backtracks_probes_and_preemptions(kind, seed, st
         driver.step(lambda _: ((n := random.choice([0, 0, 1, 3, 6])), random.integers(n + 1)))
         for sequence in list(scheduler.running):
             action = random.choice(["cut", "probe", "preempt", ""], p=[0.12, 0.1, 0.04, 0.74])
-            if sequence.fork:
+            if sequence.probe_start:
                 action = "rejoin" if random.random() < 0.5 else action * (action == "preempt")
             elif sequence.kept > 28:
                 action = "finish"
@@ -153,10 +153,10 @@ def test_random_appends_guesses_backtracks_probes_and_preemptions(kind, seed, st
             if action == "cut":
                 driver.cut(sequence, kept, random.choice([0, 1, 25]))
             elif action == "probe":
-                sequence.branch(max(kept, sequence.kept - 2), driver.tokens(3))
+                sequence.start_probe(max(kept, sequence.kept - 2), driver.tokens(3))
                 scheduler.rewind(sequence)
             elif action == "rejoin":
-                sequence.rejoin()
+                sequence.end_probe()
                 scheduler.rewind(sequence)
             elif action:
                 (scheduler.preempt if action == "preempt" else scheduler.remove)(sequence)

@@ -23,13 +23,18 @@ from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
 from bench.suites.packed_linear import CODINGS
-from ecusum_fast.diagnosis.examination import Examination
-from ecusum_fast.diagnosis.kernel_timings import CASES
-from ecusum_fast.diagnosis.random_model import TARGET, TARGET_VOCAB
+from ecusum_fast.cli.doctor.examination import Examination
+from ecusum_fast.cli.doctor.kernel_timings import CASES
+from ecusum_fast.cli.doctor.random_model import TARGET, TARGET_VOCAB
 from ecusum_fast.engine.capacity import Capacity
-from ecusum_fast.engine.checks import cache_probes
-from ecusum_fast.engine.checks.packed_probes import random_weight
-from ecusum_fast.engine.checks.probes import PROBES, Subject
+from ecusum_fast.engine.checks import cache_cases
+from ecusum_fast.engine.checks.cases import CASES as CHECKS
+from ecusum_fast.engine.checks.packed_cases import random_weight
+from ecusum_fast.engine.checks.setup import KernelSetup
+from ecusum_fast.engine.models.architectures import build_network
+from ecusum_fast.engine.models.hardware import DTYPES
+from ecusum_fast.engine.models.network import Attention, ExpertProduct, Shape
+from ecusum_fast.engine.models.placement import Placement
 from ecusum_fast.engine.packing import StepLayout
 from ecusum_fast.engine.runner import Runner
 from ecusum_fast.engine.tuning.tuner import PRODUCT_CANDIDATES, every_candidate
@@ -40,11 +45,7 @@ from ecusum_fast.kernels.experts.inputs import ExpertWeights, PackedExperts, gro
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.kernels.linear.packed import PackedKind
 from ecusum_fast.kernels.recurrence.inputs import Heads
-from ecusum_fast.kernels.support.triton_launch import assume_capability, intercept
-from ecusum_fast.models.architectures import build_network
-from ecusum_fast.models.hardware import DTYPES
-from ecusum_fast.models.network import Attention, ExpertProduct, Shape
-from ecusum_fast.models.placement import Placement
+from tests.kernels.launching import assume_capability, intercept
 
 META = torch.device("meta")
 R1 = {"hidden_size": 1536, "intermediate_size": 8960, "num_attention_heads": 12}
@@ -68,7 +69,7 @@ STEPS = [StepLayout(1, 1, 1), StepLayout(256, 256, 256), StepLayout(700, 90, 12,
 def general_path(dtype):
     """Falcon-H1's scan, LFM2's convolution, and gpt-oss's attention and MXFP4 experts."""
     shape = Shape(2880, 2880, 64, 8, 64, logits=201_088, max_positions=131_072)
-    subject = Subject(
+    setup = KernelSetup(
         load_kernels("triton"),
         torch.device("meta"),
         dtype,
@@ -79,7 +80,7 @@ def general_path(dtype):
         expert_products=(ExpertProduct(5760, 2880, biased=True, packed=True),),
     )
     for name in "attention", "convolution", "recurrence", "experts":
-        list(PROBES[name](subject))
+        list(CHECKS[name](setup))
 
 
 def packed_products(dtype, names, every_candidate=False):
@@ -104,21 +105,21 @@ def packed_products(dtype, names, every_candidate=False):
 
 def candidates(dtype):
     """Of attention and the decode step."""
-    subject = Subject(load_kernels("triton"), META, dtype, TARGET, TARGET_VOCAB)
-    for kernel, _, tried in every_candidate(subject):
-        list(PROBES[kernel](tried))
+    setup = KernelSetup(load_kernels("triton"), META, dtype, TARGET, TARGET_VOCAB)
+    for kernel, _, tried in every_candidate(setup):
+        list(CHECKS[kernel](tried))
 
 
 def doctor(dtype):
     """Its checks of every kernel and cache and, in FP16, all that it times."""
     exam = Examination("meta", "triton", "target")
-    subject = replace(exam.every_kernel, dtype=dtype)
-    for name in PROBES:
-        list(PROBES[name](subject))
-    for kind, probe in itertools.product(LARGEST, (cache_probes.rotary, cache_probes.attention)):
-        list(probe(replace(subject, kv_dtype=kind)))
+    setup = replace(exam.every_kernel, dtype=dtype)
+    for name in CHECKS:
+        list(CHECKS[name](setup))
+    for kind, probe in itertools.product(LARGEST, (cache_cases.rotary, cache_cases.attention)):
+        list(probe(replace(setup, kv_dtype=kind)))
     for cases in CASES.values() if dtype == torch.float16 else ():
-        for _, workload in cases(exam, exam.subject):
+        for _, workload in cases(exam, exam.setup):
             workload.call()
 
 

@@ -80,7 +80,7 @@ def compile_without_running():
     import numba
     import torch
 
-    from ecusum_fast.engine.checks.probes import PROBES, probes_for
+    from ecusum_fast.engine.checks.cases import CASES, cases_for
     from ecusum_fast.kernels.linear import cpu, cpu_routines
     from tests.kernels import every_cpu_kernel as every
 
@@ -93,9 +93,9 @@ def compile_without_running():
     cpu_routines.compile_plan = lambda plan: compile_plan(plan) and (lambda *_: None)
     cpu._bf16_verdict = lambda _product: (True, False)
     torch.set_num_threads(1)
-    for subject in subjects:
-        for name in probes_for(subject):
-            list(PROBES[name](subject))
+    for setup in subjects:
+        for name in cases_for(setup):
+            list(CASES[name](setup))
     for weight, dense in every.weights():
         cpu.PanelLinear(weight, None)(dense.float())
     nf4 = every.random_weight(every.PackedKind(*every.CODINGS["nf4"], 64), 4, torch.bfloat16)

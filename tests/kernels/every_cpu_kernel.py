@@ -9,15 +9,16 @@ import sys
 import torch
 from numba.core.dispatcher import Dispatcher
 
-from ecusum_fast.engine.checks.packed_probes import random_weight
-from ecusum_fast.engine.checks.self_check import Subject, check_kernels
+from ecusum_fast.engine.checks.packed_cases import random_weight
+from ecusum_fast.engine.checks.self_check import check_kernels
+from ecusum_fast.engine.checks.setup import KernelSetup
+from ecusum_fast.engine.models.network import Attention, ExpertProduct, Shape
 from ecusum_fast.kernels.convolution.inputs import Taps
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.kernels.linear.cpu import PanelLinear
 from ecusum_fast.kernels.linear.packed import PackedKind
 from ecusum_fast.kernels.linear.weights import Nf4Weight
 from ecusum_fast.kernels.recurrence.inputs import Heads
-from ecusum_fast.models.network import Attention, ExpertProduct, Shape
 from tests.kernels.codings import CODINGS
 
 DTYPES = torch.float32, torch.bfloat16, torch.float16
@@ -39,7 +40,9 @@ def subjects():
                 }
             if dtype == torch.float32:  # Between them, these two have every step of int8's.
                 variants["kv_dtype"] = "fp8" if dim in (16, 130) else "int4"
-            yield Subject(load_kernels("cpu"), torch.device("cpu"), dtype, shape, 999, **variants)
+            yield KernelSetup(
+                load_kernels("cpu"), torch.device("cpu"), dtype, shape, 999, **variants
+            )
 
 
 def weights():
@@ -75,9 +78,9 @@ def sixteen_bit_logits():
 
 
 def check_all():
-    for subject in subjects():
-        problems = [check for check in check_kernels(subject) if check.problem]
-        assert not problems, (subject.dtype, subject.shape, problems)
+    for setup in subjects():
+        problems = [check for check in check_kernels(setup) if check.problem]
+        assert not problems, (setup.dtype, setup.shape, problems)
     for actual, expected in sixteen_bit_logits():
         torch.testing.assert_close(actual, expected, atol=1e-4, rtol=0)
     for weight, dense in weights():

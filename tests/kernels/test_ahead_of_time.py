@@ -130,16 +130,16 @@ def test_every_candidate_fits_a_small_gpu_and_attention_streams():
 def test_each_triton_s_interpreter_passes_the_self_check(other_triton):
     script = """
 import torch, triton
-from ecusum_fast.engine.checks.self_check import Subject, check_kernels
+from ecusum_fast.engine.checks.self_check import KernelSetup, check_kernels
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.kernels.linear.packed import Coding, PackedKind
-from ecusum_fast.models.network import ExpertProduct, Heads, Shape, Taps
+from ecusum_fast.engine.models.network import ExpertProduct, Heads, Shape, Taps
 shape = Shape(72, 75, 6, 2, 24, logits=1003, max_positions=512)
-subject = Subject(load_kernels("triton"), torch.device("cpu"), torch.float16, shape, 999,
+setup = KernelSetup(load_kernels("triton"), torch.device("cpu"), torch.float16, shape, 999,
     carries=(Taps(40, 4), Heads(1, 1, 40, 8)), expert_products=(ExpertProduct(8, 32, True, True),),
     gates=True, packed=(PackedKind(Coding(5, 256, 0, True, 32, 63), torch.float16, 256),),
     kv_dtype="int4")
-print(triton.__version__, *(check for check in check_kernels(subject) if check.problem))
+print(triton.__version__, *(check for check in check_kernels(setup) if check.problem))
 """
     version, path = other_triton
     assert run_python("-c", script, env=os.environ | {"PYTHONPATH": path}).strip() == version

@@ -93,7 +93,7 @@ def test_windows_and_soft_caps(form, window, softcap, dtype):
 
 @pytest.mark.parametrize(("capability", "dim"), [(75, 256), (86, 512)])
 def test_wide_heads(form, capability, dim):
-    from ecusum_fast.kernels.support.triton_launch import assume_capability
+    from tests.kernels.launching import assume_capability
 
     with assume_capability(capability):
         compare(form, [(70, 1), (20, 40)], 3, 1, dim, torch.float32, window=30)
@@ -114,7 +114,7 @@ def test_splitting_a_context_changes_nothing(form, splits):
 def test_the_variants_for_gpus_without_matrix_instructions(form, heads, kv_heads):
     if form[0].name != "triton":
         pytest.skip("only the Triton form has them")
-    from ecusum_fast.kernels.support.triton_launch import assume_capability
+    from tests.kernels.launching import assume_capability
 
     with assume_capability(75):
         compare(form, [(150, 1), (0, 1), (20, 13)], heads, kv_heads, 32, torch.float16)

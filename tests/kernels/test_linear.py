@@ -2,7 +2,8 @@ import numba
 import pytest
 import torch
 
-from ecusum_fast.kernels.linear.cpu import OneDnnLinear, PanelLinear
+from ecusum_fast.kernels.linear.cpu import PanelLinear
+from ecusum_fast.kernels.linear.onednn import OneDnnLinear
 from ecusum_fast.kernels.linear.weights import Nf4Weight, merge
 from ecusum_fast.kernels.support import simd
 from ecusum_fast.kernels.support.bnb import import_bitsandbytes

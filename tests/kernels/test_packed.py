@@ -7,15 +7,16 @@ import numpy as np
 import pytest
 import torch
 
-from ecusum_fast.engine.checks.packed_probes import random_weight
+from ecusum_fast.engine.checks.packed_cases import random_weight
+from ecusum_fast.engine.models.quantized.gguf_blocks import BLOCK_TYPES
 from ecusum_fast.kernels.experts.inputs import ExpertWeights, PackedExperts, group_pairs
 from ecusum_fast.kernels.linear import cpu, onednn
-from ecusum_fast.kernels.linear.cpu import OneDnnLinear, PanelLinear
+from ecusum_fast.kernels.linear.cpu import PanelLinear
+from ecusum_fast.kernels.linear.onednn import OneDnnLinear
 from ecusum_fast.kernels.linear.packed import Coding, PackedKind, PackedWeight
 from ecusum_fast.kernels.linear.plan import Plan, plan_for
 from ecusum_fast.kernels.linear.weights import merge
 from ecusum_fast.kernels.support.microkernel import NARROW, WIDE
-from ecusum_fast.models.quantized.gguf_blocks import BLOCK_TYPES
 from tests.kernels.codings import CODINGS, random_blocks
 
 
@@ -205,7 +206,8 @@ def test_the_trial_runs_both_products_and_leaves_the_threads_alone(monkeypatch):
 def test_a_device_s_trial_finds_where_expanding_begins_to_win(library):
     pytest.importorskip("triton")
     from ecusum_fast.kernels.linear.triton import prepare_linear
-    from ecusum_fast.kernels.linear.triton_trial import CANDIDATES, choose_routes
+    from ecusum_fast.kernels.linear.triton_blocks import CANDIDATES
+    from ecusum_fast.kernels.linear.triton_trial import choose_routes
 
     def choose(product, rows, routes, call):
         tried = call(routes[-1]).func

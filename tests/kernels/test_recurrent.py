@@ -7,11 +7,11 @@ import torch
 from torch.nn.functional import conv1d, silu, softplus
 from transformers.models.qwen3_next.modeling_qwen3_next import torch_recurrent_gated_delta_rule
 
+from ecusum_fast.engine.models.recurrent import columns
 from ecusum_fast.kernels.convolution.inputs import Filter
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.kernels.recurrence.inputs import Heads, Rule, Tokens
 from ecusum_fast.kernels.support.runs import Runs, allocate_memory
-from ecusum_fast.models.recurrent import columns
 
 LENGTH = 44
 # For each step: the tokens that stand, the guesses that hold, and the wrong ones after those.

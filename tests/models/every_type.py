@@ -14,9 +14,9 @@ import transformers
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 
 from ecusum_fast import Decoder, UsageError
-from ecusum_fast.cli.diagnosis import byte_tokenizer
+from ecusum_fast.cli.doctor.random_model import byte_tokenizer
+from ecusum_fast.engine.paging.scheduler import Scheduler
 from ecusum_fast.policies import Action, Policy
-from ecusum_fast.scheduling.scheduler import Scheduler
 from tests.helpers import preempt_at_least_once, random_prompts
 
 WINDOW = 12
@@ -127,7 +127,7 @@ def largest_error(model, **options):
     with mock.patch.object(Scheduler, "schedule", preempt_at_least_once):
         traces = decoder.generate(random_prompts(14, 1, 15, 33), Retreat(), **settings)
     assert all(len(t.interventions) == 2 for t in traces)
-    assert generations[0].scheduler.preemptions
+    assert generations[0].backend.scheduler.preemptions
     errors = []
     for trace in traces:
         with torch.no_grad():

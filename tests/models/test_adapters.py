@@ -30,7 +30,8 @@ def test_every_way_to_name_an_adapter(tokenizer, tiny_folder, tmp_path, options)
     both = shutil.copytree(tiny_folder, tmp_path / "both")
     shutil.copytree(tmp_path / "lora", both, dirs_exist_ok=True)
     mine, named = tiny_model("llama"), {"adapter": str(tmp_path / "lora")}
-    for model, more in (tiny_folder, named), (tmp_path / "lora", {}), (both, {}), (mine, named):
+    ways = (tiny_folder, named), (tmp_path / "lora", {}), (both, {"adapter": str(both)})
+    for model, more in *ways, (mine, named):
         traces, described = run(model, None if model is not mine else tokenizer, **more)
         assert_follows(traces, expected, 1e-4)
         assert described["adapter"]

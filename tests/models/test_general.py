@@ -8,9 +8,9 @@ import torch
 import transformers
 
 from ecusum_fast import Decoder, UsageError
-from ecusum_fast.models.general import attention
-from ecusum_fast.models.network import Attention
-from ecusum_fast.models.positions import max_positions
+from ecusum_fast.engine.models.general import attention
+from ecusum_fast.engine.models.network import Attention
+from ecusum_fast.engine.models.positions import max_positions
 from tests.helpers import assert_same_traces, greedy, random_prompts, tiny_model
 from tests.models.every_type import largest_error, outcome, small_model
 

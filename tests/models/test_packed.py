@@ -10,11 +10,11 @@ import torch
 from safetensors.torch import load_file, save_file
 
 from ecusum_fast import Decoder, UsageError
-from ecusum_fast.cli.diagnosis import check_model
-from ecusum_fast.engine.checks.packed_probes import random_weight
+from ecusum_fast.cli.doctor.quick import check_model
+from ecusum_fast.engine.checks.packed_cases import random_weight
+from ecusum_fast.engine.models import hardware, original
+from ecusum_fast.engine.models.quantized.deferred import Deferred, Stored
 from ecusum_fast.kernels.linear.packed import PackedKind
-from ecusum_fast.models import hardware, original
-from ecusum_fast.models.quantized.deferred import Deferred, Stored
 from ecusum_fast.settings import DecoderSettings
 from tests.helpers import assert_same_traces, random_prompts, tiny_model
 from tests.hybrids.test_gguf import named_weights
@@ -266,7 +266,7 @@ def test_a_wrong_packed_kernel_is_caught_and_the_run_goes_on(interpreted, monkey
 
     right = PackedLinear._packed
     monkeypatch.setattr(PackedLinear, "_packed", lambda self, x: right(self, x) * 1.02)
-    monkeypatch.setattr(self_check, "probes_for", lambda s: ["linear"] * bool(s.packed))
+    monkeypatch.setattr(self_check, "cases_for", lambda s: ["linear"] * bool(s.packed))
     interpreted.engine.verify_kernels()
     described = interpreted.describe()
     assert list(described["fallbacks"]) == ["linear"]
@@ -286,7 +286,7 @@ def test_a_packed_model_on_a_device(tokenizer, qwen_file, product):
 
 
 def test_the_float32_reference_widens_a_large_head_in_slabs(monkeypatch):
-    from ecusum_fast.models.general import reference
+    from ecusum_fast.engine.models.general import reference
 
     head, x, sizes, widen = (
         torch.nn.Linear(8, 11).half(),

@@ -11,7 +11,7 @@ import transformers
 from safetensors.torch import load_file, save_file
 
 from ecusum_fast import Decoder, UsageError
-from ecusum_fast.models.rounding import Rounding
+from ecusum_fast.engine.models.rounding import Rounding
 from tests.helpers import assert_same_traces, random_prompts, run_python, tiny_model
 
 PLAIN = {"temperature": 1, "min_p": 0, "max_new_tokens": 6, "ignore_eos": True}
@@ -113,15 +113,15 @@ def test_gptq_with_activation_order_and_either_zero_point(
     assert described["quantization"] == expected | {"expanded": True}
 
 
-def test_an_old_gptq_folder_a_useless_precision_and_the_general_path(tokenizer, tmp_path, caplog):
+def test_an_old_gptq_folder_and_the_general_path(tokenizer, tmp_path):
     model = tiny_model("llama")
     write(tmp_path, model, as_gptq(model, 4, True, False), None)
     (tmp_path / "quantize_config.json").write_text('{"bits": 4, "group_size": 32}')
     (tmp_path / "model.safetensors").rename(tmp_path / "gptq_model-4bit-32g.safetensors")
     expected = run(model, tokenizer)[0]
     assert_same_traces(run(tmp_path, tokenizer, implementation="transformers")[0], expected)
-    actual, described = run(tmp_path, tokenizer, precision="nf4")
-    assert "precision=nf4 cannot apply" in caplog.text and described["precision"] == "fp16"
+    actual, described = run(tmp_path, tokenizer, precision="auto")
+    assert described["precision"] == "fp16"
     assert_same_traces(actual, expected, 0.02)
 
 
@@ -290,7 +290,8 @@ def test_bitsandbytes_checkpoints_are_used_as_stored(tokenizer, tmp_path, kind, 
         actual, described = run(source, tokenizer, **more)
         assert_same_traces(actual, expected)
         assert described["quantization"]["format"] == kind
-    actual, _ = run(tmp_path / "packed", tokenizer, precision="nf4", backend="reference")
+    precision = "nf4" if kind == "nf4" else "fp32"
+    actual, _ = run(tmp_path / "packed", tokenizer, precision=precision, backend="reference")
     assert_same_traces(actual, expected)
 
 

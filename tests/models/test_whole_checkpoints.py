@@ -11,8 +11,8 @@ import transformers
 from safetensors.torch import load_file, save_file
 
 from ecusum_fast import Decoder, UsageError
-from ecusum_fast.cli.diagnosis import check_model
-from ecusum_fast.models import hardware
+from ecusum_fast.cli.doctor.quick import check_model
+from ecusum_fast.engine.models import hardware
 from ecusum_fast.settings import DecoderSettings
 from tests.helpers import assert_same_traces, tiny_model
 from tests.hybrids import test_gguf as hybrid_gguf
@@ -53,8 +53,9 @@ def test_a_gguf_file_s_stray_tensor_is_refused_too(tokenizer, tmp_path, monkeypa
         writer.add_tensor("blk.0.mystery.weight", np.ones(4, np.float32))
         write(writer)
 
-    monkeypatch.setattr(gguf.GGUFWriter, "write_header_to_file", and_one_more)
-    hybrid_gguf.write_gguf(tmp_path / "a.gguf", architecture)
+    with monkeypatch.context() as patch:
+        patch.setattr(gguf.GGUFWriter, "write_header_to_file", and_one_more)
+        hybrid_gguf.write_gguf(tmp_path / "a.gguf", architecture)
     with pytest.raises(UsageError, match=r"0\.mystery\.weight"):
         Decoder(tmp_path, tokenizer)
 

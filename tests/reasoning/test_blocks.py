@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ecusum_fast import UsageError, grade
-from ecusum_fast.reasoning.blocks import Blocks
-from ecusum_fast.reasoning.markup import Markup
+from ecusum_fast.tasks.reasoning.blocks import Blocks
+from ecusum_fast.tasks.reasoning.markup import Markup
 from tests.puppets import KINDS, TURN, stage, words
 
 TAGGED = [kind for kind in KINDS if kind != "none"]
@@ -50,8 +50,8 @@ def test_a_tag_in_the_question_opens_nothing(play, theatre, question):
 def test_only_the_assistants_last_turn_counts(theatre):
     vocabulary, said = theatre.decoder().vocabulary, theatre.opening + "hm"
     chat = [{"role": "user", "content": "a"}, {"role": "assistant", "content": said}]
-    assert vocabulary.reasoning_is_open(vocabulary.encode_prompt(chat, None))
-    assert not vocabulary.reasoning_is_open(vocabulary.encode_prompt([*chat, chat[0]], None))
+    assert vocabulary.markup().leaves_open(vocabulary.encode_prompt(chat, None))
+    assert not vocabulary.markup().leaves_open(vocabulary.encode_prompt([*chat, chat[0]], None))
 
 
 @pytest.mark.parametrize("kind", ["harmony"])

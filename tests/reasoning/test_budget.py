@@ -33,7 +33,7 @@ def test_drafts_run_under_a_budget(theatre, script):
 
 
 def test_a_tokenizer_that_reads_tags_as_text_still_closes_with_the_token(monkeypatch):
-    from ecusum_fast.reasoning.markup import Markup
+    from ecusum_fast.tasks.reasoning.markup import Markup
 
     theatre = stage("special")
     (own,) = theatre.ids(theatre.closing)

@@ -206,7 +206,7 @@ def test_a_stream_has_the_text_of_the_whole_reply(server, theatre, kind, monkeyp
         return written.replace("<open>", theatre.opening).replace("<close>", theatre.closing)
 
     with openai.OpenAI(base_url=server.url, api_key="none", max_retries=0) as client:
-        for _ in range(40):
+        for _ in range(100):
             ids, start = theatre.ids(text(draw.randrange(40)) + "<eos>"), []
 
             def write(context, ids=ids, start=start):

@@ -138,7 +138,8 @@ def test_what_is_streamed_is_never_taken_back(theatre, script, name, rewind, bud
         streams = [PartsStream(decoder.vocabulary, recipe, False) for _ in prompts]
         generation, settled = decoder.start(recipe), [[], []]
         for finished in generation.stream(Request(i, "", 0, p) for i, p in enumerate(prompts)):
-            for index, tokens in generation.settled({0, 1}):
+            for index, controller in generation.running({0, 1}):
+                tokens = controller.transcript.generated[: controller.settled_tokens()]
                 streams[index].advance(tokens)
                 settled[index] = tokens
             for trace in finished:

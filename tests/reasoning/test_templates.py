@@ -4,9 +4,9 @@ import pytest
 from tokenizers import processors
 
 from ecusum_fast import UsageError
-from ecusum_fast.cli.diagnosis import byte_tokenizer
-from ecusum_fast.models.vocabulary import Vocabulary
-from ecusum_fast.reasoning.blocks import Blocks
+from ecusum_fast.cli.doctor.random_model import byte_tokenizer
+from ecusum_fast.tasks.reasoning.blocks import Blocks
+from ecusum_fast.tasks.vocabulary import Vocabulary
 from tests.puppets import TURN, Stage, perform, stage
 
 # It writes a past thought between line breaks, and an empty one where the last turn has none.

@@ -1,7 +1,7 @@
 import pytest
 
 from ecusum_fast import Decoder
-from ecusum_fast.cli.diagnosis import byte_tokenizer
+from ecusum_fast.cli.doctor.random_model import byte_tokenizer
 from tests.helpers import repetitive_model
 from tests.serving.running import in_this_process
 

@@ -10,7 +10,7 @@ import time
 from contextlib import contextmanager
 
 from ecusum_fast import Decoder
-from ecusum_fast.evaluation.job import Job
+from ecusum_fast.evaluation.jobs.job import Job
 from ecusum_fast.serving import server
 from ecusum_fast.serving.service import Service
 from ecusum_fast.serving.settings import ServerSettings
@@ -56,7 +56,7 @@ def in_this_process(folder, key=None, job=None, engine=None, **settings):
         Service(decoder, job.recipe, settings.limits.queue) as service,
     ):
         listener.listen()
-        arguments = server.make_desk(decoder, job, settings), service, listener, key
+        arguments = server.make_parser(decoder, job, settings), service, listener, key
         running = Running(listener.getsockname()[1], service=service, decoder=decoder)
         thread = threading.Thread(target=server._answer, args=arguments, daemon=True)
         thread.start()

@@ -7,7 +7,7 @@ import threading
 import pytest
 
 from ecusum_fast import UsageError
-from ecusum_fast.evaluation.job import Job
+from ecusum_fast.evaluation.jobs.job import Job
 from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.serving.bodies import NEUTRAL
 from ecusum_fast.serving.server import bind

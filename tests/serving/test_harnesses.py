@@ -63,10 +63,13 @@ def score(harness, out):
 @pytest.mark.parametrize("harness", PACKAGES)
 def test_a_harness_scores_what_our_traces_hold(harness, install, chat_folder, tmp_path):
     """The model writes no digit of its own. Its cue makes it answer, and some answers are right."""
-    rows = map(json.loads, (ROOT / "ecusum_fast/data/demo.jsonl").read_text().splitlines())
+    rows = map(
+        json.loads, (ROOT / "ecusum_fast/tasks/problems/demo.jsonl").read_text().splitlines()
+    )
     golds = {row["question"]: row["answer"] for row in rows}
     settings = "name=mine", "out=served", "policy=terminate", "detector.mu0=0.3"
     settings += (f"policy.cue=' {next(iter(golds.values()))} '", "sampling.ignore_eos=true")
+    settings += ("sampling=paper",)  # At the default temperature, it would raise no alarm.
     with as_a_command(chat_folder, tmp_path, *settings, prefix=loopback_only()) as server:
         run_beside(server, documented(harness), install(harness), tmp_path / "scores")
     assert len({trace.changes["seed"] for trace in read_traces(tmp_path / "served")}) == 24

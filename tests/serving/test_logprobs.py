@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from openai import OpenAI
 
-from ecusum_fast.cli.diagnosis import byte_tokenizer
+from ecusum_fast.cli.doctor.random_model import byte_tokenizer
 from tests.engine.test_scoring import plain_logprobs
 from tests.helpers import LETTERS, random_prompts, repetitive_model
 from tests.serving.conftest import TEMPLATE

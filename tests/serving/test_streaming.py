@@ -1,22 +1,17 @@
 """What is sent is never taken back."""
 
-import itertools
-
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from tokenizers import Tokenizer, decoders, models
 from transformers import PreTrainedTokenizerFast
 
-from ecusum_fast.models.vocabulary import Vocabulary
 from ecusum_fast.monitor.detectors import ECusum
 from ecusum_fast.policies import BUILT_IN, Action, NoMarker
-from ecusum_fast.reasoning.text import Splitter
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.serving.text import TextStream
 from ecusum_fast.settings import Sampling
+from ecusum_fast.tasks.vocabulary import Vocabulary
 from tests.helpers import random_prompts
 
 
@@ -36,7 +31,8 @@ def test_no_intervention_reaches_a_settled_token(decoder, policy, rewind):
     requests = [Request(i, str(i), 0, p) for i, p in enumerate(random_prompts(3, 4, 5))]
     generation, settled, traces = decoder.start(recipe), {i: [] for i in range(3)}, []
     for finished in generation.stream(requests):
-        for index, tokens in generation.settled(settled):
+        for index, controller in generation.running(settled):
+            tokens = controller.transcript.generated[: controller.settled_tokens()]
             assert tokens[: len(settled[index])] == settled[index]
             settled[index] = tokens
         traces += finished
@@ -65,20 +61,3 @@ def test_pieces_are_the_start_of_the_final_text(tokenizer, kind):
         assert vocabulary.decode(ids).startswith(sent)
         whole += sent + stream.advance(ids) == vocabulary.decode(ids)
     assert whole > 50
-
-
-@given(
-    st.lists(st.sampled_from(["<think>", "</think>", "<", "</th", "ink>", " ", "x"]), max_size=8),
-    st.lists(st.integers(0, 40)),
-    st.sampled_from([True, False, None]),
-)
-def test_the_split_is_the_same_however_the_text_arrives(parts, cuts, opened):
-    text = "".join(parts)
-    expected, inside = ("", text), text
-    if opened is None and text.lstrip().startswith("<think>"):
-        inside = text.lstrip()[7:]
-    if opened or inside != text:
-        expected = inside.partition("</think>")[::2]
-    splitter, places = Splitter(opened), [0, *sorted(cuts), len(text) + 40]
-    fed = [splitter.feed(text[a:b]) for a, b in itertools.pairwise(places)]
-    assert tuple(map("".join, zip(*fed, splitter.feed("", last=True), strict=True))) == expected

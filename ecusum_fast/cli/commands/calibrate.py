@@ -5,15 +5,16 @@ from typing import Any
 
 from pydantic import Field
 
-from ecusum_fast.analysis.labels import show
-from ecusum_fast.calibration.corpus import Corpus, CorpusSettings
-from ecusum_fast.calibration.fitting import Fitting
-from ecusum_fast.calibration.writing import NAME, calibrate
 from ecusum_fast.cli.display import note_missing_entropy, print_table, with_ranges
 from ecusum_fast.cli.exits import print_fit, take_exit
+from ecusum_fast.control.calibration.corpus import Corpus, CorpusSettings
+from ecusum_fast.control.calibration.file import NAME
+from ecusum_fast.control.calibration.fitting import Fitting
+from ecusum_fast.control.calibration.writing import calibrate
 from ecusum_fast.errors import UsageError
+from ecusum_fast.evaluation.analysis.labels import show
 from ecusum_fast.monitor.detectors import Detector
-from ecusum_fast.settings import Settings
+from ecusum_fast.settings.base import Settings
 
 
 class _Validation(Settings):

@@ -5,13 +5,20 @@ from typing import Any
 
 from pydantic import Field
 
-from ecusum_fast.analysis.comparison import compare
-from ecusum_fast.analysis.runs import Arm, find_runs, group_arms, name_arms, shared_baselines
 from ecusum_fast.cli.display import print_comparison
 from ecusum_fast.errors import UsageError
-from ecusum_fast.evaluation import folder
-from ecusum_fast.settings import Settings
-from ecusum_fast.storage.formats import write_document
+from ecusum_fast.evaluation.analysis.comparison import compare
+from ecusum_fast.evaluation.analysis.runs import (
+    Arm,
+    find_runs,
+    group_arms,
+    name_arms,
+    shared_baselines,
+)
+from ecusum_fast.evaluation.jobs import folder
+from ecusum_fast.settings.base import Settings
+from ecusum_fast.traces.storage import configs
+from ecusum_fast.traces.storage.formats import write_document
 
 Entry = str | list[str]
 
@@ -50,6 +57,6 @@ def run(config: dict[str, Any], out: Path) -> None:
     name_arms(pools)
     rows = compare(arms, pools[0] if pools else None)
     write_document(
-        out / folder.SUMMARY, {"command": "compare", "baseline": arms[0].name, "runs": rows}
+        out / configs.SUMMARY, {"command": "compare", "baseline": arms[0].name, "runs": rows}
     )
     print_comparison(rows)

@@ -4,11 +4,11 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast.analysis.labels import describe_side, show
 from ecusum_fast.cli.display import print_table, with_ranges
-from ecusum_fast.divergence.settings import DivergenceSettings
-from ecusum_fast.divergence.store import NAME
-from ecusum_fast.evaluation.executors import release_executor
+from ecusum_fast.evaluation.analysis.labels import describe_side, show
+from ecusum_fast.evaluation.divergence.settings import DivergenceSettings
+from ecusum_fast.evaluation.divergence.store import NAME
+from ecusum_fast.evaluation.jobs.executors import release_executor
 
 logger = logging.getLogger(__name__)
 
@@ -16,7 +16,7 @@ logger = logging.getLogger(__name__)
 def run(config: dict[str, Any], out: Path) -> float:
     settings = DivergenceSettings.parse(config)
     release_executor()
-    from ecusum_fast.divergence.run import Divergence
+    from ecusum_fast.evaluation.divergence.run import Divergence
 
     result = Divergence(settings).run(out)
     print(f"Original: {describe_side(result['original'])}")

@@ -5,13 +5,14 @@ import time
 from pathlib import Path
 from typing import Any, Literal
 
-from ecusum_fast.cli.diagnosis import check_model, diagnose
-from ecusum_fast.diagnosis.full import diagnose_fully
+from ecusum_fast.cli.doctor.full import diagnose_fully
+from ecusum_fast.cli.doctor.quick import check_model, diagnose
+from ecusum_fast.engine.models import hardware
 from ecusum_fast.errors import UsageError
-from ecusum_fast.evaluation.folder import sole_writer
-from ecusum_fast.models import hardware
-from ecusum_fast.settings import DecoderSettings, Settings
-from ecusum_fast.storage.versions import package_versions
+from ecusum_fast.evaluation.jobs.folder import sole_writer
+from ecusum_fast.settings import DecoderSettings
+from ecusum_fast.settings.base import Settings
+from ecusum_fast.traces.storage.configs import package_versions
 
 
 class _Extent(Settings):

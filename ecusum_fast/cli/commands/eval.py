@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast.analysis.labels import headline
 from ecusum_fast.cli.display import print_at_k, print_bounds, print_table
 from ecusum_fast.cli.jobs import run_from_config
-from ecusum_fast.evaluation.summary import require_few_errors
+from ecusum_fast.evaluation.analysis.labels import headline
+from ecusum_fast.evaluation.jobs.summary import require_few_errors
 
 
 def _estimates(summary: dict[str, Any], name: str) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from ecusum_fast.cli.jobs import run_from_config
-from ecusum_fast.evaluation.summary import require_few_errors
+from ecusum_fast.evaluation.jobs.summary import require_few_errors
 from ecusum_fast.traces.store import read_traces
 from ecusum_fast.traces.trace import Trace
 

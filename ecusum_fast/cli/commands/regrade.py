@@ -5,11 +5,11 @@ from typing import Any
 
 from pydantic import Field
 
-from ecusum_fast.analysis.regrading import CHANGES, regrade
-from ecusum_fast.analysis.runs import find_runs
 from ecusum_fast.cli.display import print_table
-from ecusum_fast.grading.grader import Extraction, Grader
-from ecusum_fast.settings import Settings
+from ecusum_fast.evaluation.analysis.regrading import CHANGES, regrade
+from ecusum_fast.evaluation.analysis.runs import find_runs
+from ecusum_fast.settings.base import Settings
+from ecusum_fast.tasks.grading.grader import Extraction, Grader
 
 _LISTED = 50
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from pydantic import Field
 
-from ecusum_fast.calibration.file import Calibration
-from ecusum_fast.reports.gathering import gather
-from ecusum_fast.reports.page import write_report
-from ecusum_fast.settings import Settings
+from ecusum_fast.control.calibration.file import Calibration
+from ecusum_fast.evaluation.reports.gathering import gather
+from ecusum_fast.evaluation.reports.page import write_report
+from ecusum_fast.settings.base import Settings
 
 
 class _Report(Settings):

@@ -5,18 +5,19 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from ecusum_fast.analysis.exits import exit_curves
-from ecusum_fast.calibration.automatic import AUTO
-from ecusum_fast.calibration.corpus import Corpus, CorpusSettings
-from ecusum_fast.calibration.file import Calibration
 from ecusum_fast.cli.display import note_missing_entropy, print_table
 from ecusum_fast.cli.exits import print_curves, save_curves, take_exit
+from ecusum_fast.control.calibration.automatic import AUTO
+from ecusum_fast.control.calibration.corpus import Corpus, CorpusSettings
+from ecusum_fast.control.calibration.file import Calibration
 from ecusum_fast.errors import UsageError
-from ecusum_fast.evaluation import folder
-from ecusum_fast.exits import Exit
+from ecusum_fast.evaluation.analysis.exits import exit_curves
+from ecusum_fast.evaluation.jobs import folder
 from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.monitor.rescoring import rescore
-from ecusum_fast.storage.formats import write_document
+from ecusum_fast.policies.exits.settings import Exit
+from ecusum_fast.traces.storage import configs
+from ecusum_fast.traces.storage.formats import write_document
 
 logger = logging.getLogger(__name__)
 
@@ -42,9 +43,8 @@ def _print_savings(savings: dict[str, Any]) -> None:
     if not (savings["right"] and savings["detector"]):
         return
     rows = []
-    for lost in sorted(
-        {int(savings["right"] * share) for share in (0, 0.01, 0.02, 0.05, 0.1, 0.2)}
-    ):
+    shares = 0, 0.01, 0.02, 0.05, 0.1, 0.2
+    for lost in sorted({int(savings["right"] * share) for share in shares}):
         point, cap = _best(savings["detector"], lost), _best(savings["length_cap"], lost)
         rows.append(
             {"lost_at_most": lost, "tau": point["tau"], "share_saved": point["share_saved"]}
@@ -98,7 +98,7 @@ def run(config: dict[str, Any], out: Path) -> None:
             "cannot be counted. For those, rescore a run with control=vanilla.",
             corpus.controlled,
         )
-    write_document(out / folder.SUMMARY, {"command": "rescore", **corpus.describe(), **result})
+    write_document(out / configs.SUMMARY, {"command": "rescore", **corpus.describe(), **result})
     if settings.exits:
         print_curves(result["exit"])
         print(f"The curves are in {out / 'exits.png'}. For held-out figures: `calibrate splits=`.")

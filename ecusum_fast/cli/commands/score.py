@@ -6,8 +6,8 @@ from typing import Any
 
 from ecusum_fast.cli.display import print_table
 from ecusum_fast.cli.jobs import with_checkpoint_sampling
-from ecusum_fast.evaluation.executors import release_executor
-from ecusum_fast.evaluation.job import Job
+from ecusum_fast.evaluation.jobs.executors import release_executor
+from ecusum_fast.evaluation.jobs.job import Job
 from ecusum_fast.policies import Vanilla
 
 logger = logging.getLogger(__name__)
@@ -20,7 +20,7 @@ def run(config: dict[str, Any], out: Path) -> None:
         del config["sampling"]["max_new_tokens"]
     job = Job.parse(config | {"command": "score", "policy": Vanilla()})
     release_executor()
-    from ecusum_fast.evaluation.scored import score_job
+    from ecusum_fast.evaluation.jobs.scored import score_job
 
     summary = score_job(job, traces, out, budget_known)
     keys = "n", "accuracy", "no_answer", "mean_tokens", "truncation_rate", "alarm_rate"

@@ -6,9 +6,9 @@ from typing import Any
 from ecusum_fast.cli.display import print_comparison
 from ecusum_fast.cli.exits import save_curves
 from ecusum_fast.cli.jobs import with_checkpoint_sampling
-from ecusum_fast.evaluation.summary import require_few_errors
-from ecusum_fast.study.plan import Study
-from ecusum_fast.study.protocol import run_study
+from ecusum_fast.evaluation.jobs.summary import require_few_errors
+from ecusum_fast.evaluation.study.plan import Study
+from ecusum_fast.evaluation.study.protocol import run_study
 
 
 def run(config: dict[str, Any], out: Path) -> None:

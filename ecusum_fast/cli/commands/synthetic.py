@@ -4,13 +4,14 @@ from pathlib import Path
 from typing import Any
 
 from ecusum_fast.cli.display import print_table
-from ecusum_fast.evaluation import folder
+from ecusum_fast.evaluation.jobs import folder
+from ecusum_fast.evaluation.reports.figures import synthetic_figure
 from ecusum_fast.monitor.detectors import Detector, Martingale
 from ecusum_fast.monitor.synthetic import Simulation, simulate
-from ecusum_fast.reports.figures import synthetic_figure
 from ecusum_fast.settings import Score
-from ecusum_fast.storage.files import atomic_write
-from ecusum_fast.storage.formats import write_document
+from ecusum_fast.traces.storage import configs
+from ecusum_fast.traces.storage.files import atomic_write
+from ecusum_fast.traces.storage.formats import write_document
 
 
 def run(config: dict[str, Any], out: Path) -> None:
@@ -22,7 +23,7 @@ def run(config: dict[str, Any], out: Path) -> None:
     )
     score = Score.parse(config.pop("score"), "score")
     result = simulate(Simulation.parse(config), score, detectors)
-    write_document(out / folder.SUMMARY, {"command": "synthetic", **result})
+    write_document(out / configs.SUMMARY, {"command": "synthetic", **result})
     with atomic_write(out / "synthetic.png") as file:
         synthetic_figure(result).savefig(file, format="png", dpi=130)
     print("Streams with an alarm:")

@@ -8,28 +8,21 @@ from typing import Any
 import numpy as np
 import torch
 
-from ecusum_fast.engine.checks import cache_probes
-from ecusum_fast.engine.checks.comparison import MismatchError, compare, compare_rows
-from ecusum_fast.engine.checks.probes import PROBES, Subject, probes_for
+from ecusum_fast.engine.checks import cache_cases
+from ecusum_fast.engine.checks.cases import CASES, cases_for
+from ecusum_fast.engine.checks.comparison import compare, compare_rows
+from ecusum_fast.engine.checks.setup import KernelSetup
 from ecusum_fast.engine.graphs import Capture
+from ecusum_fast.engine.models.general.reference import full_precision
+from ecusum_fast.engine.models.network import with_kernels
+from ecusum_fast.engine.paging.batch import DRAFTED, Batch
+from ecusum_fast.engine.paging.scheduler import Scheduler
+from ecusum_fast.engine.paging.sequence import Sequence
 from ecusum_fast.engine.runner import Runner
 from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.kernels.support.runs import TARGET
-from ecusum_fast.models.general.reference import full_precision
-from ecusum_fast.models.network import with_kernels
-from ecusum_fast.scheduling.batch import DRAFTED, Batch
-from ecusum_fast.scheduling.scheduler import Scheduler
-from ecusum_fast.scheduling.sequence import Request, Sequence
-
-__all__ = [
-    "Check",
-    "MismatchError",
-    "Subject",
-    "capture_and_check",
-    "check_kernel",
-    "check_kernels",
-]
+from ecusum_fast.scheduling.sequence import Request
 
 # These work in float32 on any logits, and their tokens must match exactly.
 _ON_LOGITS = "decode_step", "greedy", "score", "divergence"
@@ -56,31 +49,31 @@ def attempt(name: str, check: Callable[[], None]) -> Check:
     return Check(name)
 
 
-def _check_probe(
-    probe: Callable[[Subject], Iterator[torch.Tensor]], subject: Subject, dtype: torch.dtype
+def _check_case(
+    probe: Callable[[KernelSetup], Iterator[torch.Tensor]], setup: KernelSetup, dtype: torch.dtype
 ) -> None:
-    reference = replace(subject, kernels=load_kernels("reference"), device=torch.device("cpu"))
-    for actual, expected in zip(probe(subject), probe(reference), strict=True):
+    reference = replace(setup, kernels=load_kernels("reference"), device=torch.device("cpu"))
+    for actual, expected in zip(probe(setup), probe(reference), strict=True):
         compare(actual, expected, dtype)
 
 
-def verify_kernel(name: str, subject: Subject) -> None:
+def verify_kernel(name: str, setup: KernelSetup) -> None:
     """Raise unless that kernel gives the reference's results."""
-    _check_probe(PROBES[name], subject, torch.float32 if name in _ON_LOGITS else subject.dtype)
+    _check_case(CASES[name], setup, torch.float32 if name in _ON_LOGITS else setup.dtype)
 
 
-def verify_cache(subject: Subject, kv_dtype: str) -> None:
+def verify_cache(setup: KernelSetup, kv_dtype: str) -> None:
     """The same for the two kernels that meet a cache of that type."""
-    for probe in cache_probes.rotary, cache_probes.attention:
-        _check_probe(probe, replace(subject, kv_dtype=kv_dtype), subject.dtype)
+    for probe in cache_cases.rotary, cache_cases.attention:
+        _check_case(probe, replace(setup, kv_dtype=kv_dtype), setup.dtype)
 
 
-def check_kernel(name: str, subject: Subject) -> Check:
-    return attempt(name, partial(verify_kernel, name, subject))
+def check_kernel(name: str, setup: KernelSetup) -> Check:
+    return attempt(name, partial(verify_kernel, name, setup))
 
 
-def check_kernels(subject: Subject) -> list[Check]:
-    return [check_kernel(name, subject) for name in probes_for(subject)]
+def check_kernels(setup: KernelSetup) -> list[Check]:
+    return [check_kernel(name, setup) for name in cases_for(setup)]
 
 
 def _prefilled(runner: Runner) -> Scheduler:
@@ -89,8 +82,8 @@ def _prefilled(runner: Runner) -> Scheduler:
     scheduler = runner.scheduler()
     for index in range(min(3, capacity.max_batch, (capacity.pages + 1) // 2)):
         prompt = [(7 * index + 3 * offset) % runner.state.vocab for offset in range(4 + index)]
-        scheduler.add(Sequence(Request(index, "check", 0, prompt), RowSettings(key=index), 8))
-    while scheduler.waiting or any(sequence.pending > 1 for sequence in scheduler.running):
+        scheduler.add(Sequence(Request(index, "check", 0, prompt)))
+    while scheduler.waiting or any(sequence.pending_tokens > 1 for sequence in scheduler.running):
         chunks = [c._replace(size=c.size - c.draws, draws=False) for c in scheduler.schedule()]
         chunks = [chunk for chunk in chunks if chunk.size]
         if chunks:
@@ -100,12 +93,14 @@ def _prefilled(runner: Runner) -> Scheduler:
 
 
 def _rewinder(runner: Runner, batch: Batch) -> Callable[[], None]:
-    """A function that puts back what a step of that batch changes, so that it can run again."""
+    """Return a function that resets what a step of that batch changes, so that it can run again."""
     targets = [] if batch.runs is None else batch.runs[:, TARGET].tolist()
     saved = [memory.states[targets] for memory in runner.memories]
 
     def rewind() -> None:
         runner.record.zero_()
+        for sequence in batch.drawing:
+            runner.state.load(sequence.slot, RowSettings(key=sequence.request.index))
         for memory, states in zip(runner.memories, saved, strict=True):
             memory.states[targets] = states
 
@@ -129,9 +124,10 @@ def _trial_batch(runner: Runner, mixed: bool) -> tuple[Scheduler, Batch]:
 
 def _check_replay(runner: Runner, mixed: bool, drafted: bool) -> None:
     """Run one padded step from a graph, and then eagerly on the same kernels."""
-    scheduler, batch = _trial_batch(runner, mixed)  # Each staging loads the same monitors.
+    scheduler, batch = _trial_batch(runner, mixed)
     rewind = _rewinder(runner, batch)
     if drafted:
+        rewind()
         _add_draft(runner, batch)
     rewind()
     replayed = torch.tensor(runner.step(batch.plan(scheduler)))

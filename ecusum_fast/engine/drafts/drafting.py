@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from ecusum_fast.engine.capacity import Capacity
+from ecusum_fast.engine.controlled import ControlledSequence
 from ecusum_fast.engine.cost import Step, Work
 from ecusum_fast.engine.drafts import guessing
+from ecusum_fast.engine.paging.batch import CACHED, DRAFTED, PAGES, SIZE, SLOT, Batch
+from ecusum_fast.engine.paging.scheduler import Scheduler
 from ecusum_fast.kernels.attention.paging import PAGE
 from ecusum_fast.kernels.support.jit import helper, kernel
-from ecusum_fast.scheduling.batch import CACHED, DRAFTED, PAGES, SIZE, SLOT, Batch
-from ecusum_fast.scheduling.scheduler import Scheduler
 
 LEAST_GAIN = 0.15  # However free its row seems, a token that is less likely is not drafted.
 RANKS = 128  # Gains are ranked by a histogram, which is quicker than sorting them.
@@ -52,6 +53,17 @@ def _choose(gains: Any, last: int, quota: int, counts: Any) -> None:
                 counts[row], quota = column + 1, quota - (rank == last)
 
 
+def add_probe_guesses(batch: Batch[ControlledSequence], scheduler: Scheduler, room: int) -> None:
+    """Draft each probe's guess. One that finds no room waits for the next step."""
+    for index in batch.probing:
+        sequence = batch.sequences[index]
+        if guess := sequence.probe_guess[:room]:
+            count = scheduler.lend(sequence, len(guess))
+            batch.widen(count)
+            batch.drafts[index, :count], room = guess[:count], room - count
+            batch.table[[DRAFTED, PAGES], index] = count, len(sequence.pages)
+
+
 class Drafter:
     """Call `draft` before a step, while new sequences are still stale, and `observe` after it."""
 
@@ -60,13 +72,14 @@ class Drafter:
         tokens = min(4 * capacity.kv_tokens, 16_384 * capacity.max_batch)
         self._index = guessing.new_index(capacity.max_batch, tokens)
 
-    def draft(self, batch: Batch, scheduler: Scheduler) -> None:
+    def draft(self, batch: Batch[ControlledSequence], scheduler: Scheduler) -> None:
         """Add drafts to the batch, on pages that `scheduler` lends."""
         capacity, table = self._capacity, batch.table
         for sequence in batch.stale:
-            key, end = hash(tuple(sequence.request.prompt_ids)), sequence.prompt_length
+            key = hash(tuple(sequence.request.prompt_ids))
+            end = sequence.prompt_length + sequence.controller.transcript.limit
             tokens = np.array(sequence.tokens, np.int32)
-            guessing.load(self._index, sequence.slot, key, tokens, end + sequence.limit)
+            guessing.load(self._index, sequence.slot, key, tokens, end)
         rows, lengths = batch.tokens, table[CACHED] + table[SIZE]
         if (room := capacity.guess_room(rows, batch.drafted)) < 1:
             return
@@ -83,7 +96,7 @@ class Drafter:
 
         _choose(gains, int(ranks[best]), int(counts[best] - counts[best - 1]), table[DRAFTED])
         for index in np.flatnonzero(lengths + table[DRAFTED] > table[PAGES] * PAGE).tolist():
-            sequence = batch.chunks[index].sequence
+            sequence = batch.sequences[index]
             table[DRAFTED, index] = scheduler.lend(sequence, table.item(DRAFTED, index))
             table[PAGES, index] = len(sequence.pages)
 

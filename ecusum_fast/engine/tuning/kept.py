@@ -15,7 +15,7 @@ from filelock import FileLock
 
 from ecusum_fast.errors import UsageError
 from ecusum_fast.kernels import forms
-from ecusum_fast.storage.files import write_json
+from ecusum_fast.traces.storage.files import write_json
 
 logger = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from ecusum_fast.engine.checks.self_check import check_kernel
-from ecusum_fast.engine.checks.subject import Subject
+from ecusum_fast.engine.checks.setup import KernelSetup
 from ecusum_fast.engine.tuning import workloads
 from ecusum_fast.engine.tuning.stopwatch import Call, Stopwatch
 from ecusum_fast.errors import first_line
@@ -31,16 +31,16 @@ _CONTEXT = 2048
 _MOST_CACHE_BYTES = 1 << 28
 
 
-def with_blocks(subject: Subject, kernel: str, blocks: Any) -> Subject:
-    """The subject with one kernel's block sizes replaced."""
+def with_blocks(setup: KernelSetup, kernel: str, blocks: Any) -> KernelSetup:
+    """The setup with one kernel's block sizes replaced."""
     if kernel == "linear":
-        return replace(subject, product_blocks=(blocks,))
-    bound = partial(getattr(subject.kernels, kernel), blocks=blocks)
-    return replace(subject, kernels=replace(subject.kernels, **{kernel: bound}))  # type: ignore[arg-type]
+        return replace(setup, product_blocks=(blocks,))
+    bound = partial(getattr(setup.kernels, kernel), blocks=blocks)
+    return replace(setup, kernels=replace(setup.kernels, **{kernel: bound}))  # type: ignore[arg-type]
 
 
-def every_candidate(subject: Subject) -> Iterator[tuple[str, int, Subject]]:
-    """Each kernel that is tuned, the number of a candidate, and the subject with that candidate."""
+def every_candidate(setup: KernelSetup) -> Iterator[tuple[str, int, KernelSetup]]:
+    """Each kernel that is tuned, the number of a candidate, and the setup with that candidate."""
     pairs = zip(*triton_blocks.CANDIDATES.values(), strict=True)
     candidates: dict[str, Iterable] = {
         "attention": starmap(triton_blocks.AttentionBlocks, pairs),
@@ -49,11 +49,11 @@ def every_candidate(subject: Subject) -> Iterator[tuple[str, int, Subject]]:
     }
     for kernel, choices in candidates.items():
         for number, blocks in enumerate(choices, start=1):
-            yield kernel, number, with_blocks(subject, kernel, blocks)
+            yield kernel, number, with_blocks(setup, kernel, blocks)
 
 
-def _problem(subject: Subject, kernel: str, blocks: Any) -> str | None:
-    return check_kernel(kernel, with_blocks(subject, kernel, blocks)).problem
+def _problem(setup: KernelSetup, kernel: str, blocks: Any) -> str | None:
+    return check_kernel(kernel, with_blocks(setup, kernel, blocks)).problem
 
 
 def _spelled(blocks: Any) -> str:
@@ -66,39 +66,39 @@ class Tuner:
     """`kept` has the choices of earlier runs and takes new ones. `chosen` has those of this run."""
 
     def __init__(
-        self, subject: Subject, kept: dict[str, Any], stopwatch: Callable[[], Stopwatch]
+        self, setup: KernelSetup, kept: dict[str, Any], stopwatch: Callable[[], Stopwatch]
     ) -> None:
-        self._subject, self._kept, self._make_stopwatch = subject, kept, stopwatch
+        self._setup, self._kept, self._make_stopwatch = setup, kept, stopwatch
         self.chosen: dict[str, str] = {}
 
     def tuned_kernels(self, names: Container[str] = ("attention", "decode_step")) -> Kernels:
-        """The subject's kernels, with those of these names bound to their choices."""
-        subject = self._subject
+        """The setup's kernels, with those of these names bound to their choices."""
+        setup = self._setup
         if "attention" in names:
             both = triton_blocks.AttentionBlocks(*map(self._attention, ("single", "longer")))
-            subject = with_blocks(subject, "attention", both)
+            setup = with_blocks(setup, "attention", both)
         if "decode_step" in names:
-            subject = with_blocks(subject, "decode_step", self._decode_step())
-        return subject.kernels
+            setup = with_blocks(setup, "decode_step", self._decode_step())
+        return setup.kernels
 
     def tune_products(self, products: Sequence[PackedLinear], library: bool) -> None:
         """With `library`, expanding a layer for cuBLAS is one more candidate."""
 
         def choose(product: PackedLinear, rows: int, candidates: Sequence, call: Callable) -> Any:
             (outputs, inputs), kind = product.weight.shape, product.weight.kind
-            subject = replace(self._subject, packed=(kind,))
+            setup = replace(self._setup, packed=(kind,))
             return self._choose(
                 f"linear, {outputs} x {inputs} of {kind.coding.bits} bits, up to {rows} rows",
                 f"{kind} {library}",
                 candidates,
                 lambda blocks: [call(blocks)],
-                lambda blocks: _problem(subject, "linear", blocks) if blocks else None,
+                lambda blocks: _problem(setup, "linear", blocks) if blocks else None,
             )
 
         choose_routes(products, choose, library)
 
     def _attention(self, variant: str) -> triton_blocks.Blocks:
-        s, _ = max(self._subject.each_attention(), key=lambda pair: not pair[1].window)
+        s, _ = max(self._setup.each_attention(), key=lambda pair: not pair[1].window)
         heads, kv_heads, dim = s.shape.heads, s.shape.kv_heads, s.shape.head_dim
         sequence_bytes = _CONTEXT // PAGE * page_bytes(kv_heads, dim, s.dtype)
         many = max(1, min(128, _MOST_CACHE_BYTES // sequence_bytes))
@@ -113,11 +113,11 @@ class Tuner:
             f"{heads} {kv_heads} {dim} {s.kv_dtype}",
             triton_blocks.CANDIDATES[variant],
             lambda blocks: [partial(load.call, blocks=both(blocks)) for load in loads()],
-            lambda blocks: _problem(self._subject, "attention", both(blocks)),
+            lambda blocks: _problem(self._setup, "attention", both(blocks)),
         )
 
     def _decode_step(self) -> Any:
-        s = self._subject
+        s = self._setup
         cases = (4, RowSettings()), (256, RowSettings()), (64, RowSettings(min_p=0, top_p=0.95))
         loads = cache(
             lambda: [
@@ -141,7 +141,7 @@ class Tuner:
         problem: Callable[[Any], str | None],
     ) -> Any:
         """The kept choice for that name and those sizes, or else the winner of a trial."""
-        key, spelled = f"{name}: {sizes} {self._subject.dtype}", [*map(_spelled, candidates)]
+        key, spelled = f"{name}: {sizes} {self._setup.dtype}", [*map(_spelled, candidates)]
         if self._kept.get(key) not in spelled:
             self._kept[key] = _spelled(self._trial(name, candidates, calls, problem))
         self.chosen[name] = self._kept[key]

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ecusum_fast.engine.checks.subject import Subject
+from ecusum_fast.engine.checks.setup import KernelSetup
+from ecusum_fast.engine.paging.pages import pages_for
 from ecusum_fast.kernels.attention.paging import PAGE, PagedBatch, page_bytes, tile_tokens
 from ecusum_fast.kernels.decode_step.layout import RECORD_WIDTH
 from ecusum_fast.kernels.decode_step.state import DecodeState, RowSettings
-from ecusum_fast.scheduling.pages import pages_for
 
 HISTORY = 128  # tokens before a timed decode step, so that the monitor's windows are full
 _PERIOD = 1_000_003  # A prime, so that no two rows of a large tensor are alike.
@@ -36,14 +36,14 @@ class Limits(NamedTuple):
         return max(moved_bytes / self.bytes_per_second, operations / self.operations_per_second)
 
 
-def noise(s: Subject, *shape: int) -> torch.Tensor:
-    """Normal values like `Subject.random`, but repeated on the device, which is far quicker."""
+def noise(s: KernelSetup, *shape: int) -> torch.Tensor:
+    """Normal values like `KernelSetup.random`, but repeated on the device, which is far quicker."""
     count = math.prod(shape)
     return s.random(min(count, _PERIOD)).repeat(-(-count // _PERIOD))[:count].view(shape)
 
 
-def measure_limits(s: Subject, seconds: Callable[[Callable[[], object]], float]) -> Limits:
-    """Time a copy far larger than any cache, and a square product in the subject's type."""
+def measure_limits(s: KernelSetup, seconds: Callable[[Callable[[], object]], float]) -> Limits:
+    """Time a copy far larger than any cache, and a square product in the setup's type."""
     size, side = (1 << 29, 8192) if s.device.type == "cuda" else (1 << 26, 1024)
     if s.shape.hidden < 256:  # A toy model's figures are not worth that much time.
         size, side = 1 << 20, 128
@@ -55,14 +55,14 @@ def measure_limits(s: Subject, seconds: Callable[[Callable[[], object]], float])
     return Limits(2 * source.nbytes / copying, 2 * side**3 / seconds(partial(product, x)))
 
 
-def peaked_logits(s: Subject, rows: int) -> torch.Tensor:
+def peaked_logits(s: KernelSetup, rows: int) -> torch.Tensor:
     """Eight tokens of each row stand out of the noise, as after a trained model."""
     places = torch.randint(s.vocab, (rows, 8), generator=torch.Generator().manual_seed(rows))
     logits = noise(s, rows, s.shape.logits) * 2
     return logits.scatter_(1, places.to(s.device), 18 + s.random(rows, 8))
 
 
-def decode_step(s: Subject, logits: torch.Tensor, sampler: RowSettings) -> Workload:
+def decode_step(s: KernelSetup, logits: torch.Tensor, sampler: RowSettings) -> Workload:
     """One token for each row of the logits, with the monitor on."""
     rows = len(logits)
     state = DecodeState(rows, s.vocab, s.device)
@@ -73,7 +73,7 @@ def decode_step(s: Subject, logits: torch.Tensor, sampler: RowSettings) -> Workl
     return Workload(call, logits.nbytes)
 
 
-def attention(s: Subject, sequences: int, context: int, new: int = 1) -> Workload:
+def attention(s: KernelSetup, sequences: int, context: int, new: int = 1) -> Workload:
     """One layer's, for the last `new` tokens of each context, whose pages lie in a random order.
 
     The plan of its pieces is made in the first call and then kept, as a step's layers share it.

@@ -13,21 +13,6 @@ from ecusum_fast.monitor.detectors.positional import Positional
 from ecusum_fast.monitor.detectors.redundancy import Redundancy
 from ecusum_fast.monitor.detectors.shiryaev_roberts import ShiryaevRoberts
 
-__all__ = [
-    "Cycle",
-    "Detector",
-    "ECusum",
-    "EProcess",
-    "EntropyRatio",
-    "Incremental",
-    "Length",
-    "Martingale",
-    "Positional",
-    "Redundancy",
-    "ShiryaevRoberts",
-    "named_detector",
-]
-
 _KINDS = ECusum, EProcess, ShiryaevRoberts, Martingale, EntropyRatio, Length, Positional
 BUILT_IN: dict[str, Detector] = {
     detector.name: detector for detector in (kind() for kind in (*_KINDS, Redundancy, Cycle))

@@ -12,7 +12,7 @@ from pydantic import Field, model_validator
 from ecusum_fast.errors import UsageError
 from ecusum_fast.monitor.recursions import accumulate
 from ecusum_fast.monitor.scores import Scores
-from ecusum_fast.settings import Plugin
+from ecusum_fast.settings.base import Plugin
 
 
 def just_above(value: float) -> float:
@@ -33,7 +33,6 @@ class Detector(Plugin):
     delta: float = Field(default=0.05, gt=0, lt=1)
     tau: float | None = None
 
-    alarm_bit: ClassVar[int | None] = None  # the kernel's flag, if it computes the statistic
     needs: ClassVar[tuple[str, ...]] = ()  # "entropy", "logprob": what a trace must come with
     needs_baseline: ClassVar[bool] = True  # calibration spends traces on `mu0` and `adapted`
 

@@ -2,14 +2,12 @@
 
 import numpy as np
 
-from ecusum_fast.kernels.decode_step.layout import E_PROCESS_ALARM
 from ecusum_fast.monitor.detectors.base import Detector
 from ecusum_fast.monitor.scores import Scores
 
 
 class EProcess(Detector):
     name: str = "e_process"
-    alarm_bit = E_PROCESS_ALARM
 
     def statistic(self, scores: Scores) -> np.ndarray:
         return self.sums(scores)[1]

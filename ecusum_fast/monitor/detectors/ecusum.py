@@ -2,14 +2,12 @@
 
 import numpy as np
 
-from ecusum_fast.kernels.decode_step.layout import CUSUM_ALARM
 from ecusum_fast.monitor.detectors.base import Detector
 from ecusum_fast.monitor.scores import Scores
 
 
 class ECusum(Detector):
     name: str = "ecusum"
-    alarm_bit = CUSUM_ALARM
 
     def statistic(self, scores: Scores) -> np.ndarray:
         return self.sums(scores)[0]

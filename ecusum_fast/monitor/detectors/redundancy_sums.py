@@ -16,9 +16,10 @@ from ecusum_fast.kernels.support.jit import helper, kernel
 
 # What the index keeps for each token and n-gram length.
 _SLOT, _DISPLACED, TIMES = range(3)
-# The words of a handle: three sizes, the addresses of the arrays, and a float.
-_SIZE, _RESET_COUNT, _SLOTS, _TOKENS, _FORCED, _RESETS, _VALUES = range(7)
-_SETTINGS, _TABLES, _HISTORY, _SUMS, _INDEXED, _THRESHOLD = range(7, 13)
+# The words of a handle: the tokens that stand and those that have a value, three sizes, the
+# addresses of the arrays, and a float.
+_LENGTH, _KNOWN, _SIZE, _RESET_COUNT, _SLOTS, _TOKENS, _FORCED, _RESETS, _VALUES = range(9)
+_SETTINGS, _TABLES, _HISTORY, _SUMS, _INDEXED, _THRESHOLD, HANDLE_WORDS = range(9, 16)
 _WEIGHTS = np.random.default_rng(0).integers(2**32, size=64, dtype=np.uint64)
 
 
@@ -80,13 +81,13 @@ def advance_sums(
         sums[t, 0], sums[t, 1], values[t] = level, loop, level + loop_weight * loop
 
 
-def make_handle(
-    threshold: float, arrays: Sequence[np.ndarray], memory: Sequence[np.ndarray]
-) -> np.ndarray:
-    """arrays: the tokens, the forced flags, the resets and the values."""
+def fill_handle(
+    handle: np.ndarray, threshold: float, arrays: Sequence[np.ndarray], memory: Sequence[np.ndarray]
+) -> None:
+    """`arrays` are the tokens, the forced flags, the resets and the values."""
     sizes = len(arrays[0]), len(arrays[2]), memory[1].shape[1]
     addresses = (array.ctypes.data for array in (*arrays, *memory))
-    return np.array([*sizes, *addresses, np.float64(threshold).view(np.int64)], np.int64)
+    handle[_SIZE:] = *sizes, *addresses, np.float64(threshold).view(np.int64)
 
 
 @njit(inline="always")
@@ -95,13 +96,13 @@ def _array(handle: Any, word: int, element: Any, shape: Any) -> Any:
 
 
 @helper
-def _stage(handle: Any, record: Any, first: int, start: int, end: int) -> None:
+def _stage(handle: Any, token_ids: Any, first: int, start: int, end: int) -> None:
     """Write the tokens, and ask for their slots: each is a miss of the cache, and of the TLB."""
     tokens = simd.pointer(handle[_TOKENS], np.int64)
     settings = simd.pointer(handle[_SETTINGS], np.float64)
     history = simd.pointer(handle[_HISTORY], np.int32)
     for t in range(start, end):
-        tokens[t] = record[first + t - start, 0]
+        tokens[t] = token_ids[first + t - start]
         for kind in range(2):
             n, slot = int(settings[2 * kind]), kind * handle[_SLOTS]
             if t + 1 >= n:
@@ -113,37 +114,33 @@ def _stage(handle: Any, record: Any, first: int, start: int, end: int) -> None:
 
 
 @kernel()
-def advance_together(watches: Any, record: Any, runs: Any, verdicts: Any) -> None:
-    """Try each run of `record`'s rows after a watch's tokens: 1 if all alarm, and 2 if none does.
-
-    watches: [3, runs], the address of a handle or 0, the tokens that it has scored, and that it
-    holds. No watch takes the tokens: what lies past its length counts for nothing until it does.
-    """
+def advance_together(addresses: Any, token_ids: Any, runs: Any, verdicts: Any) -> None:
+    """Append a run of tokens at each handle. Its verdict is 1 if all alarm, and 2 if none does."""
+    for address in addresses:
+        simd.prefetch(simd.pointer(address, np.int64), 0, HANDLE_WORDS + 8)
+    for address in addresses:
+        if address:
+            h = simd.pointer(address, np.int64)
+            simd.prefetch(simd.pointer(h[_TOKENS], np.int64), h[_LENGTH] - 32, h[_LENGTH] + 8)
     for index in range(len(runs)):
-        simd.prefetch(simd.pointer(watches[0, index], np.int64), 0, _THRESHOLD + 8)
-    for index in range(len(runs)):
-        if watches[0, index]:
-            tokens = simd.pointer(simd.pointer(watches[0, index], np.int64)[_TOKENS], np.int64)
-            simd.prefetch(tokens, watches[2, index] - 32, watches[2, index] + 8)
-    for index in range(len(runs)):
-        first, last, start = runs[index, 0], runs[index, 1] - 1, watches[2, index]
-        handle, end = simd.pointer(watches[0, index], np.int64), start + last + 1 - first
-        if watches[0, index] and end <= handle[_SIZE] and record[last, 0] >= 0:
-            _stage(handle, record, first, start, end)
+        first, last, h = runs[index, 0], runs[index, 1], simd.pointer(addresses[index], np.int64)
+        if addresses[index] and h[_LENGTH] + last - first <= h[_SIZE] and token_ids[last - 1] >= 0:
+            _stage(h, token_ids, first, h[_LENGTH], h[_LENGTH] + last - first)
         else:
-            watches[0, index] = 0
+            addresses[index] = 0
     for index in range(len(runs)):
-        if not watches[0, index]:
+        if not addresses[index]:
             continue
-        h, start = simd.pointer(watches[0, index], np.int64), watches[2, index]
-        size, end = h[_SIZE], start + runs[index, 1] - runs[index, 0]
+        h = simd.pointer(addresses[index], np.int64)
+        size, start = h[_SIZE], h[_LENGTH]
+        end = start + runs[index, 1] - runs[index, 0]
         values = _array(h, _VALUES, np.float64, size)
-        threshold = simd.pointer(watches[0, index], np.float64)[_THRESHOLD]
+        threshold = simd.pointer(addresses[index], np.float64)[_THRESHOLD]
         advance_sums(
             _array(h, _TOKENS, np.int64, size),
             _array(h, _FORCED, np.bool_, size),
             _array(h, _RESETS, np.int64, h[_RESET_COUNT]),
-            watches[1, index],
+            h[_KNOWN],
             end,
             values,
             _array(h, _SETTINGS, np.float64, 6),
@@ -152,6 +149,7 @@ def advance_together(watches: Any, record: Any, runs: Any, verdicts: Any) -> Non
             _array(h, _SUMS, np.float64, (size, 2)),
             _array(h, _INDEXED, np.int64, 1),
         )
+        h[_LENGTH] = h[_KNOWN] = end
         alarms = quiet = True
         for t in range(start, end):
             alarms, quiet = alarms and values[t] >= threshold, quiet and values[t] < threshold

@@ -1,0 +1,1 @@
+"""The native scheduler decides which tokens run in a step, and who holds which page."""

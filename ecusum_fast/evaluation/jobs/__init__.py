@@ -1,0 +1,1 @@
+"""Runs: decode a data set, grade it, save it and summarise it."""

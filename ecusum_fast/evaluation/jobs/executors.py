@@ -1,0 +1,85 @@
+"""Where a run's sequences are decoded. One executor stays loaded from one job to the next."""
+
+import gc
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Protocol
+
+from ecusum_fast.evaluation.jobs.job import Job
+from ecusum_fast.evaluation.jobs.ray_executor import RayExecutor
+from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.backend import Activity
+from ecusum_fast.scheduling.sequence import Request
+from ecusum_fast.settings import DecoderSettings, EngineSettings
+from ecusum_fast.tasks.vocabulary import Vocabulary
+from ecusum_fast.traces.trace import Trace
+
+
+class Executor(Protocol):
+    vocabulary: Vocabulary
+
+    def configure(self, engine: EngineSettings) -> None:
+        """Take new engine settings without loading the model again."""
+
+    def describe(self) -> dict[str, Any]: ...
+
+    def stream(
+        self, recipe: Recipe, requests: Iterable[Request], prompt_lengths: set[int]
+    ) -> Iterator[list[Trace]]:
+        """Yield the finished traces, or an empty list, about once a step."""
+
+    def activity(self) -> Activity:
+        """Of the latest `stream`."""
+
+    def close(self) -> None: ...
+
+
+class LocalExecutor:
+    def __init__(self, settings: DecoderSettings) -> None:
+        from ecusum_fast.decoder import Decoder
+
+        self.decoder = Decoder.from_settings(settings)
+        self.vocabulary = self.decoder.vocabulary
+        self._activity: Callable[[], Activity] = Activity
+
+    def configure(self, engine: EngineSettings) -> None:
+        self._activity = Activity  # It holds the old pool.
+        self.decoder.configure(engine)
+
+    def describe(self) -> dict[str, Any]:
+        return self.decoder.describe()
+
+    def stream(
+        self, recipe: Recipe, requests: Iterable[Request], prompt_lengths: set[int]
+    ) -> Iterator[list[Trace]]:
+        generation = self.decoder.start(recipe)
+        generation.check(prompt_lengths)
+        self._activity = generation.activity
+        return generation.stream(requests)
+
+    def activity(self) -> Activity:
+        return self._activity()
+
+    def close(self) -> None:
+        del self.decoder, self._activity
+
+
+_loaded: dict[Any, Executor] = {}
+
+
+def release_executor() -> None:
+    while _loaded:
+        _loaded.popitem()[1].close()
+    gc.collect()
+
+
+def executor_for(job: Job) -> Executor:
+    """The last job's executor if it has the same model; otherwise that one is freed first."""
+    key = job.decoder.changed(engine=EngineSettings()), job.executor
+    if key not in _loaded:
+        release_executor()
+        on_ray = job.executor.name == "ray"
+        _loaded[key] = (
+            RayExecutor(job.decoder, job.executor) if on_ray else LocalExecutor(job.decoder)
+        )
+    _loaded[key].configure(job.engine)
+    return _loaded[key]
