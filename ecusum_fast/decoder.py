@@ -145,7 +145,7 @@ class Decoder:
             self.configure(self.settings.engine)
 
     def twin(self, engine: EngineSettings) -> "Decoder":
-        """Another decoder on the same weights, with pools of its own."""
+        """Return another decoder on the same weights, with its own memory for caches."""
         other = copy.copy(self)
         del other.engine
         other.configure(engine)
@@ -156,7 +156,7 @@ class Decoder:
         return self.vocabulary.tokenizer
 
     def describe(self) -> dict[str, Any]:
-        """What `auto` came to on this machine, and what the self-check switched off."""
+        """Return what `auto` came to on this machine, and what the self-check switched off."""
         model, runner = self.engine.model, self.engine.runner
         return {
             "precision": model.precision,
@@ -179,7 +179,7 @@ class Decoder:
         }
 
     def start(self, recipe: Recipe) -> Generation[NativeBackend]:
-        """The one way to the engine: `submit` requests to it, `step` it, and `cancel` any.
+        """Start a generation: `submit` requests to it, `step` it, and `cancel` any of them.
 
         It replaces the generation before it.
         """
@@ -191,7 +191,7 @@ class Decoder:
         policy: str | Policy | None = None,
         **keywords: Any,
     ) -> list[Trace]:
-        """The traces of `stream`, with the samples of each prompt in the order of the prompts."""
+        """Return the traces of `stream`, with each prompt's samples in the order of the prompts."""
         return sorted(self.stream(prompts, policy, **keywords), key=lambda trace: trace.index)
 
     def stream(
@@ -295,7 +295,7 @@ class Decoder:
         score: Score | None = None,
         **settings: Any,
     ) -> list[Trace]:
-        """A trace of each continuation, as if its tokens had been drawn after its prompt.
+        """Return a trace of each continuation, as if its tokens had been drawn after its prompt.
 
         Prompts are read as in `stream`, and a lone one serves every continuation. That is text,
         token ids, or a trace, whose injected tokens and backtracks then count as such.

@@ -21,6 +21,6 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> UsageError:
 
 
 def first_line(error: BaseException) -> str:
-    """A library's error, short enough to quote."""
+    """Return a library's error, short enough to quote."""
     lines = str(error).strip().splitlines()
     return lines[0] if lines else type(error).__name__

@@ -24,7 +24,7 @@ def print_table(rows: Sequence[dict[str, Any]]) -> None:
 
 
 def print_at_k(rows: Sequence[dict[str, Any]]) -> None:
-    """A line for each k of each row that has several samples of its items."""
+    """Print a line for each k of each row that has several samples of its items."""
     lines = [
         {"name": row["name"], "k": k, "pass@k": passed, "maj@k": row["maj_at_k"][k]}
         for row in rows
@@ -35,12 +35,12 @@ def print_at_k(rows: Sequence[dict[str, Any]]) -> None:
 
 
 def with_ranges(figures: dict[str, Any], ranges: dict[str, Any]) -> dict[str, Any]:
-    """A row of `print_table`, in which each figure that has a range shows it."""
+    """Return a row for `print_table` in which each figure that has a range shows it."""
     return {k: {"value": v, **ranges[k]} if ranges.get(k) else v for k, v in figures.items()}
 
 
 def print_comparison(rows: Sequence[dict[str, Any]]) -> None:
-    """Rows of `analysis.comparison`. Brackets hold 95% intervals over items."""
+    """Print rows of `analysis.comparison`. Brackets hold 95% intervals over items."""
     print_table([{key: row[key] for key in ("name", "n", *headline(rows))} for row in rows])
     print_at_k(rows)
     keys = "name", *PAIRED, *FAILURES

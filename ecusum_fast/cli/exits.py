@@ -13,7 +13,7 @@ _SHOWN = "tokens_saved", "answers_changed", "accuracy_change", "exited"
 
 
 def take_exit(config: dict[str, Any]) -> tuple[Exit, list[float]]:
-    """The settings at the first `exit.delta`, and all of those."""
+    """Return the settings at the first `exit.delta`, and the list of all its values."""
     values = {key: value for key, value in config.pop("exit", {}).items() if value is not None}
     deltas = values.pop("delta", Exit().delta)
     if deltas == []:

@@ -57,7 +57,7 @@ def _log_to_stderr() -> None:
 
 
 def run_task(config: Any) -> Any:
-    """One Hydra job. Launchers may call it in another process."""
+    """Run one Hydra job. Launchers may call it in another process."""
     from hydra.core.hydra_config import HydraConfig
     from omegaconf import OmegaConf
 

@@ -27,7 +27,7 @@ _CHANGES = "accuracy_difference", "token_overhead"
 
 
 def _values(override: Override) -> list[str]:
-    """Every value of an axis, or the two ends of an interval. No trial lands on a float's end."""
+    """Return an axis's values, or an interval's two ends. No trial lands on a float's end."""
     key = override.get_key_element()
     sweep: Any = override.value()
     if override.is_interval_sweep():
@@ -41,7 +41,7 @@ def _values(override: Override) -> list[str]:
 
 
 def _cells(config: DictConfig) -> Iterator[tuple[list[str], list[str]]]:
-    """Each cell's overrides, and the swept ones among them. A search tries an axis at a time."""
+    """Return each cell's overrides, and which are swept. A search tries an axis at a time."""
     params = config.hydra.sweeper.get("params") or {}
     lines = [*(f"{key}={value}" for key, value in params.items()), *config.hydra.overrides.task]
     parsed = OverridesParser.create().parse_overrides(lines)

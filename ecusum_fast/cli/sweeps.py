@@ -79,7 +79,7 @@ def sweep_folder() -> Path | None:
 
 
 def varies_control(sweep: Path) -> bool:
-    """Whether any two jobs can share a vanilla run. Optuna leaves no list of axes: assume so."""
+    """Tell whether two jobs can share a vanilla run. Optuna lists no axes, so assume they can."""
     listing = sweep / SWEEP_LISTING
     hydra = yaml.safe_load(listing.read_text())["hydra"] if listing.exists() else None
     if hydra is None or hydra["sweeper"].get("params"):

@@ -30,16 +30,16 @@ class Capacity:
 
     @property
     def max_rows(self) -> int:
-        """The most tokens of a step with drafts, and the most rows of logits of any step."""
+        """Return the most tokens of a step with drafts, which bounds any step's rows of logits."""
         return self.max_batch + max(self.draft_rows, self.probe_rows)
 
     @property
     def guess_rows(self) -> int:
-        """The most guessed tokens of a step. A recurrent model needs a row of its log for each."""
+        """Return the most guesses of a step. A recurrent model needs a log row for each one."""
         return self.max_rows - self.max_batch if self.states else self.max_rows
 
     def guess_room(self, rows: int, guessed: int) -> int:
-        """How many more guesses fit a step of that many rows, of which some are guesses."""
+        """Return how many more guesses fit a step of that many rows, some of them guesses."""
         return min(self.max_rows - rows, self.guess_rows - guessed)
 
     @property
@@ -54,7 +54,7 @@ def longest_tile(network: AnyNetwork) -> int:
 def draft_sizes(
     network: AnyNetwork, max_batch: int, asked: int | None, on_cpu: bool
 ) -> tuple[int, int]:
-    """`Capacity.draft_tokens` and `draft_rows`."""
+    """Return the values of `Capacity.draft_tokens` and `draft_rows`."""
     tokens = 31 if asked is None else asked
     if asked is None and network.kernels.name == "triton":
         # With the drawn token they fill one tile of attention, which reads the cache once.
@@ -64,7 +64,7 @@ def draft_sizes(
 
 
 def token_bytes(network: AnyNetwork, kv_dtype: str = "auto") -> int:
-    """Of the KV cache."""
+    """Return the bytes that one token takes in the KV cache."""
     pages = (
         page_bytes(a.kv_heads, a.head_dim, network.dtype, kv_dtype) for a in network.attentions
     )
@@ -72,7 +72,7 @@ def token_bytes(network: AnyNetwork, kv_dtype: str = "auto") -> int:
 
 
 def scored_tokens(network: AnyNetwork) -> int:
-    """The most given tokens that a step scores, since each has a row of logits."""
+    """Return the most given tokens that a step scores, since each has a row of logits."""
     size = network.kernels.activation_dtype(network.dtype).itemsize
     return max(1, _SCORED_BYTES // (size * network.shape.logits))
 
@@ -82,7 +82,7 @@ def state_bytes(network: AnyNetwork) -> int:
 
 
 def state_pool_bytes(network: AnyNetwork, capacity: Capacity) -> int:
-    """With the log."""
+    """Return the bytes of all recurrent states, with their log."""
     log = 2 * capacity.guess_rows * sum(carry.log_size for carry in network.carries)
     return capacity.states * state_bytes(network) + 4 * log
 

@@ -57,7 +57,7 @@ def _attention_price(network: AnyNetwork) -> float:
 
 
 def free_rows(network: AnyNetwork) -> float:
-    """About how many rows a product takes in the time that reading its weights does.
+    """Estimate how many rows a product takes in the time that reading its weights does.
 
     The guesses are low for each kind of device, since drafting too little loses nothing against
     plain decoding.
@@ -77,7 +77,7 @@ def free_rows(network: AnyNetwork) -> float:
 
 
 def _overlapped(reading: float, multiplying: Any) -> Any:
-    """The longer of the two, and a quarter more where they are equal."""
+    """Return the longer of two times, and a quarter more where they are equal."""
     return (reading**3 + multiplying**3) ** (1 / 3)
 
 
@@ -101,11 +101,11 @@ class Step:
         return FIXED + _overlapped(1.0, busy) + (attention + carrying) / reading
 
     def break_even(self) -> float:
-        """The gain at which a first drafted token pays. Later ones need more."""
+        """Return the gain at which a first drafted token pays. Later ones need more."""
         return self.rows * (self.time(1) / self.time(0) - 1)
 
     def best(self, drafted: np.ndarray, gains: np.ndarray) -> int:
-        """Which choice gives the most tokens a second. The first is to draft nothing."""
+        """Return the choice that gives the most tokens a second. The first is to draft nothing."""
         rates = (self.rows + gains) / self.time(drafted)
         choice = int(rates.argmax())
         return choice if rates[choice] >= WORTHWHILE * rates[0] else 0

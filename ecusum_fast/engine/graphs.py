@@ -22,7 +22,7 @@ def bucket_sizes(max_batch: int) -> list[int]:
 
 
 def mixed_layouts(capacity: Capacity, tile_tokens: int) -> list[StepLayout]:
-    """Ascending, up to a full batch beside 512 prompt tokens.
+    """Return layouts in ascending size, up to a full batch beside 512 prompt tokens.
 
     Past that, a step's launches matter little beside its products, and padding would cost more.
     """
@@ -36,7 +36,7 @@ def mixed_layouts(capacity: Capacity, tile_tokens: int) -> list[StepLayout]:
 
 
 def draft_layouts(capacity: Capacity, tile_tokens: int) -> list[StepLayout]:
-    """Ascending. Every token may draw, and any step of that many tokens fits."""
+    """Return layouts in ascending size. Any step of that many tokens fits, and all may draw."""
     layouts = []
     for tokens in bucket_sizes(capacity.max_rows)[1:] if capacity.draft_rows else ():
         singles, ragged = min(tokens, capacity.max_batch), min(tokens // 2, capacity.max_batch)

@@ -33,7 +33,7 @@ def item_names(item_ids: Sequence[str] | None, prompts: int) -> list[str]:
 
 
 def text_of(prompt: Any) -> str | None:
-    """What a trace keeps of it."""
+    """Return the text that a trace keeps of the prompt."""
     prompt = messages_text(prompt) if is_messages(prompt) else prompt
     return prompt if isinstance(prompt, str) else None
 

@@ -33,7 +33,7 @@ class StepLayout(NamedTuple):
         return [self.tokens] * 3 + [4 * self.tiles] + [self.rows] * 3
 
     def split(self, buffer: Any) -> list[Any]:
-        """The sections and then the page lists, as views of a tensor or an array."""
+        """Return the sections and then the page lists, as views of a tensor or an array."""
         views, start = [], 0
         for size in self.sections:
             views.append(buffer[start : start + size])
@@ -41,7 +41,7 @@ class StepLayout(NamedTuple):
         return [*views, buffer[start:]]
 
     def view(self, buffer: torch.Tensor) -> tuple[PackedTokens, torch.Tensor]:
-        """The network's input and each row's slot, as views of `buffer`."""
+        """Return the network's input and each row's slot, as views of `buffer`."""
         token_ids, positions, cells, tiles, sampled, slots, _, pages = self.split(buffer)
         decoding = self.singles is None and self.tiles == self.tokens
         paging = PagedBatch(tiles.view(-1, 4), pages, decoding, self.singles or 0, memo={})
@@ -51,7 +51,7 @@ class StepLayout(NamedTuple):
 
 @kernel()
 def _measure(table: Any, tile_sizes: Any) -> Any:
-    """The step's tokens, single tiles, longer tiles and rows."""
+    """Count the step's tokens, single tiles, longer tiles and rows."""
     tokens = singles = longer = rows = 0
     for chunk in range(table.shape[1]):
         size, _, slot, _, drafted = table[:, chunk]

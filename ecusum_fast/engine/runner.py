@@ -64,7 +64,7 @@ class Runner:
         return bool(self.draft_graphs) or not self.graphs
 
     def scheduler(self) -> Scheduler:
-        """A new one, for which the pools are empty."""
+        """Return a new scheduler, with every page and slot free."""
         c = self.capacity
         sizes = c.pages, c.max_batch, c.prefill_tokens
         if not self.memories:
@@ -73,7 +73,7 @@ class Runner:
         return RecurrentScheduler(*sizes, states, c.guess_rows)
 
     def staged(self, layout: StepLayout) -> PackedTokens:
-        """The network's input, as views of the buffers."""
+        """Return the network's input, as views of the buffers."""
         tokens, _ = layout.view(self.inputs)
         if not self.memories:
             return tokens
@@ -81,7 +81,7 @@ class Runner:
         return replace(tokens, runs=runs, memories=self.memories)
 
     def compute(self, layout: StepLayout) -> torch.Tensor:
-        """What a graph captures: no copy, no synchronisation, and shapes from `layout` alone."""
+        """Do what a graph captures: no copy, no synchronisation, and shapes from `layout` alone."""
         logits = self.network.forward(self.staged(layout), self.caches)
         if layout.rows:
             self._sample(logits, layout)
@@ -113,7 +113,7 @@ class Runner:
         return 0, None
 
     def step(self, batch: Batch) -> np.ndarray:
-        """The record of each chunk that draws, followed by its draft's, until the next step.
+        """Return the record of each drawing chunk, then its draft's. It lasts until the next step.
 
         Reading it is the step's one synchronisation.
         """
@@ -128,7 +128,7 @@ class Runner:
         return self.record[: batch.rows].numpy(force=True)
 
     def step_reading(self, batch: Batch, wanted: list[int]) -> tuple[np.ndarray, torch.Tensor]:
-        """Like `step`, and also the logits of these of its tokens. No graph holds their number."""
+        """Do a `step`, and also return these tokens' logits. No graph holds their number."""
         layout = self.stage(batch)
         *_, drawing, _, _, _ = layout.split(self.inputs)
         sampled = torch.cat([drawing, drawing.new_tensor(wanted)])
@@ -138,7 +138,7 @@ class Runner:
         return self.record[: batch.rows].numpy(force=True), logits[layout.rows :]
 
     def list_next(self, counts: np.ndarray | None) -> None:
-        """How many likeliest tokens each row of the coming steps is to write to `listings`."""
+        """Set how many likeliest tokens each row of the coming steps writes to `listings`."""
         if self._lists or counts is not None:
             padded = np.full(len(self._listed), -1, np.int32)
             if counts is not None:
@@ -147,7 +147,7 @@ class Runner:
         self._lists = counts is not None
 
     def sample_outside_graphs(self) -> None:
-        """For a slow sampler, or one that waits for the device. Graphs hold the forward pass."""
+        """Keep a slow or waiting sampler out of the graphs, which then hold the forward pass."""
         network = self.network
         dtype, size = network.dtype, (self.capacity.max_rows, network.shape.logits)
         self._logits = torch.empty(size, dtype=dtype, device=network.device)
@@ -157,12 +157,12 @@ class Runner:
         self.graphs = self._capture_each(capture, bucket_sizes(self.capacity.max_batch))
 
     def capture_mixed(self, capture: Capture) -> None:
-        """The same for steps in which prompts or injected tokens join the decoding rows."""
+        """Capture the graphs of steps in which prompts or injected tokens join decoding rows."""
         layouts = mixed_layouts(self.capacity, self.tile_tokens)
         self.mixed_graphs = self._capture_each(capture, layouts)
 
     def capture_drafts(self, capture: Capture) -> None:
-        """And for steps with drafts."""
+        """Capture the graphs of steps with drafts."""
         layouts = draft_layouts(self.capacity, self.tile_tokens)
         self.draft_graphs = self._capture_each(capture, layouts)
 

@@ -77,11 +77,11 @@ class Scorer:
         return any(np.isnan(part).any() for part in self._scores)
 
     def columns(self) -> tuple[np.ndarray, np.ndarray]:
-        """The entropies and the log-probabilities."""
+        """Return the entropies and the log-probabilities."""
         return tuple(np.concatenate(self._scores).T.copy())
 
     def listings(self) -> np.ndarray:
-        """Rows of `Likeliest`."""
+        """Return each token's likeliest rivals, as rows of `Likeliest`."""
         return np.concatenate([np.empty((0, 1 + 2 * self.listed), np.float32), *self._listings])
 
     def take(self, start: int, logits: torch.Tensor) -> None:
@@ -103,7 +103,7 @@ class Scorer:
         return out.numpy(force=True)
 
     def _penalised(self, start: int, logits: torch.Tensor) -> torch.Tensor:
-        """Each row under the tokens before its own. Only their columns change."""
+        """Penalise each row under the tokens before its own. Only their columns change."""
         rows, s = len(logits), self.sampler
         ids, places = np.unique(self.tokens[: start + rows - 1], return_inverse=True)
         seen = np.zeros((rows, len(ids)), np.int32)
@@ -142,7 +142,7 @@ def _trace(index: int, given: Given, scorer: Scorer, rules: Rules) -> Trace:
 
 
 def score_all(generation: Generation[NativeBackend], texts: Iterable[Given]) -> Iterator[Trace]:
-    """Under the generation's recipe, as each is finished. Its `index` is its place in `texts`."""
+    """Yield each text's scores as it is finished. Its `index` is its place in `texts`."""
     rules, kernels = generation.rules, generation.backend.runner.network.kernels
     recipe, vocabulary = rules.recipe, rules.vocabulary
     sampling = recipe.sampling.logprobs, row_settings(recipe)

@@ -45,7 +45,7 @@ def stopwatch_for(setup: self_check.KernelSetup) -> Stopwatch:
 
 @contextmanager
 def tuner_for(setup: self_check.KernelSetup) -> Iterator["Tuner"]:
-    """A tuner that knows the choices made on this kind of device before, and keeps its own."""
+    """Return a tuner that knows earlier choices for this kind of device, and keeps its own."""
     from ecusum_fast.engine.tuning.tuner import Tuner  # It imports Triton.
 
     with kept_choices(choices_file(describe_device(setup.device))) as kept:
@@ -53,7 +53,7 @@ def tuner_for(setup: self_check.KernelSetup) -> Iterator["Tuner"]:
 
 
 def with_tuned(setup: self_check.KernelSetup, kernel: str) -> self_check.KernelSetup:
-    """The setup with that kernel as the engine would tune it. Only a GPU tunes any."""
+    """Return the setup with that kernel as the engine would tune it, which only a GPU does."""
     if not is_compiled_for_gpu(setup):
         return setup
     with tuner_for(setup) as tuner:
@@ -61,7 +61,7 @@ def with_tuned(setup: self_check.KernelSetup, kernel: str) -> self_check.KernelS
 
 
 def tune_products(setup: self_check.KernelSetup, products: list[Any], library: bool) -> None:
-    """The same for packed products, which keep their own settings."""
+    """Tune the packed products, which keep their own settings."""
     if is_compiled_for_gpu(setup):
         with tuner_for(setup) as tuner:
             tuner.tune_products(products, library)

@@ -54,7 +54,7 @@ def assess(
 def matched_length_cap(
     false_alarms: int, lengths: np.ndarray, healthy: np.ndarray, truncated: np.ndarray
 ) -> dict[str, Any] | None:
-    """The lowest cap that raises no more false alarms on these traces, and how it does."""
+    """Find the lowest cap with no more false alarms on these traces, and how well it does."""
     if not healthy.any():
         return None
     descending = np.append(np.sort(lengths[healthy])[::-1], 0)

@@ -12,7 +12,7 @@ from ecusum_fast.kernels.support.jit import kernel
 def score_tokens(
     tokens: Any, entropy: Any, forced: Any, windows: Any, constants: Any
 ) -> tuple[Any, Any, Any]:
-    """u, r and a. `entropy` may be empty, and then u is 0."""
+    """Return each token's u, r and a. `entropy` may be empty, and then u is 0."""
     ngram, window, spike_window, warmup = windows
     sigmas, floor, w_rep, w_ent = constants
     scratch = np.empty((monitor.SCRATCH_ROWS, len(tokens) + monitor.BUCKETS), np.int32)

@@ -41,7 +41,7 @@ def replay(
     detector: Detector | None = None,
     **detector_settings: Any,
 ) -> Scores:
-    """The arrays `u`, `r`, `a`, `cusum` and `log_e` for generated tokens. Time is linear.
+    """Return the arrays `u`, `r`, `a`, `cusum` and `log_e` of generated tokens, in linear time.
 
     Without entropies `u` is 0. For a trace with backtracks, pass its `forced` and `resets`.
     `mu0` and `lambda_` may be given directly.

@@ -18,7 +18,7 @@ RESTARTS = 1, 2, 3
 
 
 def _thresholds(peaks: np.ndarray) -> np.ndarray:
-    """Just above each peak, from the highest down. Between two, a higher one only saves less.
+    """List a threshold just above each peak, highest first. Between two, higher only saves less.
 
     Of very many, the highest quarter of MOST_POINTS all stay, and the others are thinned evenly.
     """
@@ -33,7 +33,7 @@ def _thresholds(peaks: np.ndarray) -> np.ndarray:
 def restarted(
     spent: np.ndarray, lengths: np.ndarray, right: np.ndarray, restarts: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One item's expected accuracy and cost, over every order in which its samples could come.
+    """Return an item's expected accuracy and cost, over every order of its samples.
 
     `spent` is [samples, thresholds]: the tokens up to the alarm, or all of them. The attempt after
     the last restart runs to its end.
@@ -122,7 +122,7 @@ class Savings:
         return result
 
     def _sampled(self) -> list[list[int]]:
-        """The rows of each graded item that has several samples."""
+        """Return the rows of each graded item that has several samples."""
         return [rows for rows in self._items.values() if len(rows) > 1 and self._graded]
 
     def _points(self, key: str, thresholds: np.ndarray, spent: np.ndarray) -> list[dict[str, Any]]:
@@ -143,7 +143,7 @@ class Savings:
         ]
 
     def policies(self, spent: np.ndarray) -> list[dict[str, Any]]:
-        """For each threshold, the items' mean accuracy and cost under `stop` and `restart_N`."""
+        """Return the mean accuracy and cost under `stop` and `restart_N`, at each threshold."""
         lengths, right, _ = np.array(self._rows, np.int64).T
         items: dict[str, list[Any]] = {}
         if groups := self._sampled():

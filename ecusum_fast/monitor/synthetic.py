@@ -41,7 +41,7 @@ def _healthy(random: np.random.Generator, length: int) -> Steps:
 
 
 def _loop(random: np.random.Generator, length: int) -> Steps:
-    """A phrase of 6 to 24 tokens, each of which has a probability of about 0.99."""
+    """Repeat a phrase of 6 to 24 tokens, each of which has a probability of about 0.99."""
     tokens, logits = _varied(random, np.zeros(length))
     logits[:, 0] = 8.75
     return tokens[np.arange(length) % random.integers(6, 25)], logits
@@ -65,7 +65,7 @@ REGIMES: dict[str, Callable[[np.random.Generator, int], Steps]] = {
 
 
 def _draw(random: np.random.Generator, steps: Steps) -> tuple[np.ndarray, ...]:
-    """The tokens, their entropies and their log-probabilities."""
+    """Draw the tokens, their entropies and their log-probabilities."""
     tokens, logits = steps
     log_p = logits - np.logaddexp.reduce(logits, axis=1, keepdims=True)
     chosen = np.arange(len(tokens)), (log_p + random.gumbel(size=log_p.shape)).argmax(axis=1)
@@ -73,7 +73,7 @@ def _draw(random: np.random.Generator, steps: Steps) -> tuple[np.ndarray, ...]:
 
 
 def simulate(simulation: Simulation, score: Score, detectors: list[Detector]) -> dict[str, Any]:
-    """For each regime: each detector's detection rate, and its statistic on the first stream."""
+    """Return, by regime, each detector's detection rate and its statistic on the first stream."""
     regimes = {}
     for number, (name, regime) in enumerate(REGIMES.items()):
         random = np.random.default_rng([simulation.seed, number])

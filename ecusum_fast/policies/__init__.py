@@ -24,7 +24,7 @@ BUILT_IN: dict[str, Policy] = {policy.name: policy for policy in (kind() for kin
 
 
 def named_policy(name: str) -> Policy:
-    """A built-in policy at its defaults."""
+    """Return a built-in policy at its defaults."""
     if name not in BUILT_IN:
         raise unknown("policy", name, BUILT_IN)
     return BUILT_IN[name]

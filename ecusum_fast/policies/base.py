@@ -44,13 +44,13 @@ class Progress(Protocol):
 
     @property
     def limit(self) -> int:
-        """The most that may stand."""
+        """Return the most tokens that the transcript may hold."""
 
     @property
     def intervention_count(self) -> int: ...
 
     def mean_entropy(self, last: int | None = None) -> float:
-        """Over the last `last` kept tokens, or over all."""
+        """Return the mean entropy of the last `last` kept tokens, or of all."""
 
 
 class Policy(Plugin):
@@ -63,7 +63,7 @@ class Policy(Plugin):
     ending: Literal["auto", "answer", "write_up"] = "auto"  # of a policy that ends a sequence
 
     def for_prompt(self, asks_for_box: bool) -> Self:
-        """The policy that acts on such a prompt's sequences."""
+        """Return the policy that acts on such a prompt's sequences."""
         return self
 
     def on_alarm(self, progress: Progress) -> Action | None:
@@ -87,7 +87,7 @@ class Policy(Plugin):
         return 0 if self.watches_tokens else limit
 
     def cuts_left(self, progress: Progress) -> Sequence[int] | None:
-        """The backtrack of each action that may still come, in order. None if it has no bound."""
+        """List the backtrack of each action that may still come, or None if there is no bound."""
         return None
 
     @property
@@ -96,7 +96,7 @@ class Policy(Plugin):
 
     @property
     def initial_penalty(self) -> float:
-        """The penalty from the first token on."""
+        """Return the repetition penalty that holds from the first token on."""
         return 0.0
 
 

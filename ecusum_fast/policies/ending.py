@@ -45,7 +45,7 @@ class Ending(Policy):
         return self.terminate() if self.fallback else None
 
     def only_ends(self, progress: Progress) -> bool:
-        """Whether the ending is the one action that may still come."""
+        """Tell whether the ending is the one action that may still come."""
         return True
 
     @property

@@ -68,7 +68,7 @@ class _Call:
         self._watcher = asyncio.create_task(self._watch(request))
 
     async def next(self, patience: float | None = None) -> Piece | None:
-        """None if nothing came in time."""
+        """Return the next event, or None if none came in time."""
         try:
             async with asyncio.timeout(patience):
                 event = await self._events.get()

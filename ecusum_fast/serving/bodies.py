@@ -174,7 +174,7 @@ class ChatBody(Chat, Body):
 
     @property
     def listed(self) -> int | None:
-        """How many likeliest tokens to give, if any log-probabilities are wanted."""
+        """Return how many likeliest tokens to give, if any log-probabilities are wanted."""
         if self.top_logprobs and not self.logprobs:
             raise ApiError(400, "'top_logprobs' needs logprobs=true", "top_logprobs")
         return (self.top_logprobs or 0) if self.logprobs else None

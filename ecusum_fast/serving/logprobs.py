@@ -55,7 +55,7 @@ class Lister:
         }
 
     def _rows(self, listed: Listed) -> list[tuple[tuple[int, float], list[tuple[int, float]]]]:
-        """Each token with its log-probability, and such pairs for the likeliest in its place."""
+        """Pair each token with its log-probability, and likewise the likeliest in its place."""
         plain, top_ids, top_logprobs = listed.likeliest
         own = zip(
             listed.ids[len(listed.ids) - len(plain) :], plain.clip(_LOWEST).tolist(), strict=True

@@ -206,7 +206,7 @@ class RequestParser:
         return Prompt(self.vocabulary.encode_raw(prompt, add_special_tokens is not False), prompt)
 
     def _budget(self, body: Body, prompt_length: int) -> int:
-        """One that was asked for must fit. The server's own is cut to what does."""
+        """Return the token budget. A requested one must fit, and the server's own is cut to fit."""
         asked = body.max_completion_tokens
         asked, most = body.max_tokens if asked is None else asked, self.settings.limits.max_tokens
         if asked and most and asked > most:

@@ -26,7 +26,7 @@ from ecusum_fast.traces.trace import Trace
 
 
 def _changes(base: Recipe, recipe: Recipe, begun_under: int) -> str:
-    """The seed always, and every key of a policy or a detector of another class."""
+    """List the seed, and every key of a policy or a detector of another class."""
     old, new = (flatten(each.model_dump(mode="json")) for each in (base, recipe))
     old["rules"], new["rules"] = begun_under, RULES
     kinds = [f"{group}." for group in ("policy", "detector")]

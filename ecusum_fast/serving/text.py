@@ -51,7 +51,7 @@ class PartsStream:
         self._sent: Parts = "", "", ""
 
     def advance(self, settled: list[int]) -> Parts:
-        """What is new of each."""
+        """Return what is new of the reasoning and of the reply."""
         if not (more := self._text.advance(settled)):
             return "", "", ""
         self._tokens += settled[len(self._tokens) :]
@@ -64,7 +64,7 @@ class PartsStream:
         return rest
 
     def rest(self, whole: Parts) -> Parts | None:
-        """What has not been sent of each. None if one does not begin with what has."""
+        """Return the unsent part of each, or None if one does not begin with what was sent."""
         if not all(map(str.startswith, whole, self._sent)):
             return None
         text, reasoning, reply = map(str.removeprefix, whole, self._sent)

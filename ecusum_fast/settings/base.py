@@ -53,7 +53,7 @@ class Settings(BaseModel):
         return cls.parse({key: config.pop(key) for key in cls.model_fields if key in config})
 
     def changed(self, **changes: Any) -> Self:
-        """A validated copy with some fields replaced."""
+        """Return a validated copy with some fields replaced."""
         return self.parse({**dict(self), **changes})
 
 
@@ -84,6 +84,6 @@ class Plugin(Settings):
         return kind.parse(values, prefix)
 
     def describe(self) -> dict[str, Any]:
-        """What `build` takes."""
+        """Return the settings in the form that `build` takes."""
         target = plain_target(f"{type(self).__module__}.{type(self).__qualname__}")
         return {"_target_": target, **self.model_dump(mode="json")}

@@ -46,11 +46,11 @@ class Vocabulary:
         self._twin: Vocabulary | None = None
 
     def encode(self, text: str) -> list[int]:
-        """Without BOS or any other added token."""
+        """Encode a text without BOS or any other added token."""
         return self.tokenizer.encode(text, add_special_tokens=False, verbose=False)
 
     def encode_after(self, ids: Sequence[int], text: str) -> list[int]:
-        """The text as it goes on from `ids`. Alone, SentencePiece would put a space before it."""
+        """Encode a text as it goes on from `ids`. Alone, SentencePiece would put a space first."""
         tail, alone = list(ids[-16:]), self.encode(text)
         before = self.decode(tail, special=True)
         if self.decode(tail + alone, special=True) == before + text:
@@ -136,12 +136,12 @@ class Vocabulary:
         return shown(self.tokenizer, ids, frozenset() if special else self._hidden)
 
     def spelling(self, token: int) -> str:
-        """Its text after another token. Decoding may drop the space at a text's very start."""
+        """Return a token's text after another. Decoding may drop a space at a text's start."""
         once, twice = (self.decode([token] * n, special=True) for n in (1, 2))
         return twice[len(once) :]
 
     def skipping(self, special_tokens: bool) -> "Vocabulary":
-        """This one or its twin. A text that does not skip special tokens still has no EOS."""
+        """Return this vocabulary or its twin. A text that shows special tokens still has no EOS."""
         if special_tokens == (self._hidden is None):
             return self
         if self._twin is None:
@@ -151,7 +151,7 @@ class Vocabulary:
         return self._twin
 
     def pieces(self, ids: Sequence[int]) -> list[str]:
-        """Each token's text. A character of several tokens goes to the last of them."""
+        """Return each token's text. A character of several tokens goes to the last of them."""
         try:
             stream, backend = (
                 DecodeStream(skip_special_tokens=False),
@@ -162,14 +162,14 @@ class Vocabulary:
             return [self.decode([token], special=True) for token in ids]
 
     def whole_characters(self, ids: Sequence[int]) -> int:
-        """The longest prefix of `ids` that does not end inside a UTF-8 character."""
+        """Return the longest prefix of `ids` that does not end inside a UTF-8 character."""
         for length in range(len(ids), 0, -1):
             if not self.decode(ids[max(0, length - 8) : length], special=True).endswith(BROKEN):
                 return length
         return 0
 
     def markup(self, tags: str | tuple[str, str] = "auto") -> Markup:
-        """For a value of `reasoning.tags`."""
+        """Return the reasoning tags that a value of `reasoning.tags` stands for."""
         pair = self.reasoning_tags if isinstance(tags, str) else Tags(*tags)
         if pair not in self._markups:
             self._markups[pair] = Markup(self.tokenizer, pair, self._hidden)
@@ -190,7 +190,7 @@ class Vocabulary:
         return set() if token is None or in_a_tag else {token}
 
     def word_ids(self, words: Iterable[str]) -> list[int]:
-        """The single tokens that spell a word, in its usual cases, with or without a space."""
+        """Find the single tokens that spell a word, in its usual cases, with or without a space."""
         cases = {case for word in words for case in (word, word.lower(), word.capitalize())}
         spellings = (self.encode(space + case) for case in cases for space in ("", " "))
         return sorted({ids[0] for ids in spellings if len(ids) == 1 and ids[0] < self.size})

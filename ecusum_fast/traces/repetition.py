@@ -23,7 +23,7 @@ def _prefix_matches(text: Any, count: int, z: Any) -> None:
 
 @helper
 def _longest_across(tokens: Any, middle: int, scratch: Any) -> int:
-    """The longest repeat that touches `middle` and has a whole copy before it."""
+    """Return the longest repeat that touches `middle` and has a whole copy before it."""
     text, backward, forward = scratch[0], scratch[1], scratch[2]
     size, tail = len(tokens), len(tokens) - middle
     for i in range(middle):
@@ -58,6 +58,6 @@ def _longest_repeat(tokens: Any) -> int:
 
 
 def consecutive_repetition(token_ids: ArrayLike) -> float:
-    """The longest stretch of two or more whole copies of one block, over the trace's length."""
+    """Return the share of the trace in its longest stretch of two or more copies of a block."""
     tokens = np.array(token_ids, np.int64)
     return _longest_repeat(tokens) / len(tokens) if len(tokens) else 0.0

@@ -107,7 +107,7 @@ class Outcome:
 
     @property
     def verdict(self) -> bool | None:
-        """Whether it is right. None if it is ungraded, ended in an error or could not be graded."""
+        """Tell whether it is right. None means ungraded, ungradable or ended in an error."""
         return None if self.error or self.grading_timed_out else self.correct
 
     @property
@@ -124,7 +124,7 @@ class Outcome:
 
 
 def completed(rows: pa.Table) -> pa.Table:
-    """Stored rows, with nulls in the columns that are newer than their file."""
+    """Return stored rows, with nulls in the columns that are newer than their file."""
     return pa.concat_tables([SCHEMA.empty_table(), rows], promote_options="default")
 
 

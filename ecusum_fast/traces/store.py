@@ -111,7 +111,7 @@ class TraceStore:
                     yield from zip(*batch.to_pydict().values(), strict=True)
 
     def spent(self) -> tuple[float, float | None, Counts]:
-        """The time spent decoding, that from each start of the run to its last save, and the
+        """Return the time spent decoding, that from each start of the run to its last save, and the
         engine's `COUNTS`. A figure is None if a file does not record it."""
         stamps = []
         for path in self.files:

@@ -32,7 +32,7 @@ class Tokens:
     forced: np.ndarray
 
     def continued(self, position: int, tail: "Tokens") -> "Tokens":
-        """The first `position` of these tokens, followed by `tail`."""
+        """Return the first `position` of these tokens, followed by `tail`."""
         joined: dict[str, Any] = {}
         for column in fields(Tokens):
             head, rest = getattr(self, column.name)[:position], getattr(tail, column.name)
@@ -52,7 +52,7 @@ class Intervention:
 
 
 def standing_resets(interventions: list[Intervention]) -> list[int]:
-    """The cuts that set the CUSUM to 0 and that no later backtrack went past."""
+    """Return the cuts that set the CUSUM to 0 and that no later backtrack went past."""
     resets: list[int] = []
     for intervention in interventions:
         resets = [position for position in resets if position <= intervention.position]
@@ -124,7 +124,7 @@ class Trace(Tokens):
         return standing_resets(self.interventions)
 
     def attempts(self) -> Iterator[tuple[Tokens, list[int]]]:
-        """The tokens and resets as they stood just before each intervention, the last one first."""
+        """Return the tokens and resets that stood before each intervention, the last first."""
         tokens: Tokens = self
         for count in reversed(range(len(self.interventions))):
             intervention = self.interventions[count]

@@ -1,9 +1,7 @@
 """PyTorch's OpenMP runtime, and the user's settings for it. Importing this imports no PyTorch."""
 
-import ctypes
 import os
 import sys
-from functools import cache
 
 # GNU's default spins for several milliseconds, on the very core that a late thread needs.
 SHORT_SPIN = "GOMP_SPINCOUNT", "2000"
@@ -29,15 +27,3 @@ def shorten_spin() -> None:
 
 def spins_long() -> bool:
     return not any(map(os.environ.get, _WAITING))
-
-
-@cache
-def entry_point() -> int:
-    """The address of `GOMP_parallel`, which Intel's and LLVM's runtimes have too; or 0."""
-    import torch
-
-    try:
-        function = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-    except (OSError, AttributeError):
-        return 0
-    return ctypes.cast(function, ctypes.c_void_p).value or 0

@@ -41,6 +41,16 @@ def threads() -> int:
 
 
 @cache
+def openmp_entry() -> int:
+    """Return the address of `GOMP_parallel`, which Intel's and LLVM's runtimes have too, or 0."""
+    try:
+        function = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return 0
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+@cache
 def _turn_seconds() -> float:
     """A turn of a spin takes from 3 to 70 ns, depending on the CPU."""
     table, turns, times = np.zeros((tasks.HEADER_ROWS, tasks.ROW), np.int64), 4000, []
@@ -120,7 +130,7 @@ if hasattr(os, "register_at_fork"):
 def team() -> np.ndarray:
     """What a kernel passes to `tasks.run_tasks`."""
     borrowed = _caller.on_openmp or openmp.USER_TUNED
-    key, current = (threads(), openmp.entry_point() if borrowed else 0), _caller.team
+    key, current = (threads(), openmp_entry() if borrowed else 0), _caller.team
     if current is None or current.key != key:
         current = _caller.team = Team(*key)
     current.review()

@@ -64,9 +64,9 @@ def helpers():
 @pytest.mark.parametrize("size", [1, 2, 5])
 @pytest.mark.parametrize("mode", ["spinning", "sleeping", "openmp"])
 def test_each_task_runs_once_and_before_the_call_returns(size, mode):
-    if mode == "openmp" and not openmp.entry_point():
+    if mode == "openmp" and not team.openmp_entry():
         pytest.skip("this PyTorch has no OpenMP runtime")
-    crew = team.Team(size, openmp.entry_point() if mode == "openmp" else 0)
+    crew = team.Team(size, team.openmp_entry() if mode == "openmp" else 0)
     if mode == "sleeping":
         crew.table.ravel()[tasks.SPINS] = 0
     for count in (0, 1, 2, 7, 100):
@@ -160,6 +160,6 @@ def test_kernels_move_to_openmp_s_threads_when_it_is_tuned_or_onednn_runs(monkey
     monkeypatch.setattr(openmp, "USER_TUNED", False)
     monkeypatch.setattr(openmp, "spins_long", lambda: True)
     assert entry(lambda: None) == 0 and not caplog.text
-    assert entry(team.join_openmp) == openmp.entry_point() and "GOMP_SPINCOUNT" in caplog.text
+    assert entry(team.join_openmp) == team.openmp_entry() and "GOMP_SPINCOUNT" in caplog.text
     monkeypatch.setattr(openmp, "USER_TUNED", True)
-    assert entry(lambda: None) == openmp.entry_point()
+    assert entry(lambda: None) == team.openmp_entry()

@@ -39,7 +39,7 @@ def _best(points: list[dict[str, Any]], lost: int) -> dict[str, Any]:
 
 
 def _print_savings(savings: dict[str, Any]) -> None:
-    """A few points of the curves, each the lowest threshold that loses no more answers."""
+    """Print points of the curves, each at the lowest threshold that loses no more answers."""
     if not (savings["right"] and savings["detector"]):
         return
     rows = []

@@ -93,7 +93,7 @@ class Examination:
 
     @cached_property
     def context(self) -> int:
-        """The size's own, halved until the largest batch's cache takes a third of free memory."""
+        """Halve the size's context until the largest batch's cache takes a third of free memory."""
         shape, context = self.size.shape, self.size.context
         token_bytes = 4 * self.size.layers * shape.kv_heads * shape.head_dim
         room = hardware.free_memory(self.device) // (3 * token_bytes * max(self.size.batches))

@@ -28,7 +28,7 @@ def run_isolated(
     emit: Callable[[Event], None],
     log: Path,
 ) -> str:
-    """Like `parts.run_part`. All else that it prints goes to `log`. Return how it ended."""
+    """Run a part in its own process, with its other output in `log`, and return how it ended."""
     order = json.dumps({"part": part, "settings": settings, "skipped": [*skipped]})
     environment = os.environ | {"HF_HUB_OFFLINE": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
     command, last = [sys.executable, "-m", parts.__name__, order], ""

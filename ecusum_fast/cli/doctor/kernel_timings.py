@@ -46,7 +46,7 @@ def _attention(exam: Examination, s: KernelSetup) -> Cases:
 
 
 def _linear(exam: Examination, s: KernelSetup) -> Cases:
-    """The gate and up projection, which is the largest of a layer."""
+    """Time the gate and up projection, which is the largest product of a layer."""
     outputs, inputs = 2 * s.shape.intermediate, s.shape.hidden
     packed = random_weight(PackedKind(NF4_LIKE, torch.float32, inputs), outputs, s.dtype)
     weights: dict = {"fp16": noise(s, outputs, inputs).to(s.dtype), "nf4": packed.to(s.device)}

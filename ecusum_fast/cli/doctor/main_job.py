@@ -27,7 +27,7 @@ _CUE = "={"
 
 
 def _recipe(size: Size) -> Recipe:
-    """The paper's controller on a hair trigger. Nothing is cut, so every score is continuous."""
+    """Return the paper's control on a hair trigger. It cuts no tail, so scores are continuous."""
     tokens = size.new_tokens
     policy = {"backtrack": tokens // 8, "budget": 2, "marker": "Hm", "fallback": False}
     return Recipe(
@@ -76,7 +76,7 @@ def _decode(decoder: Decoder, size: Size, counts: Counter[str]) -> list[Trace]:
 
 
 def _decode_without_drafts(decoder: Decoder, size: Size) -> list[Trace]:
-    """In a batch some sequence nearly always drafts, which would leave the other graphs untried."""
+    """Decode with no drafts, since a batch nearly always drafts and would skip the plain graphs."""
     generation = decoder.start(_recipe(size))
     generation.backend.drafter = None
     requests = [Request(0, "alone", 0, [1, 2, 3])]
@@ -84,7 +84,7 @@ def _decode_without_drafts(decoder: Decoder, size: Size) -> list[Trace]:
 
 
 def _largest_error(model: Any, trace: Trace, vocab: int, cue: list[int]) -> float:
-    """Over the trace's tokens, those that its backtracks dropped, and its last probe's."""
+    """Return the largest error over the kept tokens, the dropped ones and the last probe's."""
 
     def expected(before: list[int], tokens: list[int]) -> tuple[np.ndarray, np.ndarray]:
         ids = torch.tensor([before + tokens[:-1]], device=model.device)

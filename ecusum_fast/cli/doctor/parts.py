@@ -52,7 +52,7 @@ def _first(exam: Examination) -> dict[str, Task]:
 
 
 def _other_settings(exam: Examination) -> dict[str, Task]:
-    """On a GPU: every candidate that tuning could choose, and then the kernels in BF16."""
+    """On a GPU, check every candidate that tuning could choose, and then the kernels in BF16."""
     if not exam.compiled_for_gpu:
         return {}
     from ecusum_fast.engine.tuning.tuner import every_candidate

@@ -32,7 +32,7 @@ _LIMITS = {torch.float32: 0.005, torch.float16: 0.1, torch.bfloat16: 0.5}
 
 
 def small_model() -> Any:
-    """Two random layers with the target's heads."""
+    """Return a model of two random layers, with the heads of the paper's model."""
     sizes = {"hidden_size": 256, "intermediate_size": 512, "num_hidden_layers": 2}
     heads = {"num_attention_heads": 12, "num_key_value_heads": 2, "head_dim": 128}
     with torch.random.fork_rng([]):
@@ -66,7 +66,7 @@ def _check_engine(setup: KernelSetup, precision: Precision, found: list[Check]) 
 
 
 def _benchmark(setup: KernelSetup) -> dict[str, float]:
-    """Median milliseconds for 64 rows of peaked logits, and for one plain read of them."""
+    """Return the median milliseconds for 64 rows of peaked logits, and for one read of them."""
     logits, stopwatch = workloads.peaked_logits(setup, 64), stopwatch_for(setup)
     calls = {
         "decode_step_ms": workloads.decode_step(setup, logits, RowSettings()).call,
@@ -81,7 +81,7 @@ def _size(count: float) -> str:
 
 
 def _memory(model: LoadedModel, settings: EngineSettings) -> dict[str, str]:
-    """What the model needs, and the pools that it would get here."""
+    """Report what the model needs, and the pools that it would get here."""
     network = model.network
     token, capacity = token_bytes(network), plan_capacity(network, settings)
     needs = [

@@ -40,7 +40,7 @@ SIZES = {
 
 
 def byte_tokenizer(size: int = 256, **special_tokens: str) -> Any:
-    """A token for each byte, and then unused ones up to that size."""
+    """Return a tokenizer with a token for each byte, and then unused ones up to that size."""
     names = sorted(pre_tokenizers.ByteLevel.alphabet())
     names += [f"<unused{index}>" for index in range(len(names), size)]
     backend = Tokenizer(models.BPE({name: index for index, name in enumerate(names)}, []))
@@ -50,7 +50,7 @@ def byte_tokenizer(size: int = 256, **special_tokens: str) -> Any:
 
 
 def random_model(size: Size, device: torch.device, favoured: list[int]) -> Any:
-    """An FP16 Qwen2 that mostly writes the `favoured` tokens, so that it repeats and drafts hold.
+    """Return an FP16 Qwen2 that mostly writes `favoured` tokens, so it repeats and drafts hold.
 
     One channel of the hidden state is a constant that no layer writes to. The head reads it as a
     bias, which leaves the choice among those tokens to all of the layers.

@@ -25,7 +25,7 @@ _WARM_UP = 3  # steps before the timed ones
 
 
 def _engine_seconds(exam: Examination, decoder: Decoder, batch: int) -> float:
-    """A prompt that is read earlier is shorter, so that all reach the context together."""
+    """Time steps. A prompt that is read earlier is shorter, so all reach the context together."""
     context, steps = exam.context, _WARM_UP + 2 * exam.size.rounds
     sampling = Sampling(max_new_tokens=context + steps, ignore_eos=True)
     generation = decoder.start(Recipe(sampling=sampling, policy=Vanilla()))
@@ -46,7 +46,7 @@ def _engine_seconds(exam: Examination, decoder: Decoder, batch: int) -> float:
 # cuDNN's attention plans anew for each length, which is no fair cost of a step.
 @sdpa_kernel([SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH])
 def _transformers_seconds(exam: Examination, model: Any, batch: int) -> float:
-    """With its default cache, on random keys and values in place of a prompt's."""
+    """Time transformers' steps, with random keys and values in its default cache."""
     shape, context, sampling = exam.size.shape, exam.context, Sampling()
     cache, stamps = DynamicCache(), list[float]()
     for layer in range(exam.size.layers):
@@ -75,7 +75,7 @@ def _transformers_seconds(exam: Examination, model: Any, batch: int) -> float:
 
 
 def whole_steps(exam: Examination, precision: str) -> Iterator[Timing]:
-    """Without drafts, so that a step is one token for each sequence. transformers runs in FP16."""
+    """Time steps with no drafts, so each is one token a sequence. transformers runs in FP16."""
     model, context, most = exam.model(), exam.context, max(exam.size.batches)
     pool = most * (context + 128) + 2 * context
     decoder = exam.decoder(model, precision, max_batch=most, kv_tokens=pool, draft_tokens=0)

@@ -105,7 +105,7 @@ class Corpus:
             self._prompts.add(fingerprint(prompt))
 
     def _take_probing(self, config: dict[str, Any]) -> None:
-        """A gap that was not given is the run's."""
+        """Take the gap between probes from the run, unless the user gave one."""
         ran, given = Exit.parse(config["exit"], "exit"), self.exit.model_fields_set
         if not ran.probes:
             raise UsageError(f"{self.path} holds no probes. Decode it with exit=record.")

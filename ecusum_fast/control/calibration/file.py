@@ -27,7 +27,7 @@ _READ_TOKENS_ALONE = "redundancy", "cycle", "length"
 
 
 def budget_of(tokens: int | None) -> int | Literal["none"]:
-    """For an `Origin`, where None means that it is not known."""
+    """Return the token budget as an `Origin` holds it, where None means that it is not known."""
     return "none" if tokens is None else tokens
 
 
@@ -66,7 +66,7 @@ class Origin(Settings):
 
 
 def calibration_values(detector: Detector) -> dict[str, Any]:
-    """The keys of a file that set its detector."""
+    """Return the keys of a file that set its detector."""
     values = detector.model_dump(mode="json")
     return {
         "detector": values.pop("name"),

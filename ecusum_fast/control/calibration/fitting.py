@@ -31,7 +31,7 @@ class Fit:
 
 
 def healthy_needed(detector: Detector) -> int:
-    """The fewest healthy traces, each of another item, that conformal calibration takes."""
+    """Return the fewest healthy traces, each of another item, that conformal calibration takes."""
     return traces_needed(detector.delta) + detector.needs_baseline
 
 
@@ -55,7 +55,7 @@ def shuffled_items(traces: Sequence[Labelled], random: np.random.Generator) -> l
 def _split(
     healthy: list[Labelled], detector: Detector, fitting: Fitting
 ) -> tuple[list[Labelled], list[Labelled]]:
-    """The traces for `mu0`, and those for `tau`."""
+    """Return the traces for `mu0`, and those for `tau`."""
     if fitting.method == "quantile":
         return healthy, []
     if not detector.needs_baseline:
@@ -111,7 +111,7 @@ def fit(
 
 
 def distributions(traces: Sequence[Labelled], detector: Detector) -> dict[str, Any]:
-    """What a report draws: for healthy and bad traces, a histogram of `a` and the traces' peaks."""
+    """Return what a report draws of healthy and bad traces: a histogram of `a`, and the peaks."""
     result = {}
     for name, wanted in ("healthy", True), ("bad", False):
         if group := [trace for trace in traces if trace.healthy == wanted]:

@@ -9,7 +9,7 @@ from ecusum_fast.monitor.detectors.base import just_above
 
 
 def traces_needed(delta: float) -> int:
-    """m >= 1 / delta - 1, in exact arithmetic."""
+    """Return the least m with m >= 1 / delta - 1, in exact arithmetic."""
     return math.ceil(1 / Fraction(str(delta)) - 1)
 
 
@@ -19,7 +19,7 @@ def threshold_over_items(items: Iterable[str], peaks: Iterable[float], delta: fl
 
 
 def smallest_delta(items: int) -> float:
-    """That so many items allow, rounded up to two digits."""
+    """Return the smallest delta that so many items allow, rounded up to two digits."""
     scale = 10 ** (1 + len(str(items + 1)))
     return math.ceil(Fraction(scale, items + 1)) / scale
 
@@ -32,7 +32,7 @@ def grouped(items: Iterable[str], values: Iterable[float]) -> list[list[float]]:
 
 
 def rank_over_items(groups: Sequence[Sequence[float]], delta: float) -> float:
-    """A value that a sample of a new item passes with probability at most `delta`.
+    """Return a value that a sample of a new item passes with probability at most `delta`.
 
     Each of the m items weighs 1, shared among its samples, and the value is the smallest with a
     weight of (m + 1)(1 - delta) at or below it. With one sample each, that is the usual rank. With

@@ -50,7 +50,7 @@ def validate(
     splits: int,
     held_out: float = 1 / 3,
 ) -> dict[str, Any]:
-    """Mean figures over random splits, each of which holds out that share of the healthy items.
+    """Average the figures over random splits, which each hold out that share of healthy items.
 
     Bad traces enter no fit, so all are tested every time. `intervals` hold 95% of the splits. For
     a saving, each split also resamples the items of the runaways.

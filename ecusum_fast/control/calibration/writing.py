@@ -26,7 +26,7 @@ def fitted_detector(
     splits: int = 0,
     held_out: float | None = None,
 ) -> dict[str, Any]:
-    """The keys of a file that tell of its detector."""
+    """Return the keys of a file that tell of its detector."""
     detector, held_out = corpus.detector, held_out or 1 / 3
     if fitting.method == "quantile" and not detector.needs_baseline:
         logger.warning(

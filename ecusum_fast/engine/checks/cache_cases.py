@@ -13,7 +13,7 @@ _TOKENS = 5 * PAGE + 5
 
 
 def _written(s: KernelSetup, rotary: Callable[..., object]) -> LayerCache:
-    """A sequence in two steps that part inside a page, and after it a token that overflowed.
+    """Write a sequence in two steps that part inside a page, then a token that overflowed.
 
     Nothing rotates, so that every form has the very same keys to round.
     """

@@ -66,7 +66,7 @@ def _decode_step(s: KernelSetup) -> Iterator[torch.Tensor]:
 
 
 def _greedy(s: KernelSetup) -> Iterator[torch.Tensor]:
-    """Flat, sure, all but certain, tied, broken, and a row that is no probe's."""
+    """Check rows that are flat, sure, all but certain, tied, broken, or not a probe's."""
     logits = s.random(6, s.shape.logits)
     logits[1, s.vocab - 1], logits[2, 7], logits[3, [5, s.vocab - 2]] = 17.0, 45.0, 9.0
     logits[4, 3], logits[:, s.vocab :] = math.nan, 60.0
@@ -86,7 +86,7 @@ def _attention(setup: KernelSetup) -> Iterator[torch.Tensor]:
 
 
 def _attend_far(s: KernelSetup, how: Attention) -> Iterator[torch.Tensor]:
-    """One piece of 4,000 keys, so that the loop which loads ahead goes round many times."""
+    """Check one piece of 4,000 keys, so that the loop which loads ahead goes round many times."""
     shape, count = s.shape, 4000 // PAGE
     size = min(3, tile_tokens(shape.heads // shape.kv_heads))
     tiles = s.ints([[0, 1, 3999, 0], [1, size, 3990, 0]])
@@ -164,7 +164,7 @@ CASES: dict[str, Callable[[KernelSetup], Iterator[torch.Tensor]]] = {
 
 
 def cases_for(s: KernelSetup) -> list[str]:
-    """The operations that its model calls."""
+    """Return the checks of the operations that this model calls."""
     kinds = set(map(type, s.carries))
     uses = {"convolution": Taps in kinds, "recurrence": Heads in kinds, "gate": s.gates}
     uses |= {"experts": bool(s.expert_products), "linear": bool(s.packed)}

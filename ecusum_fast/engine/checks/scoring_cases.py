@@ -12,7 +12,7 @@ from ecusum_fast.kernels.score.layout import TOP_IDS, TOP_LOGPROBS, WIDTH
 
 
 def _logits(s: KernelSetup) -> torch.Tensor:
-    """Flat, sure, tied and broken, with padding that would win."""
+    """Return flat, sure, tied and broken logits, with padding that would win."""
     logits = s.random(4, s.shape.logits) * 2
     logits[1, s.vocab - 1], logits[2, [5, 6, s.vocab - 2]], logits[3, 3] = 25.0, 12.0, math.nan
     logits[:, s.vocab :] = 60.0

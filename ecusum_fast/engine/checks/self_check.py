@@ -63,7 +63,7 @@ def verify_kernel(name: str, setup: KernelSetup) -> None:
 
 
 def verify_cache(setup: KernelSetup, kv_dtype: str) -> None:
-    """The same for the two kernels that meet a cache of that type."""
+    """Verify the two kernels that write and read a cache of that type."""
     for probe in cache_cases.rotary, cache_cases.attention:
         _check_case(probe, replace(setup, kv_dtype=kv_dtype), setup.dtype)
 
@@ -77,7 +77,7 @@ def check_kernels(setup: KernelSetup) -> list[Check]:
 
 
 def _prefilled(runner: Runner) -> Scheduler:
-    """Up to three sequences, each about to draw its first token."""
+    """Prefill up to three sequences, so that each is about to draw its first token."""
     capacity = runner.capacity
     scheduler = runner.scheduler()
     for index in range(min(3, capacity.max_batch, (capacity.pages + 1) // 2)):
@@ -108,14 +108,14 @@ def _rewinder(runner: Runner, batch: Batch) -> Callable[[], None]:
 
 
 def _add_draft(runner: Runner, batch: Batch) -> None:
-    """For the first sequence: the token that it draws, and up to two that it hardly will."""
+    """Give the first sequence a draft: the token that it draws, and up to two unlikely ones."""
     drawn = max(0, int(runner.step(batch)[0, 0]))
     batch.drafts = np.array([[drawn, 1, 2]] * len(batch.chunks), np.int32)
     batch.table[DRAFTED, 0] = min(3, runner.capacity.draft_tokens)
 
 
 def _trial_batch(runner: Runner, mixed: bool) -> tuple[Scheduler, Batch]:
-    """A step of single tokens or, if `mixed`, one in which a sequence has a few more."""
+    """Build a step of single tokens or, if `mixed`, one in which a sequence has a few more."""
     scheduler = _prefilled(runner)
     if mixed:
         scheduler.running[0].inject([1, 2, 3][: runner.capacity.prefill_tokens - 1])
@@ -137,7 +137,7 @@ def _check_replay(runner: Runner, mixed: bool, drafted: bool) -> None:
 
 
 def check_forward_pass(runner: Runner) -> list[Check]:
-    """The kernels that differ from the reference on the activations of one real step.
+    """Return the kernels that differ from the reference on the activations of one real step.
 
     Each call is compared on its own inputs. Two whole passes would drift apart by no kernel's
     fault, wherever a rounded activation or the choice of an expert falls the other way.
@@ -167,7 +167,7 @@ def check_forward_pass(runner: Runner) -> list[Check]:
 def capture_and_check(
     runner: Runner, capture: Capture, verify: bool, mixed: bool = False, drafted: bool = False
 ) -> Check:
-    """Of the graphs of decode steps, of `mixed` ones, or of `drafted` ones."""
+    """Capture and check the graphs of decode steps, of `mixed` ones, or of `drafted` ones."""
     name, record = "cuda_graph", runner.capture
     if mixed:
         name, record = "cuda_graph_mixed", runner.capture_mixed

@@ -52,14 +52,14 @@ class KernelSetup:
         return replace(setup, gated=True, head_norm=mixer.head_norm is not None, **variants)
 
     def each_attention(self) -> Iterator[tuple["KernelSetup", Attention]]:
-        """The setup at the heads of each kind."""
+        """Return the setup with the heads of each kind of attention layer."""
         heads = self.shape.heads, self.shape.kv_heads, self.shape.head_dim
         for a in self.attentions or [Attention(*heads, self.shape.head_dim**-0.5)]:
             shape = replace(self.shape, heads=a.heads, kv_heads=a.kv_heads, head_dim=a.head_dim)
             yield replace(self, shape=shape), a
 
     def random(self, *shape: int) -> torch.Tensor:
-        """The same values on every device and in every form."""
+        """Return random values that are the same on every device and in every form."""
         values = torch.randn(shape, generator=torch.Generator().manual_seed(math.prod(shape)))
         return values.to(self.dtype).to(self.device, self.kernels.activation_dtype(self.dtype))
 

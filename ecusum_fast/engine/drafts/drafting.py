@@ -24,7 +24,7 @@ def _rank(gain: float) -> int:
 
 @kernel()
 def _ranked(gains: Any, most: int) -> Any:
-    """From 0 on, the number of tokens and their gain up to each rank that has any, or to `most`."""
+    """Return the tokens and their gain up to each rank that has any, from 0 and up to `most`."""
     counts, sums = np.zeros(RANKS), np.zeros(RANKS)
     for gain in gains.flat:
         if gain > 0:

@@ -30,7 +30,7 @@ _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
 def _prior_odds() -> np.ndarray:
-    """[situations, (hits, tries)], worth a few tries each. Decoding adds what it sees.
+    """Return [situations, (hits, tries)], worth a few tries each. Decoding adds what it sees.
 
     The curve follows the rates on the target model's traces.
     """
@@ -40,7 +40,7 @@ def _prior_odds() -> np.ndarray:
 
 
 def new_index(slots: int, tokens: int) -> tuple[np.ndarray, ...]:
-    """The log, the table, the slots' cursors and recent tokens, the odds and the log's head."""
+    """Make the log, the table, each slot's cursor and recent tokens, the odds and the head."""
     entries = 1 << min(max(tokens.bit_length() - 1, 14), ENTRY_BITS)
     log, table = np.zeros((entries, 3), np.int32), np.zeros(2 * entries, np.int32)
     cursors = np.zeros((slots, CODES + len(NGRAMS)), np.int64)
@@ -55,7 +55,7 @@ def _situation(match: int, streak: int) -> int:
 
 @helper
 def _cell(table: Any, code: int) -> tuple[int, int]:
-    """An n-gram's place in the table, and the mark that its cell has. No mark is 0."""
+    """Return an n-gram's place in the table, and the mark that its cell has. No mark is 0."""
     return (code >> 40) & (len(table) - 1), ((code >> 32) & 0xFF | 0x100) << ENTRY_BITS
 
 

@@ -121,7 +121,7 @@ def _gpt2_layer(block: Any, place: Placement) -> Layer:
 def _ends(
     model: Any, place: Placement, release: Callable[[Any], None], consume: bool
 ) -> tuple[Any, Linear]:
-    """The embedding and the head. In a quantized model, a tied one is held only once."""
+    """Place the embedding and the head. In a quantized model, a tied one is held only once."""
     table, head = model.get_input_embeddings().weight, model.get_output_embeddings()
     tied = head.weight is table and head.bias is None and not rounding_of(head)
     packed = any(isinstance(p, Deferred) or p.itemsize == 1 for p in model.parameters())

@@ -17,7 +17,7 @@ _FLOATS = {"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16}
 
 
 def _weight_files(source: str, revision: str | None, name: str) -> list[str] | None:
-    """The file of that name, or all the shards that its index lists."""
+    """Return the file of that name, or all the shards that its index lists."""
     from transformers.utils import cached_file
 
     def find(file: str) -> Any:
@@ -33,7 +33,7 @@ def _weight_files(source: str, revision: str | None, name: str) -> list[str] | N
 
 
 def stored_dtype(source: str, revision: str | None) -> torch.dtype | None:
-    """The one type of all the weights in a safetensors checkpoint, or None.
+    """Return the one type of all the weights in a safetensors checkpoint, or None.
 
     In any other type, transformers would convert the whole model before we had placed any of it.
     The config's `dtype` is not asked, since it need not be true.
@@ -47,7 +47,7 @@ def stored_dtype(source: str, revision: str | None) -> torch.dtype | None:
 
 
 def map_tensors(source: str, revision: str | None) -> dict[str, torch.Tensor]:
-    """Every tensor of a checkpoint, unread. AutoGPTQ names its one file after its settings."""
+    """Map a checkpoint's tensors, unread. AutoGPTQ names its one file after its settings."""
     files = _weight_files(source, revision, "model.safetensors")
     files = files or _weight_files(source, revision, "pytorch_model.bin")
     own = [str(p) for p in Path(source).glob("*.safetensors") if not p.name.startswith("adapter_")]
@@ -94,7 +94,7 @@ def page_releaser() -> Callable[[Iterable[Any]], None]:
 def copy_out(
     tensor: torch.Tensor, dtype: torch.dtype, release: Callable[[Iterable[Any]], None]
 ) -> torch.Tensor:
-    """A copy in that type. A mapped tensor's pages leave memory as they are read."""
+    """Copy it in that type. A mapped tensor's pages leave memory as they are read."""
     copy = torch.empty(tensor.shape, dtype=dtype, device="cpu")
     step = 1 + (1 << 23) // tensor[0].numel()
     for source, target in zip(tensor.detach().split(step), copy.split(step), strict=True):

@@ -19,7 +19,7 @@ STACKS = {f"{name}_proj{end}" for name in ("gate_up", "up", "down") for end in (
 
 
 def is_stacked(module: Any) -> bool:
-    """Whether it holds experts in the layout that transformers describes for its own kernels."""
+    """Tell whether it holds experts in the layout that transformers describes for its kernels."""
     if not hasattr(module, "is_transposed") or getattr(module, "has_post_expert_norm", False):
         return False
     return module.state_dict().keys() <= STACKS
@@ -41,7 +41,7 @@ class Experts:
 
     @classmethod
     def of(cls, module: Any) -> "Experts":
-        """The module's own weights, as only the reference form takes them."""
+        """Wrap the module's own weights, which only the reference form takes."""
 
         def read(name: str) -> ExpertWeights:
             weight = getattr(module, name).detach()

@@ -18,7 +18,7 @@ _OLDEST_DRIVER = {"12": 525, "13": 580}  # for each major version of CUDA
 
 
 def nvidia_driver() -> str | None:
-    """Its version. WSL and some containers have only `nvidia-smi`."""
+    """Return the driver's version. WSL and some containers have only `nvidia-smi`."""
     text = ""
     with suppress(OSError):
         text = _DRIVER_FILE.read_text()
@@ -51,7 +51,7 @@ def why_no_gpu() -> str | None:
 
 
 def _missing_tools() -> dict[str, str]:
-    """Each one's Debian package. They are looked for where Triton looks."""
+    """Return the Debian package of each missing tool. They are sought where Triton looks."""
     missing = {}
     chosen = os.environ.get("CC")
     if not any(map(shutil.which, [chosen] if chosen else ["gcc", "clang"])):
@@ -63,7 +63,7 @@ def _missing_tools() -> dict[str, str]:
 
 
 def _launches(device: torch.device) -> bool:
-    """A cache that was filled on another node needs no compiler."""
+    """Tell whether a kernel launches. A cache filled on another node needs no compiler."""
     from ecusum_fast.kernels.activation.triton import activation
 
     try:

@@ -96,7 +96,7 @@ def choose_dtype(
 
 
 def free_memory(device: torch.device) -> int:
-    """Bytes that can still be allocated, within a container's limit if there is one."""
+    """Return the bytes that can still be allocated, within any limit of a container."""
     if device.type == "cuda":
         torch.cuda.empty_cache()
         return torch.cuda.mem_get_info(device)[0]

@@ -32,7 +32,7 @@ def locate(settings: ModelSettings) -> str:
 
 
 def find_file(settings: ModelSettings, name: str) -> Path | None:
-    """One of the model's files, fetched if need be. What cannot be reached is reported later."""
+    """Find a model's file, and fetch it if need be. One out of reach is reported later."""
     from transformers.utils import cached_file
 
     source = locate(settings)
@@ -46,7 +46,7 @@ _PART = re.compile(r"(.*)-(\d{5})-of-(\d{5})(\.gguf)", re.IGNORECASE)
 
 
 def part_names(name: str) -> list[str]:
-    """Of all the parts that this one belongs to, in order. A whole file is its own only part."""
+    """Name all the parts of this file's model, in order. A whole file is its own only part."""
     if not (found := _PART.fullmatch(name)) or not 0 < int(found[2]) <= int(found[3]):
         return [name]
     stem, _, count, suffix = found.groups()
@@ -54,7 +54,7 @@ def part_names(name: str) -> list[str]:
 
 
 def find_gguf(settings: ModelSettings) -> Path | None:
-    """The file that the settings name, or the only one of a folder that has no config.json.
+    """Find the file that the settings name, or the only one of a folder with no config.json.
 
     Of several parts it is the first, and the others are fetched to lie beside it.
     """

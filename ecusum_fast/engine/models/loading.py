@@ -98,20 +98,20 @@ def _check_memory(needed: int, place: Placement, source: Source) -> None:
 
 
 def _measure(source: Source, place: Placement, trusted: bool) -> tuple[int, list[Stored]]:
-    """The size of the weights, and those that stay packed."""
+    """Return the size of the weights, and those that stay packed."""
     kept = [] if place.expands else source.packable()
     return _weight_bytes(_count_weights(source.config, trusted), place, source, kept), kept
 
 
 def weights_need(settings: DecoderSettings) -> tuple[torch.device, int]:
-    """Where a model's weights would go, and their size. None is read."""
+    """Return where a model's weights would go, and their size, without reading any."""
     source = Source(settings.model)
     place = _placement(settings, None, source.config, source.format)
     return place.device, _measure(source, place, settings.model.trust_remote_code)[0]
 
 
 def _read_weights(source: Source, place: Placement, trusted: bool) -> tuple[Any, int]:
-    """And their size. Expanded ones go straight to a GPU, so that the host never holds them all."""
+    """Return the weights and their size. Expanded ones go straight to a GPU, to spare the host."""
     size, kept = _measure(source, place, trusted)
     _check_memory(size, place, source)
     direct = place.device.type == "cuda" and not place.quantize

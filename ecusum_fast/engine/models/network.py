@@ -90,7 +90,7 @@ class AnyNetwork(Protocol):
     def expert_products(self) -> Sequence[ExpertProduct]: ...
     @property
     def capturable(self) -> bool:
-        """Whether a CUDA graph can hold it."""
+        """Tell whether a CUDA graph can hold it."""
 
     def forward(self, tokens: PackedTokens, caches: Sequence[LayerCache]) -> torch.Tensor: ...
 

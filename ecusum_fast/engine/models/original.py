@@ -20,7 +20,7 @@ from ecusum_fast.settings import DecoderSettings
 
 
 def original_logits(settings: DecoderSettings, dtype: torch.dtype, ids: Sequence[int]) -> Any:
-    """In float32 on the CPU, from the weights as the engine expands or quantizes them."""
+    """Return float32 logits on the CPU, from the weights as the engine expands or packs them."""
     source = Source(settings.model)
     # Where they fit, the format's own expansion is used, so that the repacking is checked too.
     expanded = sum(math.prod(stored.shape) for stored in source.packable()) * dtype.itemsize

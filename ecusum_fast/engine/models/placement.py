@@ -35,7 +35,7 @@ def _state_of_4bit(module: Any) -> Any:
 
 
 def dense_weight(module: Any) -> torch.Tensor:
-    """[outputs, inputs], in the type and on the device that it comes in."""
+    """Return the weight as [outputs, inputs], in the type and on the device that it comes in."""
     kind = type(module).__name__
     if not is_projection(module):
         raise UsageError(
@@ -106,13 +106,13 @@ class Placement:
 
     @property
     def narrowing(self) -> float:
-        """The bytes of the products' weights, over those that they would have in `dtype`."""
+        """Return the bytes of the products' weights, as a share of their size in `dtype`."""
         held, dense = (sum(sizes) for sizes in zip((1, 1), *self._sizes, strict=True))
         return held / dense
 
     @property
     def quantization(self) -> dict[str, Any] | None:
-        """What the placed weights were stored as."""
+        """Describe the format that the placed weights were stored in."""
         if not self._placed:
             return None
         name, bits, size, _ = max(self._placed, key=lambda placed: placed[2] or 0)
@@ -126,7 +126,7 @@ class Placement:
         return tensor.detach().to(self.device, self.dtype, copy=self.copies)
 
     def vector(self, tensor: torch.Tensor) -> torch.Tensor:
-        """A copy, so that no small tensor keeps a whole checkpoint file mapped."""
+        """Return a copy, so that no small tensor keeps a whole checkpoint file mapped."""
         return self.dense(tensor).to(self.kernels.activation_dtype(self.dtype), copy=True)
 
     def norm(self, module: Any) -> Norm:
@@ -141,7 +141,7 @@ class Placement:
         return product
 
     def linear(self, *modules: Any, head: bool = False) -> weights.Linear:
-        """One product for projections that share their input, as far as they are of one kind.
+        """Make one product of projections that share their input, as far as they are of one kind.
 
         Each is a module, or some `Outputs` of one.
         """

@@ -11,7 +11,7 @@ from ecusum_fast.kernels.recurrence.inputs import Heads, Rule, Tokens
 
 
 def in_float32(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
-    """A copy, for small weights whose rounding would be felt at every token."""
+    """Return a copy, for small weights whose rounding would be felt at every token."""
     return tensor.detach().to(device, torch.float32, copy=True).contiguous()
 
 
@@ -39,7 +39,7 @@ def mamba_rule(module: Any, device: torch.device) -> Rule:
 
 
 def by_part(heads: int, widths: list[int]) -> list[torch.Tensor]:
-    """Where each head's outputs are parts of those widths: the outputs of each part."""
+    """Return the outputs of each part, where each head's outputs are parts of those widths."""
     outputs = torch.arange(heads * sum(widths), device="cpu").view(heads, -1)
     return [part.flatten() for part in outputs.split(widths, dim=1)]
 
@@ -57,12 +57,12 @@ def delta_projections(module: Any) -> list[Outputs]:
 
 
 def columns(x: Any, *widths: int) -> list[Any]:
-    """Views of a tensor's or an array's first columns, cut to those widths."""
+    """Return views of the first columns of a tensor or an array, cut to those widths."""
     return [x[:, sum(widths[:index]) :][:, :width] for index, width in enumerate(widths)]
 
 
 def delta_inputs(projected: Any, h: Heads) -> list[Any]:
-    """What is convolved, the gate, the strength and the step."""
+    """Return what is convolved, the gate, the strength and the step."""
     return columns(projected, 2 * h.keys + h.values, h.values, h.value_heads, h.value_heads)
 
 

@@ -140,7 +140,7 @@ class Source:
 
     @property
     def format(self) -> str | None:
-        """Of quantized weights."""
+        """Return the name of the format, if the weights are quantized."""
         return "gguf" if self.gguf else self.form.name if self.form else None
 
     @property
@@ -154,7 +154,7 @@ class Source:
         return self.gguf.mend(tokenizer) if self.gguf else tokenizer
 
     def packable(self) -> list[Stored]:
-        """The matrices that kernels can read as they are, other than NF4's and MXFP4's."""
+        """Return the matrices that kernels can read as they are, other than NF4's and MXFP4's."""
         if self.adapter or self.stays_packed or self.format == "mxfp4":
             return []
         if self.gguf:
@@ -222,7 +222,7 @@ class Source:
     def _from_state(
         self, state_for: Callable[[Any], Any], dtype: torch.dtype, device: Any = None, **more: Any
     ) -> tuple[Any, Any]:
-        """From tensors, not the folder, so that transformers adds no quantizer and no adapter."""
+        """Build from tensors, not the folder, so transformers adds no quantizer and no adapter."""
         with hub.reading(self.settings, "weights", self._file):
             with torch.device("meta"):
                 skeleton = transformers.AutoModelForCausalLM.from_config(

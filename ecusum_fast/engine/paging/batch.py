@@ -47,7 +47,7 @@ class Batch(Generic[S]):
 
     @property
     def rows(self) -> int:
-        """Of logits."""
+        """Return the number of rows of logits."""
         return len(self.drawing) + len(self.probing) + self.drafted
 
     @property

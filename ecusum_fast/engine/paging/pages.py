@@ -12,7 +12,7 @@ def pages_for(tokens: int) -> int:
 
 
 def prefix_keys(prompt: list[int]) -> list[bytes]:
-    """A key for each page that may be shared; each covers the whole prefix up to its end.
+    """Return a key for each page that may be shared, which covers the whole prefix to its end.
 
     The page of the last prompt token is never shared. That token must run for its logits, and it
     runs again after a backtrack to the very start.

@@ -54,7 +54,7 @@ class Scheduler(Generic[S]):
         return chunks + self._admit(budget)
 
     def runs(self, chunks: list[Chunk], drafted: np.ndarray) -> np.ndarray | None:
-        """Where a recurrent model's states come from and go, once the drafts are known."""
+        """Plan where a recurrent model's states come from and go, once the drafts are known."""
         return None
 
     def advance(self, chunks: list[Chunk]) -> None:
@@ -103,7 +103,7 @@ class Scheduler(Generic[S]):
         sequence.pages.extend(self.pool.share(sequence.shared_keys))
 
     def _coming(self, sequence: S) -> list[bytes]:
-        """The keys that this running sequence is about to offer."""
+        """Return the keys that this running sequence is about to offer."""
         return sequence.page_keys[sequence.cached_tokens // PAGE :]
 
     def _seat(self, sequence: S) -> None:

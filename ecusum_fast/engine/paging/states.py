@@ -54,7 +54,7 @@ class StatePool:
         return self.states.available - (self._slots - len(self.tracks))
 
     def can_share(self, key: bytes) -> bool:
-        """Not if holding that snapshot would take the state of an empty slot."""
+        """Tell whether it may share a snapshot, which must not take an empty slot's state."""
         held = self.states.share([key])
         fits = bool(held) and self._spare >= 0
         for state in held:
@@ -105,7 +105,7 @@ class StatePool:
             self._thin(track)
 
     def _droppable(self, track: Track) -> int:
-        """Its first that many. The last may be what this step reads."""
+        """Return its first pages, that many. The last of them may be what this step reads."""
         return len(track.own) - (bool(track.own) and track.own[-1].state == track.source)
 
     def _make_room(self, track: Track, urgent: bool) -> bool:

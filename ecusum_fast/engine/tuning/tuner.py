@@ -32,7 +32,7 @@ _MOST_CACHE_BYTES = 1 << 28
 
 
 def with_blocks(setup: KernelSetup, kernel: str, blocks: Any) -> KernelSetup:
-    """The setup with one kernel's block sizes replaced."""
+    """Return the setup with one kernel's block sizes replaced."""
     if kernel == "linear":
         return replace(setup, product_blocks=(blocks,))
     bound = partial(getattr(setup.kernels, kernel), blocks=blocks)
@@ -40,7 +40,7 @@ def with_blocks(setup: KernelSetup, kernel: str, blocks: Any) -> KernelSetup:
 
 
 def every_candidate(setup: KernelSetup) -> Iterator[tuple[str, int, KernelSetup]]:
-    """Each kernel that is tuned, the number of a candidate, and the setup with that candidate."""
+    """Yield each tuned kernel, a candidate's number, and the setup with that candidate."""
     pairs = zip(*triton_blocks.CANDIDATES.values(), strict=True)
     candidates: dict[str, Iterable] = {
         "attention": starmap(triton_blocks.AttentionBlocks, pairs),
@@ -72,7 +72,7 @@ class Tuner:
         self.chosen: dict[str, str] = {}
 
     def tuned_kernels(self, names: Container[str] = ("attention", "decode_step")) -> Kernels:
-        """The setup's kernels, with those of these names bound to their choices."""
+        """Return the setup's kernels, with those of these names bound to their choices."""
         setup = self._setup
         if "attention" in names:
             both = triton_blocks.AttentionBlocks(*map(self._attention, ("single", "longer")))
@@ -140,7 +140,7 @@ class Tuner:
         calls: Callable[[Any], list[Call]],
         problem: Callable[[Any], str | None],
     ) -> Any:
-        """The kept choice for that name and those sizes, or else the winner of a trial."""
+        """Return the kept choice for that name and those sizes, or else the winner of a trial."""
         key, spelled = f"{name}: {sizes} {self._setup.dtype}", [*map(_spelled, candidates)]
         if self._kept.get(key) not in spelled:
             self._kept[key] = _spelled(self._trial(name, candidates, calls, problem))

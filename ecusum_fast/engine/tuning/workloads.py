@@ -37,7 +37,7 @@ class Limits(NamedTuple):
 
 
 def noise(s: KernelSetup, *shape: int) -> torch.Tensor:
-    """Normal values like `KernelSetup.random`, but repeated on the device, which is far quicker."""
+    """Return normal values that repeat on the device: far quicker than `KernelSetup.random`."""
     count = math.prod(shape)
     return s.random(min(count, _PERIOD)).repeat(-(-count // _PERIOD))[:count].view(shape)
 
@@ -63,7 +63,7 @@ def peaked_logits(s: KernelSetup, rows: int) -> torch.Tensor:
 
 
 def decode_step(s: KernelSetup, logits: torch.Tensor, sampler: RowSettings) -> Workload:
-    """One token for each row of the logits, with the monitor on."""
+    """Return a call that draws one token for each row of the logits, with the monitor on."""
     rows = len(logits)
     state = DecodeState(rows, s.vocab, s.device)
     for slot in range(rows):
@@ -74,7 +74,7 @@ def decode_step(s: KernelSetup, logits: torch.Tensor, sampler: RowSettings) -> W
 
 
 def attention(s: KernelSetup, sequences: int, context: int, new: int = 1) -> Workload:
-    """One layer's, for the last `new` tokens of each context, whose pages lie in a random order.
+    """Return a call of one layer's attention for `new` tokens each, on shuffled pages.
 
     The plan of its pieces is made in the first call and then kept, as a step's layers share it.
     """

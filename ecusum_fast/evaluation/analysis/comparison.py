@@ -97,7 +97,7 @@ def _row(name: str, seeds: Seeds, baseline: Seeds | None) -> dict[str, Any]:
 
 
 def _seconds(arm: Arm) -> float | None:
-    """None if the time is not that of a run made alone."""
+    """Return the run's seconds, or None if they are not those of a run made alone."""
     if any(run.summary["timing_reuses_work"] for run in arm.runs):
         return None
     return sum(run.summary["decode_seconds"] for run in arm.runs)
@@ -123,7 +123,7 @@ def _matched_rows(arm: Arm, samples: Arm, baseline: Seeds) -> list[dict[str, Any
 
 
 def compare(arms: Sequence[Arm], samples: Arm | None = None) -> list[dict[str, Any]]:
-    """A row for each arm. With `samples`, a vanilla arm with several samples of each item, each
+    """Give each arm a row. With `samples`, a vanilla arm with several samples of each item, each
     arm that cost more than the first is followed by its compute-matched baselines."""
     first = arms[0]
     grade_alike([run for arm in (*arms, samples) if arm for run in arm.runs])
@@ -149,7 +149,7 @@ def compare(arms: Sequence[Arm], samples: Arm | None = None) -> list[dict[str, A
 
 
 def compare_models(arms: Sequence[Arm]) -> list[dict[str, Any]]:
-    """The vanilla arm of each model and precision against the first, where they can be paired."""
+    """Compare each model's and precision's vanilla arm with the first, where they pair."""
     firsts: dict[Any, dict[Any, Arm]] = defaultdict(dict)
     for arm in arms:
         if arm.is_plain:
@@ -173,7 +173,7 @@ def _by_baseline(arms: Sequence[Arm]) -> list[list[Arm]]:
 
 
 def compare_groups(arms: Sequence[Arm]) -> list[dict[str, Any]]:
-    """Any mixture of arms, each against the vanilla arm of its model, precision and items."""
+    """Compare any arms, each with the vanilla arm of its model, precision and items."""
     groups = defaultdict(list)
     for arm in arms:
         items = tuple(run.config["items_digest"] for run in arm.runs)

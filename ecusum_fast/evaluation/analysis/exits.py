@@ -67,7 +67,7 @@ def exit_curves(
     deltas: Sequence[float] = (),
     detector: Detector | None = None,
 ) -> dict[str, Any]:
-    """Each rule at `deltas`, which are `asked`, and at the others of the grid that the items allow.
+    """Trace each rule at `deltas`, which are `asked`, and at the grid's others that items allow.
 
     A point without a delta has a published threshold, or the `tau` of `settings`. The thresholds
     come from these very traces. `exit_positions` follow the traces' order. DEER has no gap, so as

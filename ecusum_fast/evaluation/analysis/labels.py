@@ -48,7 +48,7 @@ PAIRED = "fixed", "broken", "mcnemar_p", "accuracy_difference", "token_overhead"
 
 
 def headline(rows: Sequence[dict[str, Any]]) -> tuple[str, ...]:
-    """The figures to show of summaries or compared rows: some only where they are not 0."""
+    """Choose the figures to show of summaries or compared rows, some only where not 0."""
 
     def occurs(key: str) -> bool:
         means = (row.get(key) for row in rows)
@@ -61,13 +61,13 @@ def headline(rows: Sequence[dict[str, Any]]) -> tuple[str, ...]:
 
 
 def at_k_columns(row: dict[str, Any]) -> dict[str, Any]:
-    """{"pass@1": ..., "maj@1": ...} of a summary or a compared row. Empty with one sample each."""
+    """Return {"pass@1": ..., "maj@1": ...} of a summary or a row, or {} with one sample each."""
     names = "pass", "maj"
     return {f"{n}@{k}": value for n in names for k, value in row.get(f"{n}_at_k", {}).items()}
 
 
 def describe_weights(quantization: dict[str, Any] | None) -> str:
-    """A summary's `quantization`, in words."""
+    """Put a summary's `quantization` in words."""
     if not quantization:
         return "not quantized"
     q = quantization
@@ -80,7 +80,7 @@ def describe_weights(quantization: dict[str, Any] | None) -> str:
 
 
 def describe_side(side: dict[str, Any]) -> str:
-    """One of the two models of a `divergence`."""
+    """Describe one of the two models of a `divergence`."""
     weights = side["quantization"] and describe_weights(side["quantization"])
     parts = [side["model"], side["adapter"], side["precision"] != "nf4" and side["precision"]]
     parts += [weights]

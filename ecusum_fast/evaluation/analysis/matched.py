@@ -14,7 +14,7 @@ Selector = Callable[[Sequence[Outcome]], Outcome]
 
 
 def majority(samples: Sequence[Outcome]) -> Outcome:
-    """A sample with the commonest answer, up to equivalence. The earliest wins a tie."""
+    """Pick a sample with the commonest answer, up to equivalence. The earliest wins a tie."""
     return max(votes(samples), key=len, default=samples)[0]
 
 
@@ -26,7 +26,7 @@ SELECTORS: dict[str, Selector] = {"self_consistency": majority, "best_of_n": mos
 
 
 def spend(pool: Sequence[Outcome], budget: float) -> list[list[Outcome]]:
-    """Each item's samples. All get one; then they get another in turn until the budget is spent.
+    """Deal samples to the items: one each, and then another in turn until the budget is spent.
 
     The turns are in a fixed random order, which knows nothing of the answers.
     """
@@ -47,7 +47,7 @@ def spend(pool: Sequence[Outcome], budget: float) -> list[list[Outcome]]:
 
 
 def select(taken: Sequence[Sequence[Outcome]], selector: Selector) -> list[Outcome]:
-    """One outcome for each item, which bears the cost of all that item's samples."""
+    """Return one outcome for each item, which bears the cost of all that item's samples."""
     return [
         replace(
             selector(samples), sample=0, generated_tokens=sum(s.generated_tokens for s in samples)

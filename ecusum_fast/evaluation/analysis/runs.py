@@ -68,7 +68,7 @@ class Run:
         return self.detector_under({})
 
     def detector_under(self, changes: dict[str, Any]) -> Detector | None:
-        """With a trace's `changes`. None for a user's own: a run is read without importing it."""
+        """Return the detector under a trace's `changes`, or None rather than import a user's."""
         own = {k.removeprefix("detector."): v for k, v in changes.items() if "detector." in k}
         values = own if "_target_" in own else self.config["detector"] | own
         target = values.pop("_target_", "")
@@ -77,7 +77,7 @@ class Run:
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        """Flat, and without what two repeats of one experiment may differ in."""
+        """Return flat settings, without those in which repeats of an experiment may differ."""
         flat = flatten(comparable(self.config)) | {"precision": self.summary["precision"]}
         if "policy.marker" in flat:  # Under version 1's rules it was injected anywhere.
             flat["policy.boundaries"] = self.config["rules"] > 1
@@ -155,7 +155,7 @@ class Arm:
 
     @property
     def is_plain(self) -> bool:
-        """Whether nothing intervenes in it, and no probe adds to its cost."""
+        """Tell whether nothing intervenes in it, and no probe adds to its cost."""
         return self._control == ("vanilla", None, "none")
 
     @property
@@ -185,7 +185,7 @@ def group_arms(runs: Iterable[Run]) -> list[Arm]:
 
 
 def differing_settings(settings: Sequence[dict[str, Any]]) -> list[str]:
-    """The keys whose values differ. Those of a policy, detector or exit count among its runs."""
+    """List the keys that differ. Those of a policy, detector or exit count among its own runs."""
 
     def differs(key: str) -> bool:
         group, _, field = key.partition(".")

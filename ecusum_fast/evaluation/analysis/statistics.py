@@ -11,12 +11,12 @@ RESAMPLES = 5000
 
 
 def mcnemar(fixed: int, broken: int) -> float:
-    """The exact two-sided p-value."""
+    """Return the exact two-sided p-value."""
     return float(stats.binomtest(fixed, fixed + broken).pvalue) if fixed + broken else 1.0
 
 
 def difference_interval(gains: np.ndarray) -> dict[str, float]:
-    """Of a paired difference of two rates, by Bonett and Price: a normal interval, after adding
+    """Bound a paired difference of rates, by Bonett and Price: a normal interval, after adding
     one item that gained and one that lost. So it has a width even where nothing changed."""
     value, padded = float(gains.mean()), np.append(gains, [1.0, -1.0])
     centre, margin = float(padded.mean()), Z * float(padded.std()) / len(padded) ** 0.5
@@ -35,7 +35,7 @@ def relative_change(new: np.ndarray, old: np.ndarray, axis: int = -1) -> np.ndar
 def interval(
     *columns: Sequence[float] | np.ndarray, statistic: Callable[..., np.ndarray] = _mean
 ) -> dict[str, float]:
-    """A 95% percentile bootstrap interval. Each column has one value for each item."""
+    """Return a 95% percentile bootstrap interval. Each column has one value for each item."""
     data = [np.asarray(column, float) for column in columns]
     value = low = high = float(statistic(*data))
     if len(data[0]) > 1:

@@ -32,7 +32,7 @@ def finished_cells(sweep: Path) -> list[Run]:
 
 
 def write_cells(sweep: Path) -> None:
-    """One row for each finished job. Each job calls it, so it is current even after a kill."""
+    """Write a row for each finished job. Each job calls it, so it is current after a kill."""
     with FileLock(sweep / ".cells.lock"):
         runs = finished_cells(sweep)
         always = "policy.name", "detector.mu0", "detector.lambda"

@@ -27,7 +27,7 @@ def _estimate(*columns: np.ndarray, statistic: Callable[..., Any] = _quotient) -
 
 
 def _by_item(parts: Iterable[tuple[Row, Any]]) -> dict[str, np.ndarray]:
-    """Each item's tokens, KL and agreements, over that slice or mask of each of its traces."""
+    """Sum each item's tokens, KL and agreements, over that slice or mask of its traces."""
     sums: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(3))
     for row, where in parts:
         if len(kl := row["kl"][where]):
@@ -74,7 +74,7 @@ def _by_alarm(rows: list[Row]) -> dict[str, Any]:
 
 
 def _gain(rows: list[Row], ids: list[int]) -> dict[str, Any]:
-    """How often each model expects these tokens, in 1,000 positions."""
+    """Return how often each model expects these tokens, in 1,000 positions."""
     sums: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(3))
     for row in rows:
         chosen = np.isin(row["mass_ids"], ids)

@@ -53,7 +53,7 @@ class Comparer:
     def compare(
         self, trace: Trace, on_stretch: Callable[[], None] = lambda: None
     ) -> dict[str, Any]:
-        """The columns of `store.SCHEMA` that need the models."""
+        """Compute the columns of `store.SCHEMA` that need the models."""
         device, parts = self._network.device, []
         masses = torch.zeros(2, self.vocab, dtype=torch.float64, device=device)
         for pair in _in_step(*(_logits(side, trace) for side in self._sides)):

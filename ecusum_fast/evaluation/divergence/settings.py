@@ -29,7 +29,7 @@ class DivergenceSettings(Settings):
     original: Original = Original()
 
     def sides(self, run: Path) -> tuple[DecoderSettings, DecoderSettings]:
-        """The original, and the given one. A stored run cannot vouch for a model's own code."""
+        """Return the original model and the given one. A stored run cannot vouch for model code."""
         if not (run / configs.CONFIG).exists():
             raise UsageError(f"'{run}' has no {configs.CONFIG}, which says what made its traces")
         config, keys, engine = configs.read_config(run), _stated(self.model), _stated(self.engine)

@@ -33,7 +33,7 @@ SCHEMA = pa.schema(
 
 
 def alarm_at(trace: Trace) -> int | None:
-    """How many of the kept tokens were written before the first alarm."""
+    """Return how many of the kept tokens were written before the first alarm."""
     if not trace.alarms:
         return None
     before = trace.alarms[0] + 1

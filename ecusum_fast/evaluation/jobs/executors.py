@@ -28,7 +28,7 @@ class Executor(Protocol):
         """Yield the finished traces, or an empty list, about once a step."""
 
     def activity(self) -> Activity:
-        """Of the latest `stream`."""
+        """Return the activity of the latest `stream`."""
 
     def close(self) -> None: ...
 
@@ -73,7 +73,7 @@ def release_executor() -> None:
 
 
 def executor_for(job: Job) -> Executor:
-    """The last job's executor if it has the same model; otherwise that one is freed first."""
+    """Reuse the last job's executor if it has the same model, or else free that one first."""
     key = job.decoder.changed(engine=EngineSettings()), job.executor
     if key not in _loaded:
         release_executor()

@@ -56,7 +56,7 @@ class AutoCalibration(AutoSettings):
         return bool(self.path or self.split or self.offset is not None)
 
     def _sources(self, job: Job) -> list[DataSettings]:
-        """Rows that may serve, the most alike first."""
+        """Return the rows that may serve, the most alike first."""
         data = job.data.changed(limit=self.items)
         if self._names_its_rows:
             source = {"path": self.path or data.path, "split": self.split or data.split}

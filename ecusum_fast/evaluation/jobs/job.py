@@ -50,7 +50,7 @@ class Job(DecoderSettings, Recipe):
         return Recipe(**{key: getattr(self, key) for key in Recipe.model_fields})
 
     def uncontrolled(self) -> "Job":
-        """The job whose tokens this one's equal up to its first intervention."""
+        """Return the job whose tokens this one's equal up to its first intervention."""
         plain = {"policy": Vanilla(), "detector": ECusum(), "score": Score(), "monitor": True}
         reasoning = self.reasoning.changed(budget=None)
         return self.changed(**plain, reasoning=reasoning, exit=self.exit.recording())
@@ -65,7 +65,7 @@ class Job(DecoderSettings, Recipe):
         return [Item.asking(str(index), prompt) for index, prompt in enumerate(prompts)]
 
     def record(self, items: list[Item]) -> dict[str, Any]:
-        """The resolved config, with a digest that notices a data file changing under its name."""
+        """Return the resolved config, with a digest that notices a data file's change."""
         rows = [[i.id, i.question, i.gold, i.grader, *["chat"] * bool(i.messages)] for i in items]
         return {**self.model_dump(mode="json"), "rules": RULES, "items_digest": digest(rows)}
 
@@ -78,7 +78,7 @@ def comparable(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """{"a": {"b": 1}} to {"a.b": 1}."""
+    """Turn {"a": {"b": 1}} into {"a.b": 1}."""
     flat: dict[str, Any] = {}
     for key, value in config.items():
         nested = isinstance(value, dict)

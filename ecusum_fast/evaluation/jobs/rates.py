@@ -16,7 +16,7 @@ Seeds = Sequence[Sequence[Outcome]]
 
 
 def by_item(outcomes: Sequence[Outcome]) -> list[list[Outcome]]:
-    """Each item's outcomes, in the order of the ids."""
+    """Return each item's outcomes, in the order of the ids."""
     items = defaultdict(list)
     for outcome in outcomes:
         items[outcome.item_id].append(outcome)

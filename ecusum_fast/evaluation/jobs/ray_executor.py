@@ -46,7 +46,7 @@ def _connect(address: str | None) -> Any:
 def plan_workers(
     resources: dict[str, float], device: str, settings: ExecutorSettings
 ) -> tuple[int, int, int]:
-    """How many workers there are, and the CPUs and GPUs of each."""
+    """Return how many workers there are, and the CPUs and GPUs of each."""
     cpus, gpus = (
         int(resources.get("CPU", 0)),
         0 if device == "cpu" else int(resources.get("GPU", 0)),

@@ -27,7 +27,7 @@ class Worker:
         logger.setLevel(logging.INFO)
 
     def call(self, method: str, *arguments: Any) -> tuple[Any, Activity, list[tuple[int, str]]]:
-        """A method's result, with what the driver shows: the activity, and the new log lines."""
+        """Call a method, and return its result, the activity and the new lines of the log."""
         result = getattr(self, method)(*arguments)
         lines = [(record.levelno, record.getMessage()) for record in self._log.buffer]
         self._log.flush()

@@ -13,7 +13,7 @@ from ecusum_fast.traces.schema import Outcome
 
 
 def sizes(n: int) -> list[int]:
-    """The powers of two below `n`, and `n`."""
+    """Return the powers of two below `n`, and `n`."""
     return [2**power for power in range((n - 1).bit_length())] + [n]
 
 
@@ -22,7 +22,7 @@ def pass_at(k: int, n: int, right: int) -> float:
 
 
 def votes(samples: Sequence[Outcome]) -> list[list[Outcome]]:
-    """The samples that give an answer, in groups of equal answers. The right ones are one group."""
+    """Group the samples that give an answer by equal answers. The right ones are one group."""
     groups: list[list[Outcome]] = []
     for sample in samples:
         if sample.answer is not None and sample.error is None:
@@ -40,7 +40,7 @@ def votes(samples: Sequence[Outcome]) -> list[list[Outcome]]:
 
 @lru_cache(maxsize=4096)
 def majorities(n: int, right: int, wrong: tuple[int, ...]) -> tuple[float, ...]:
-    """maj@k for each of `sizes(n)`. `wrong` counts the samples of each wrong answer.
+    """Return maj@k for each of `sizes(n)`. `wrong` counts the samples of each wrong answer.
 
     A tie among t answers counts 1 / t, and a sample without an answer has no vote.
     """
@@ -70,7 +70,7 @@ def _item(samples: Sequence[Outcome]) -> list[Sequence[float]]:
 
 
 def at_k(seeds: Seeds) -> dict[str, dict[str, dict[str, float]]]:
-    """`pass_at_k` and `maj_at_k` by k, with intervals. Empty unless graded and sampled twice."""
+    """Return `pass_at_k` and `maj_at_k` by k, with intervals, if graded and sampled twice."""
     runs = [by_item(outcomes) for outcomes in seeds]
     counts = {len(samples) for items in runs for samples in items}
     if len(counts) != 1 or counts == {1} or any(o.correct is None for run in seeds for o in run):

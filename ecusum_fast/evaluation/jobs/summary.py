@@ -64,7 +64,7 @@ def split_failures(outcomes: Sequence[Outcome]) -> dict[str, int]:
 
 
 def _estimates(outcomes: Sequence[Outcome]) -> dict[str, Any]:
-    """pass@k and maj@k, and the interval of each of them and of each rate."""
+    """Return pass@k and maj@k, and the interval of each of them and of each rate."""
 
     def ends(estimate: dict[str, float]) -> dict[str, float]:
         return {end: estimate[end] for end in ("low", "high")}

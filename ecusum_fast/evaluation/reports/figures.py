@@ -114,7 +114,7 @@ def _draw_rule(axes: Any, points: Sequence[Any], x: str, y: str, scales: Any, **
 
 
 def exits_figure(curves: dict[str, Any]) -> Figure:
-    """Of `analysis.exits`. The bars are 95% intervals of each point's paired change."""
+    """Draw `analysis.exits`. The bars are 95% intervals of each point's paired change."""
     vanilla = curves["vanilla"]
     graded, tokens = vanilla["accuracy"] is not None, vanilla["mean_tokens"]
     figure, (panels,) = _panels(1, 1 + graded, 4.2)
@@ -137,7 +137,7 @@ def exits_figure(curves: dict[str, Any]) -> Figure:
 
 
 def synthetic_figure(result: dict[str, Any]) -> Figure:
-    """One stream of each regime under each detector, with the rate over all streams."""
+    """Draw one stream of each regime under each detector, with the rate over all streams."""
     thresholds, regimes = result["thresholds"], result["regimes"]
     figure, panels = _panels(len(thresholds), len(regimes), 2.1 * len(thresholds), sharey="row")
     for row, (detector, threshold) in zip(panels, thresholds.items(), strict=True):

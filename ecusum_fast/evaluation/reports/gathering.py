@@ -39,7 +39,7 @@ class Material:
 
     @cached_property
     def exits(self) -> dict[str, dict[str, Any]]:
-        """The curves of each `rescore` that has any, or else of each run that only recorded."""
+        """Return the curves of each `rescore` that has any, or else of each recording run."""
         given = {name: s["exit"] for name, s in self.rescorings.items() if s.get("exit")}
         recorded = (arm for arm in self.arms if arm.only_records and not given)
         return given | {arm.name: curves for arm in recorded if (curves := _curves(arm))}
@@ -63,7 +63,7 @@ def _is_study(path: Path) -> bool:
 
 
 def _rescorings(path: Path) -> dict[str, dict[str, Any]]:
-    """The summary of a `rescore`, or those of a sweep of them."""
+    """Return the summary of a `rescore`, or those of a sweep of them."""
     files = path / configs.SUMMARY, *sorted(path.glob(f"*/{configs.SUMMARY}"))
     alone = (file for file in files if file.exists() and not (file.parent / "traces").is_dir())
     summaries = {str(file.parent): read_document(file) for file in alone}

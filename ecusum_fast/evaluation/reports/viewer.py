@@ -60,7 +60,7 @@ def _trace(trace: Trace, run: Run) -> dict[str, Any]:
 
 
 def _choose(run: Run, count: int) -> set[int]:
-    """In turn a trace with an intervention, one with only an alarm, and one with neither."""
+    """Take in turn a trace with an intervention, one with only an alarm, and one with neither."""
     kinds: list[list[int]] = [[], [], []]
     for outcome in run.outcomes:
         kinds[0 if outcome.intervention_count else 1 if outcome.alarms else 2].append(outcome.index)

@@ -29,7 +29,7 @@ def _name(model: ModelSettings) -> str:
 def variants(
     job: Job, precisions: list[Precision], checkpoints: list[str | dict[str, Any]]
 ) -> dict[str, Job]:
-    """The vanilla job of each, by the name of its folder."""
+    """Return the vanilla job of each, by the name of its folder."""
     if not checkpoints:
         if "nf4" in precisions[1:] and _is_quantized(job.model):
             logger.info("The model is quantized already, so it does not run under precision=nf4")

@@ -20,7 +20,7 @@ BUILT_IN: dict[str, Detector] = {
 
 
 def named_detector(name: str) -> Detector:
-    """A built-in detector at its defaults."""
+    """Return a built-in detector at its defaults."""
     if name not in BUILT_IN:
         raise unknown("detector", name, BUILT_IN)
     return BUILT_IN[name]

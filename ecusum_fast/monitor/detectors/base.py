@@ -16,12 +16,12 @@ from ecusum_fast.settings.base import Plugin
 
 
 def just_above(value: float) -> float:
-    """A threshold that `value` does not reach, also in the kernel's float32."""
+    """Return a threshold that `value` does not reach, also in the kernel's float32."""
     return max(float(np.nextafter(np.float32(value), np.float32(np.inf))), value + 1e-6)
 
 
 def last_lowest(values: np.ndarray) -> int:
-    """How many tokens stood when a statistic that starts from 0 was last at its lowest."""
+    """Count the tokens that stood when a statistic that starts from 0 was last at its lowest."""
     return len(values) - int(np.append(values[::-1], 0).argmin())
 
 
@@ -56,15 +56,15 @@ class Detector(Plugin):
         return self
 
     def guessed(self, max_new_tokens: int) -> Self:
-        """The settings to use under that token budget when there is nothing to calibrate on."""
+        """Guess the settings for that token budget, when there is nothing to calibrate on."""
         return self
 
     @abstractmethod
     def statistic(self, scores: Scores) -> np.ndarray:
-        """One value for each token, from that token and those before it alone."""
+        """Return one value for each token, from that token and those before it alone."""
 
     def change_point(self, scores: Scores) -> int:
-        """After an alarm at the last token: how many tokens came before the trouble began."""
+        """Return how many tokens came before the trouble, after an alarm at the last token."""
         return last_lowest(self.replayed(scores))
 
     def earliest_change_point(self, scores: Scores) -> int:
@@ -73,14 +73,14 @@ class Detector(Plugin):
         return self.change_point(scores)
 
     def replayed(self, scores: Scores) -> np.ndarray:
-        """The statistic as decoding sees it, where `cusum` and `log_e` follow this detector."""
+        """Return the statistic as decoding sees it, where `cusum` and `log_e` follow it."""
         if not type(self).__module__.startswith(__package__):  # No built-in one reads them.
             cusum, log_e = self.sums(scores)
             scores = replace(scores, cusum=cusum, log_e=log_e)
         return self.checked(self.statistic(scores), len(scores))
 
     def checked(self, statistic: np.ndarray, count: int) -> np.ndarray:
-        """As floats, so that a threshold is never rounded to a whole number."""
+        """Check the values and make them floats, so that a threshold is never rounded."""
         values = np.asarray(statistic)
         if values.shape != (count,):
             raise UsageError(f"detector={self.name} gave {values.size} values for {count} tokens")
@@ -90,7 +90,7 @@ class Detector(Plugin):
         return values
 
     def sums(self, scores: Scores, mu0: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The CUSUM and log E under this detector's `lambda`, and its `mu0` unless given."""
+        """Return the CUSUM and log E under this detector's `lambda`, and its `mu0` unless given."""
         baseline = np.full(len(scores), self.mu0 if mu0 is None else mu0, np.float32)
         return accumulate(
             scores.a, scores.forced, scores.resets, baseline, np.float32(self.lambda_)

@@ -38,5 +38,5 @@ class EntropyRatio(Incremental):
         _advance(scores.required("entropy"), start, end, values, self.window, memory)
 
     def change_point(self, scores: Scores) -> int:
-        """Where the ratio last stood at 1 or below."""
+        """Return where the ratio last stood at 1 or below."""
         return last_lowest(np.maximum(self.statistic(scores) - 1, 0))

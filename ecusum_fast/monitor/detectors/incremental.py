@@ -15,7 +15,7 @@ class Incremental(Detector):
     value_type: ClassVar[type] = np.float64
 
     def memory(self, length: int) -> Any:
-        """Whatever `advance` keeps for a sequence of up to `length` tokens."""
+        """Return whatever `advance` keeps for a sequence of up to `length` tokens."""
 
     @abstractmethod
     def advance(

@@ -25,7 +25,7 @@ _WEIGHTS = np.random.default_rng(0).integers(2**32, size=64, dtype=np.uint64)
 
 @helper
 def _home(tokens: Any, t: int, n: int, mask: int) -> Any:
-    """Where the search for the n-gram that ends at `t` begins. No step waits for a product."""
+    """Return where the search for the n-gram ending at `t` begins. No step waits for a product."""
     code, gram = np.uint64(0), simd.at(tokens, t + 1 - n)
     for place in range(n):
         code += np.uint64(np.uint32(gram[place])) * _WEIGHTS[place & 63]

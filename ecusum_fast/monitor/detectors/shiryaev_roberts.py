@@ -62,5 +62,5 @@ class ShiryaevRoberts(Incremental):
         _advance(*columns, start, end, values, float(self.mu0), *memory)
 
     def change_point(self, scores: Scores) -> int:
-        """The CUSUM's, since R adds up the same evidence."""
+        """Return the CUSUM's change point, since R adds up the same evidence."""
         return last_lowest(self.sums(scores)[0])

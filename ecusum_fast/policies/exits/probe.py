@@ -21,7 +21,7 @@ class Probe:
 
 
 def read_box(cue: str, written: str) -> tuple[bool, str | None]:
-    """Whether the text after the cue has closed its box, and the answer in it."""
+    """Return whether the text after the cue has closed its box, and the answer in it."""
     text, depth, start = "{" * cue.endswith("{") + written, 0, 0
     for brace in _BRACES.finditer(text):
         if brace[0] == "{":

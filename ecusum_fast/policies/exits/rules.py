@@ -45,7 +45,7 @@ def deer(probes: Sequence[Probe]) -> Iterator[float]:
 
 
 def dynasor(probes: Sequence[Probe]) -> Iterator[float]:
-    """How many probes in a row have given this answer."""
+    """Count how many probes in a row have given this answer."""
     last, streak = None, 0
     for probe in probes:
         answer = _spelling(probe.answer)

@@ -79,10 +79,10 @@ class Exit(Settings):
         return list(STATISTICS[self.rule](probes))
 
     def fires(self, probes: Sequence[Probe]) -> bool:
-        """At the last of them. A tie does not."""
+        """Tell whether the rule exits at the last of the probes. A tie does not."""
         return self.exits and (tau := self.threshold) is not None and self.values(probes)[-1] > tau
 
     def recording(self) -> "Exit":
-        """What takes the same probes, and never exits."""
+        """Return the settings that take the same probes, and never exit."""
         kept = {key: getattr(self, key) for key in (*PROBING, "prompts")}
         return Exit(name="record", **kept) if self.probes and self.prompts != "none" else Exit()

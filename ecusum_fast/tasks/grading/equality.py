@@ -17,7 +17,7 @@ _WORDS = re.compile(r"(?=.*[^\W\d_]{3})[^\W\d_]+(?:[ '-][^\W\d_]+)*|[Nn][Oo]")
 
 
 def is_words(text: str) -> bool:
-    """Of a normalised answer. As a product of variables, "dog" would equal "god"."""
+    """Tell whether an answer is words. As a product of variables, "dog" would equal "god"."""
     return bool(_WORDS.fullmatch(text))
 
 
@@ -33,7 +33,7 @@ def _drop_names(answer: str, gold: str) -> tuple[str, str]:
 
 
 def _same_in_a_base(answer: str, gold: str) -> bool | None:
-    """None unless one of them has a base. The other may leave it out."""
+    """Compare numbers in a base, which one may leave out. Return None if neither has one."""
     left, right = _BASE.fullmatch(answer), _BASE.fullmatch(gold)
     based = [match for match in (left, right) if match and match[2] and re.search(r"\d", match[1])]
     if not based:
@@ -44,14 +44,14 @@ def _same_in_a_base(answer: str, gold: str) -> bool | None:
 
 
 def _readings(quantity: Quantity, other: Quantity) -> list[tuple[str, Fraction]]:
-    """A value and its factor. `28%` stands for 28 or for 0.28, unless the other has a `%` too."""
+    """List values with factors. `28%` stands for 28 or 0.28, unless the other has a `%` too."""
     value, scale = unwrap(quantity.value.removesuffix("%")), Fraction(quantity.scale)
     either = quantity.value.endswith("%") and not other.value.endswith("%")
     return [(value, scale), (value, scale / 100)] if either else [(value, scale)]
 
 
 def _same_expression(answer: str, gold: str, factor: Fraction) -> bool:
-    """Whether `answer` times `factor` is `gold`."""
+    """Tell whether `answer` times `factor` is `gold`."""
     left, right = exact_value(answer), exact_value(gold)
     if left is not None and right is not None:
         return left * factor == right
@@ -84,7 +84,7 @@ def _same_value(answer: str, gold: str) -> bool:
 
 
 def _coordinates(text: str) -> list[str]:
-    """Of a tuple or an interval; otherwise none."""
+    """Return the coordinates of a tuple or an interval, and none of anything else."""
     parts = split(text[1:-1], ",") if text[:1] in "([" and notation.enclosed(text) else []
     return list(map(unwrap, parts)) if len(parts) > 1 else []
 

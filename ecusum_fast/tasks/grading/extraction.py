@@ -20,7 +20,7 @@ _VISIBLE = re.compile(r"\S")
 
 
 def boxes(text: str) -> Iterator[tuple[int, int]]:
-    """The span inside each `\\boxed{}` that is closed, not empty, and holds no other."""
+    """Find the span inside each `\\boxed{}` that is closed, not empty, and holds no other."""
     opened: list[int | None] = []
     start = -1
     for match in _BRACES.finditer(text):
@@ -37,13 +37,13 @@ def boxes(text: str) -> Iterator[tuple[int, int]]:
 
 
 def last_box(text: str) -> str | None:
-    """The content of the last `\\boxed{}` that is closed and not empty."""
+    """Return the content of the last `\\boxed{}` that is closed and not empty."""
     last = deque(boxes(text), maxlen=1)
     return text[slice(*last[0])].strip() if last else None
 
 
 def extract_answer(text: str) -> str | None:
-    """The last box, else the last number. Empty and unclosed boxes are passed over."""
+    """Return the last box, else the last number. Empty and unclosed boxes are passed over."""
     if (box := last_box(text)) is not None:
         return box
     last = deque(_NUMBER.finditer(text), maxlen=1)
@@ -51,7 +51,7 @@ def extract_answer(text: str) -> str | None:
 
 
 def extract_choice(text: str) -> str | None:
-    """The letter in the last box, else the last one that the text states as a choice."""
+    """Return the letter in the last box, else the last that the text states as a choice."""
     if (box := last_box(text)) is not None:
         match = _BOXED_CHOICE.match(box)
         return match.group(1) if match else box
@@ -60,7 +60,7 @@ def extract_choice(text: str) -> str | None:
 
 
 def gold_answer(reference: str) -> str:
-    """The answer in a reference: a last line of `#### answer`, else its last box, else all of it.
+    """Return a reference's last line of `#### answer`, else its last box, else all of it.
 
     `####` with more lines after it is a heading, unless a number alone follows it.
     """

@@ -34,7 +34,7 @@ def _plain(answer: str) -> str:
 
 
 def as_number(answer: str) -> Fraction | None:
-    """The value of a plain number, with any currency sign, percent sign or unit taken off."""
+    """Return a plain number's value, without any currency sign, percent sign or unit."""
     text = _plain(_UNIT.sub("", answer))
     if _GROUPED.fullmatch(text):
         text = re.sub(r"[^-+.\d]", "", text)
@@ -42,7 +42,7 @@ def as_number(answer: str) -> Fraction | None:
 
 
 def equivalent(answer: str | None, gold: str) -> bool:
-    """The paper's comparison: numbers exactly, and the rest by math-verify at its defaults."""
+    """Compare as the paper does: numbers exactly, and the rest by math-verify at its defaults."""
     if answer is None:
         return False
     if max(len(answer), len(gold)) > ANSWER_CHARACTERS:
@@ -106,7 +106,7 @@ def judge(
 
 
 def graded_text(text: str, reasoning: str | None, reply: str | None, extraction: Extraction) -> str:
-    """What `judge` reads of a trace, whose `text` may show no tags. The paper's rule reads all."""
+    """Return what `judge` reads of a trace, whose `text` may lack tags. The paper reads all."""
     return text if reply is None or extraction == "paper" else tagged(reasoning or "", reply)
 
 
@@ -117,7 +117,7 @@ def grade(
     extraction: Extraction = "careful",
     truncated: bool = False,
 ) -> bool:
-    """Whether the final answer in `text` equals `gold`, which may be a whole reference solution.
+    """Tell whether the final answer in `text` equals `gold`, which may be a whole solution.
 
     `truncated` says that the token budget cut the text off, so its last number is no answer.
     """

@@ -32,7 +32,7 @@ def _bare(text: str) -> str:
 
 
 def opening_letter(text: str) -> str | None:
-    """The choice that a text opens with, as in `\\textbf{(C) } 4`. Two choices give both."""
+    """Return the choice that a text opens with, as in `\\textbf{(C) } 4`. Two give both."""
     text = _bare(text)
     if (match := _OPENING.match(text)) is None:
         return None
@@ -48,7 +48,7 @@ def opening_letter(text: str) -> str | None:
 
 
 def gold_letter(gold: str) -> str | None:
-    """The letter of a gold such as `c`, `(C)` or `C) 4 eV`."""
+    """Return the letter of a gold such as `c`, `(C)` or `C) 4 eV`."""
     labelled = _LABELLED.match(text := _bare(gold).strip()) or len(text) <= 3
     letter = opening_letter(gold) if labelled or text.lower().startswith("option") else None
     return letter if letter and len(letter) == 1 else None
@@ -65,7 +65,7 @@ def _only(matches: list[re.Match[str]]) -> str | None:
 
 
 def _unmarked(text: str) -> str | None:
-    """A verdict, or else a letter that stands out and has no rival: a list of options has many."""
+    """Find a verdict, or a letter that stands out with no rival, as a list of options has many."""
     text = text[-10 * statements.REACH :]
     lines = [line for line in _bare(text).splitlines() if line.strip()]
     if not lines:

@@ -83,7 +83,7 @@ _GROUPED = re.compile(r"(?<![\d,.])[1-9]\d{0,2}(?:,\d{3})+(?![\d]|,\d)")
 
 
 def _depths(text: str) -> list[int]:
-    """How many brackets of any kind are open at each character, an interval's `(0, 1]` too."""
+    """Count the brackets of any kind that are open at each character, those of `(0, 1]` too."""
     changes = [0] * len(text)
     for match in _BRACKET.finditer(text):
         if match.group() in ("(", "[", "{", r"\begin", r"\langle"):
@@ -94,7 +94,7 @@ def _depths(text: str) -> list[int]:
 
 
 def split(text: str, separator: str) -> list[str]:
-    """The parts between those matches of a pattern that stand outside all brackets."""
+    """Return the parts between those matches of a pattern that stand outside all brackets."""
     depths, parts, start = _depths(text), [], 0
     for match in re.finditer(separator, text):
         if depths[match.start()] == 0:
@@ -104,13 +104,13 @@ def split(text: str, separator: str) -> list[str]:
 
 
 def enclosed(text: str) -> bool:
-    """Whether its first bracket closes at its very end."""
+    """Tell whether its first bracket closes at its very end."""
     depths = _depths(text.removeprefix("\\"))
     return len(depths) > 1 and min(depths[:-1]) > 0 and text[-1] in ")]}"
 
 
 def unwrap(text: str) -> str:
-    """Without the brackets around a single value, and without a closing full stop."""
+    """Drop the brackets around a single value, and a closing full stop."""
     while True:
         text = text.strip().removesuffix(".").strip()
         if whole := re.fullmatch(_TEXT, text):
@@ -142,7 +142,7 @@ def normalise(answer: str) -> str:
 
 
 def members(text: str) -> Iterator[str]:
-    """The answers in a list, a set or a union, with each `\\pm` written out."""
+    """Return the answers in a list, a set or a union, with each `\\pm` written out."""
     if text.startswith(r"\{") and enclosed(text):
         text = text[2:-2]
     for part in filter(None, split(text, r"[,;]|\b(?:and|or)\b|\\cup\b")):
@@ -161,7 +161,7 @@ _NUMBER = re.compile(
 
 
 def exact_value(text: str) -> Fraction | None:
-    """Of a decimal, a fraction, a mixed number, or a number in scientific notation."""
+    """Return the value of a decimal, a fraction, a mixed number or scientific notation."""
     if re.search(r"[\d.] [\d.]", text) or not (match := _NUMBER.fullmatch(text.replace(" ", ""))):
         return None
     if (divisor := Fraction(match["bottom"] or match["under"] or 1)) == 0:

@@ -47,7 +47,7 @@ class Found(NamedTuple):
 
 
 def joined(text: str, answers: Iterable[Found]) -> Found | None:
-    """The first answer, with those after it that a comma, "and" or "or" ties to it."""
+    """Return the first answer, with those after it that a comma, "and" or "or" ties to it."""
     run: list[Found] = []
     for found in answers:
         if run:
@@ -61,7 +61,7 @@ def joined(text: str, answers: Iterable[Found]) -> Found | None:
 
 
 def last_boxes(text: str) -> Found | None:
-    """The last box, or the last boxes if they list several answers."""
+    """Return the last box, or the last boxes if they list several answers."""
     spans = deque(boxes(text), maxlen=_KEPT)
     return joined(
         text,
@@ -103,7 +103,7 @@ def _last_statement(passage: Passage, read: Callable[[str], Found | None]) -> Fo
 def outright(
     passage: Passage, box: Found | None, read: Callable[[str], Found | None]
 ) -> Found | None:
-    """`box`, unless a later statement is called final or follows a retraction.
+    """Return `box`, unless a later statement is called final or follows a retraction.
 
     `read` takes the text after a cue, and returns the answer that it opens with.
     """
@@ -115,6 +115,6 @@ def outright(
 
 
 def retracted(text: str, found: Found) -> str | None:
-    """What follows, if the text takes the answer back."""
+    """Return what follows, if the text takes the answer back."""
     retraction = _RETRACTION.search(text, found.end)
     return text[retraction.end() :] if retraction else None

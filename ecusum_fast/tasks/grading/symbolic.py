@@ -55,7 +55,7 @@ class _Worker:
         self._replies.put("")
 
     def ask(self, answer: str, gold: str, exact: bool) -> bool | None:
-        """None if it ran out of time or memory."""
+        """Return the worker's verdict, or None if it ran out of time or memory."""
         try:
             print(json.dumps([answer, gold, exact]), file=self.process.stdin, flush=True)
             return {"True": True, "False": False}.get(

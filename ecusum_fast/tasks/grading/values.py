@@ -41,7 +41,7 @@ _WORDS = re.compile(r"[^\W\d_]+(?:[ '-][^\W\d_]+){0,5}")
 
 
 def _plain(text: str) -> str:
-    """What a calculation comes to. Among bare numbers a dash is a range, and `5m` a length."""
+    """Return a calculation's result. Among bare numbers a dash is a range, and `5m` a length."""
     text = text if re.match(r"[a-z] ?=", text) else text.rpartition("=")[2].strip()
     if re.fullmatch(r"[\d.,$]+(?: ?- ?[\d.,$]+)+", text):
         return text.rpartition("-")[2].strip()
@@ -49,7 +49,7 @@ def _plain(text: str) -> str:
 
 
 def _values(text: str, symbols: bool = False) -> Iterator[statements.Found]:
-    """Each formula and each number. Formulas without a number count only with `symbols`."""
+    """Find each formula and number. Formulas without a number count only with `symbols`."""
     position = 0
     while match := _VALUE.search(text, position):
         formula = match[match.lastgroup] if match.lastgroup else None
@@ -84,7 +84,7 @@ def _opening_words(text: str) -> statements.Found | None:
 
 
 def _unmarked(text: str) -> str | None:
-    """In the last line that has a value: the last bold one, else the last outside a remark."""
+    """Pick from the last line with a value: the last bold one, else the last outside a remark."""
     tail = text[-_TAIL:] if len(text) <= _TAIL else re.sub(r"^\S*", "", text[-_TAIL:])
     values = list(_values(tail))
     if not values:
@@ -103,7 +103,7 @@ def _unmarked(text: str) -> str | None:
 
 
 def _unmarked_words(text: str) -> str | None:
-    """In the last line of words: the last bold ones, those after "is", or all if they are few."""
+    """Pick from the last line of words: the last bold ones, those after "is", or all if few."""
     plain = re.sub(r"\\text\w*|\\[()\[\]]|[{}$]", "", text[-_TAIL:])
     line = plain.strip().rpartition("\n")[2]
     ending = (_BOLD.findall(line) or re.split(r"\b(?:is|are|was|be) ", line))[-1]

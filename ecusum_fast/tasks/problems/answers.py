@@ -44,7 +44,7 @@ _CODE = re.compile(
 
 
 def cell_text(value: Any, column: str, where: str) -> str:
-    """A scalar as it was written, without the space around it. An empty cell gives ""."""
+    """Return a scalar as written, without the space around it. An empty cell gives ""."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
     if isinstance(value, list) and len(value) == 1:
@@ -129,7 +129,7 @@ def _gold(cell: Any, column: str, where: str) -> str:
 
 
 def read_golds(table: Table, column: str, decimal: str) -> list[str]:
-    """Each row's gold answer."""
+    """Return each row's gold answer."""
     golds = [_gold(row.get(column), column, f"{table.source}, {at}") for at, row in table.rows]
     return with_decimal_points(table, golds, decimal)
 

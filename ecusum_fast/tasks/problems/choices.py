@@ -123,7 +123,7 @@ def ask_with(item: Item, options: Options) -> Item:
 
 
 def _place(gold: str, options: Options, form: str) -> int | None:
-    """Which choice the gold names, if it is read in that form."""
+    """Return which choice the gold names, if it is read in that form."""
     if form == "letter":
         label = gold_letter(gold) or gold
         return list(options).index(label) if label in options else None
@@ -164,7 +164,7 @@ def choice_letters(
 
 
 def plain_letters(table: Table, golds: list[str], required: bool) -> list[str] | None:
-    """The golds as capital letters, if each is a letter such as `c` or `(C)`."""
+    """Return the golds as capital letters, if each is a letter such as `c` or `(C)`."""
     letters = list(map(gold_letter, golds))
     if None not in letters and (required or not set(golds) <= {"e", "i"}):  # Those are numbers.
         return list(map(str, letters))

@@ -55,7 +55,7 @@ def _narrow(
 
 
 def pick_files(folder: Path, subset: Part, split: Part, own_subset: str | None) -> list[Path]:
-    """One file, or all the shards of one. `own_subset` is the one that a named set has."""
+    """Pick one file, or all the shards of one. `own_subset` is the one that a named set has."""
     names = [name for name in data_files(folder) if not _NO_DATA.match(Path(name).name)]
     names = _narrow(folder, names, "subset", subset, _OTHER_SUBSETS)
     if subset.name not in (None, own_subset) and names and not _naming(names, [subset.name or ""]):

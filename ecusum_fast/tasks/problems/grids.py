@@ -28,7 +28,7 @@ def _filled(cells: list[Any]) -> list[Any]:
 
 
 def _header_index(rows: Iterable[tuple[str, list[Any]]], question: Role) -> int | None:
-    """The row that names the question column. A title such as "Questions" above it does not."""
+    """Find the row that names the question column. A title such as "Questions" does not."""
     named = [
         (index, len(_filled(cells)))
         for index, (_, cells) in enumerate(itertools.islice(rows, _HEADER_ROWS))
@@ -106,7 +106,7 @@ def _line_by_line(text: str, question: Role) -> Grid | None:
 
 
 def read_delimited(text: str, path: Path, question: Role) -> tuple[Grid, str]:
-    """The grid and its delimiter: the one under which a row near the top is the widest header."""
+    """Return the grid and the delimiter under which a row near the top is the widest header."""
     delimiters = "\t,;|" if path.suffix.lower() in (".tsv", ".tab") else ",;\t|"
     if hint := re.match(r'"?sep=([,;|\t])"?[,;]*\n', text):
         delimiters, text = hint.group(1), text[hint.end() - 1 :]
@@ -128,7 +128,7 @@ def read_delimited(text: str, path: Path, question: Role) -> tuple[Grid, str]:
 
 
 def _cell_value(cell: Any) -> Any:
-    """What the sheet shows, where that differs from what it stores."""
+    """Return what the sheet shows, where that differs from what it stores."""
     value = cell.value
     if cell.data_type == "e":
         return None

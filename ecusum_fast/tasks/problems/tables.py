@@ -19,7 +19,7 @@ from ecusum_fast.tasks.reading.text import read_text, require_file
 
 
 def structured(cell: Any) -> Any:
-    """The list or the object that a cell spells, as a CSV export writes one; else the cell."""
+    """Return the list or object that a cell spells, as a CSV export writes it, else the cell."""
     text = cell.strip() if isinstance(cell, str) else ""
     if text[:1] + text[-1:] in ("[]", "{}") and ("'" in text or '"' in text or text[0] == "["):
         for parse in (json.loads, ast.literal_eval):
@@ -128,7 +128,7 @@ def read_file(path: Path, question: Role, encoding: str | None, sheet: str | Non
 
 
 def joined(tables: list[Table], source: str) -> Table:
-    """The shards of one table."""
+    """Join the shards of one table."""
     if len(tables) == 1:
         return tables[0]
     rows = [(f"{Path(t.source).name}, {place}", row) for t in tables for place, row in t.rows]
@@ -136,7 +136,7 @@ def joined(tables: list[Table], source: str) -> Table:
 
 
 def read_saved(folder: Path, split: str) -> Table:
-    """A folder written by `datasets`' `save_to_disk`."""
+    """Read a folder written by `datasets`' `save_to_disk`."""
     import datasets
 
     saved = datasets.load_from_disk(str(folder))

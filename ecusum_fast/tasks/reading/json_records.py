@@ -36,7 +36,7 @@ def _too_deep(value: Any) -> bool:
 
 
 def read_json_values(text: str, path: Path, literal: bool = False) -> Iterator[tuple[int, Any]]:
-    """Each top-level value and its first line. `literal` keeps decimals as they are written."""
+    """List each top-level value and its first line. `literal` keeps decimals as written."""
     decoder = json.JSONDecoder(object_pairs_hook=_unique, parse_float=str if literal else None)
     counted, end, line = 0, 0, 1
     while match := _START.search(text, end):

@@ -13,7 +13,7 @@ _ROLES = *SYSTEM_ROLES, "user", "assistant", "tool", "function", "ipython", "con
 
 
 def is_messages(value: Any) -> bool:
-    """Whether it is meant as messages. `read_messages` says if it is well formed."""
+    """Tell whether it is meant as messages. `read_messages` says if it is well formed."""
     listed = isinstance(value, list | tuple) and len(value) > 0
     return listed and isinstance(value[0], Mapping) and "role" in value[0]
 
@@ -26,7 +26,7 @@ def _text(content: Any) -> str | None:
 
 
 def read_messages(value: Any, where: str = "the prompt") -> Messages:
-    """A checked copy, with each content as one string. Other keys go on to the template."""
+    """Return a checked copy, with each content as one string. Other keys go to the template."""
     messages = []
     for number, message in enumerate(value, start=1):
         fields = message if isinstance(message, Mapping) else {}
@@ -45,7 +45,7 @@ def read_messages(value: Any, where: str = "the prompt") -> Messages:
 
 
 def messages_text(messages: Messages) -> str:
-    """What a trace keeps as its `prompt`: a lone question as it is, and any more as JSON."""
+    """Return a trace's `prompt`: a lone question as it is, and any more as JSON."""
     if [message["role"] for message in messages] == ["user"]:
         return messages[0]["content"]
     return json.dumps(messages, ensure_ascii=False, default=str)

@@ -57,29 +57,29 @@ class Blocks:
         del self._measured[len(self._marks) :]
 
     def is_open(self, position: int | None = None) -> bool:
-        """After that many tokens, or after all."""
+        """Tell whether a reasoning block is open after that many tokens, or after all."""
         marks = (m for m in reversed(self._update()) if position is None or m.end <= position)
         return next((mark.tag.opens for mark in marks), self._begins_open)
 
     @property
     def since(self) -> int:
-        """Where the present block, or the present stretch of the reply, began."""
+        """Return where the present block, or the present stretch of the reply, began."""
         return marks[-1].end if (marks := self._update()) else 0
 
     @property
     def replying(self) -> bool:
-        """Whether the last tag that the sequence itself wrote, or was given, is a closing one."""
+        """Tell whether the last tag that the sequence wrote, or was given, is a closing one."""
         return bool(marks := self._update()) and not marks[-1].tag.opens
 
     @property
     def spent(self) -> int:
-        """The tokens of reasoning, over all blocks."""
+        """Count the tokens of reasoning, over all blocks."""
         self._update()
         return self._spent_before(self._read)
 
     @property
     def spans(self) -> list[list[int]]:
-        """Each block's first token and the one after its last."""
+        """Return each block's first token and the one after its last."""
         spans = [[0, 0]] if self._begins_open else []
         inside = self._begins_open
         for mark in self._update():
@@ -94,11 +94,11 @@ class Blocks:
 
     @property
     def text_start(self) -> int:
-        """Where the present block, or stretch of the reply, begins in the tokens' text."""
+        """Return where the present block, or stretch of the reply, begins in the tokens' text."""
         return self._text_ends()[-1] - marks[-1].tail if (marks := self._update()) else 0
 
     def closing_from(self) -> int:
-        """The first token of what may yet become the closing tag, or the end if nothing may."""
+        """Return the first token of what may yet become the closing tag, or else the end."""
         tag, end = self._markup.closing, len(self._tokens) - self._first
         symbols = self._symbols(end - tag.reach, end)
         whole = symbols.rstrip(BROKEN)
@@ -111,7 +111,7 @@ class Blocks:
         return next((s for s in starts if not self._symbols(s - 4, s).endswith(BROKEN)), 0)
 
     def split(self, text: str, more_to_come: bool = False) -> tuple[str, str]:
-        """The reasoning and the reply in `text`, which is the start of the tokens' text.
+        """Split `text`, the start of the tokens' text, into the reasoning and the reply.
 
         With `more_to_come`, what may turn out to be a tag is held back, so both only ever grow.
         """
@@ -137,7 +137,7 @@ class Blocks:
         return self._markup.symbols(self._tokens[self._first + max(0, start) : self._first + end])
 
     def _where(self, symbols: str, end: int, reach: int) -> int:
-        """The last token from which on `symbols` can be read."""
+        """Return the last token from which on `symbols` can be read."""
         starts = range(end - 1, max(0, end - reach) - 1, -1)
         return next((start for start in starts if symbols in self._symbols(start, end)), starts[-1])
 
@@ -189,7 +189,7 @@ class Blocks:
         return not opens_a_block(line.rpartition("\n")[2])
 
     def _text_ends(self) -> list[int]:
-        """For each mark, the length of the text up to its last token.
+        """Return, for each mark, the length of the text up to its last token.
 
         Each stretch is decoded once, after the last one that had any text, since a word's first
         space depends on that.

@@ -50,7 +50,7 @@ def _added_tokens(tokenizer: Any) -> dict[str, int]:
 
 
 def shown(tokenizer: Any, ids: Sequence[int], hidden: frozenset[int] | None) -> str:
-    """The text of the tokens, without those `hidden`. None stands for all special ones."""
+    """Return the tokens' text, without those `hidden`. None stands for all special ones."""
     kept = [token for token in ids if token not in hidden] if hidden else list(ids)
     return tokenizer.decode(
         kept, skip_special_tokens=hidden is None, clean_up_tokenization_spaces=False
@@ -90,7 +90,7 @@ class Markup:
         return list(self.tags) if self.found else None
 
     def require_tags(self) -> None:
-        """A budget could never be kept without them."""
+        """Refuse a model without reasoning tags, since a budget could never be kept."""
         if not self.found:
             raise UsageError(
                 "a thinking budget needs the tags that this model reasons between, and neither its "
@@ -105,7 +105,7 @@ class Markup:
         return self.text(ids, special=True)
 
     def symbols(self, ids: Sequence[int]) -> str:
-        """What a `Tag` is looked for in."""
+        """Return the symbols in which a `Tag` is looked for."""
         runs = groupby(ids, self._symbols.get)
         return "".join(s * len([*run]) if s else self.spelled([*run]) for s, run in runs)
 

@@ -11,19 +11,19 @@ ANY_OPENING, ANY_CLOSING = (
 
 
 def partial_tag(text: str, tag: str) -> int:
-    """How many characters at the end of `text` may be the start of `tag`."""
+    """Count how many characters at the end of `text` may be the start of `tag`."""
     return next((size for size in range(len(tag) - 1, 0, -1) if text.endswith(tag[:size])), 0)
 
 
 def tagged(reasoning: str, reply: str) -> str:
-    """Both as one text whose tags can be seen, whatever the model's own are."""
+    """Join both as one text whose tags can be seen, whatever the model's own are."""
     if not reasoning:
         return reply
     return f"{OPEN}{reasoning}{CLOSE}{reply}" if reply else OPEN + reasoning
 
 
 def split_text(text: str) -> tuple[str, str] | None:
-    """The reasoning and the reply, or None without a tag. The prompt may have opened the block."""
+    """Return the reasoning and reply, or None with no tag. The prompt may have opened the block."""
     for tags in KNOWN:
         opens = text.lstrip().startswith(tags.opening)
         if opens or tags.closing in text:

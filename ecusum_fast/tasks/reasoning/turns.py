@@ -82,12 +82,12 @@ class Turns:
         return list(self._heading.finditer(prompt)) if self._heading else []
 
     def question(self, prompt: str) -> str:
-        """All of a prompt of one turn. Of a longer chat, what follows the last reply."""
+        """Return all of a prompt of one turn, or what follows a longer chat's last reply."""
         several = self._handover and len(self._headings(prompt)) > 1
         return self._handover.split(prompt)[-1] if self._handover and several else prompt
 
     def leaves_open(self, prompt: str) -> bool:
-        """Whether the model's first token is one of reasoning.
+        """Tell whether the model's first token is one of reasoning.
 
         A tag that ends a line counts too, since text that no template wrote has no turns.
         """

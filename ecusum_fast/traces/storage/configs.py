@@ -36,7 +36,7 @@ def package_versions() -> dict[str, str | None]:
 
 
 def read_config(folder: Path) -> dict[str, Any]:
-    """With the settings that are newer than the file, at the values that it implies."""
+    """Read a config, and add the settings newer than the file at the values that it implies."""
     path = folder / CONFIG
     try:
         config = yaml.safe_load(read_text(path, "utf-8"))
@@ -53,7 +53,7 @@ def first_runtime(folder: Path) -> dict[str, Any]:
 
 
 def resolved_precision(folder: Path) -> str | None:
-    """What `precision=auto` came to when the run began."""
+    """Return what `precision=auto` came to when the run began."""
     return first_runtime(folder).get("precision")
 
 

@@ -29,7 +29,7 @@ def write_document(path: Path, content: dict[str, Any]) -> dict[str, Any]:
 
 
 def read_document(path: Path, version_required: bool = True) -> dict[str, Any]:
-    """A summary or a calibration."""
+    """Read a summary or a calibration."""
     values = [value for _, value in read_json_values(read_text(path), path)]
     if len(values) != 1 or not isinstance(values[0], dict):
         raise UsageError(f"{path} must hold one JSON object")

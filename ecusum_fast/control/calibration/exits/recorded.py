@@ -78,7 +78,7 @@ class Recorded:
         return cls(row.item_id, *sizes, probes, final, row.correct if graded else None, is_right)
 
     def thinned(self, gap: int) -> "Recorded":
-        """With the probes that a run at that gap takes, if these stand at every place."""
+        """Keep the probes that a run at that gap takes, if one stands at every possible place."""
         kept: list[Probe] = []
         for probe in self.probes:
             if probe.position - (kept[-1].position if kept else 0) >= gap:

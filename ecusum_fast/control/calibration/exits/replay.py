@@ -44,7 +44,7 @@ class Alarm:
         self.detector, self._replays = detector, Replays()
 
     def fit(self, traces: Sequence[Recorded]) -> Detector | None:
-        """None if too few of them are healthy."""
+        """Fit the alarm, or return None if too few of the traces are healthy."""
         try:
             scored = [trace.scored for trace in traces if trace.scored]
             return fit(scored, self.detector, Fitting(), self._replays).detector
@@ -93,7 +93,7 @@ class Replay:
         return [self.ending(index, tau) for index in range(len(self.traces))]
 
     def _harm(self, index: int) -> float:
-        """From the top down, since comparing two answers is slow."""
+        """Search from the highest confidence down, since comparing two answers is slow."""
         trace, values = self.taken[index], self._values[index]
         ranked = sorted(zip(values, trace.probes, strict=True), key=lambda pair: -pair[0])
         return next((v for v, p in ranked if trace.final.is_changed_by(p.answer)), -math.inf)
@@ -124,7 +124,7 @@ class BudgetReplay(Replay):
 
 
 def figures(traces: Sequence[Recorded], endings: Sequence[Ending]) -> dict[str, Any]:
-    """Shares of all tokens and of all traces. The change in accuracy needs gold answers."""
+    """Return shares of all tokens and all traces. The change in accuracy needs gold answers."""
     count, tokens = len(traces), max(1, sum(trace.tokens for trace in traces))
     gain = None
     if all(trace.correct is not None for trace in traces):

@@ -92,7 +92,7 @@ def without_a_fit(settings: Exit) -> Exit:
 def automatic_section(
     replay: Replay, settings: Exit, may_do_without: bool
 ) -> dict[str, Any] | None:
-    """None if the run is to go on without the fit."""
+    """Return the file's section for this fit, or None if the run is to go on without it."""
     try:
         section = fitted_section(replay, settings)
     except CannotCalibrate as reason:

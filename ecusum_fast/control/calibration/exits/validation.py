@@ -12,7 +12,7 @@ from ecusum_fast.errors import CannotCalibrate
 
 
 def _held_out(items: Sequence[str], splits: int, share: float, seed: int) -> Iterator[np.ndarray]:
-    """Which traces each split tests. The splits of one shuffle take its parts in turn, so that
+    """Choose the traces that each split tests. A shuffle's splits take its parts in turn, so that
     every item is tested about equally often."""
     names, owners = np.unique(items, return_inverse=True)
     random, held = np.random.default_rng(seed), math.ceil(len(names) * share - 1e-9)
@@ -32,7 +32,7 @@ def _summary(rows: Sequence[dict[str, Any]]) -> dict[str, Any]:
 def validate(
     replay: Replay, delta: float, alarm: Alarm, splits: int, held_out: float, seed: int
 ) -> dict[str, Any]:
-    """Means over the splits, and the range of 95% of them. `with_alarm` is None where a split has
+    """Return the splits' means and the range of 95%. `with_alarm` is None where a split has
     too few healthy traces for it."""
     traces, alone, joined = replay.traces, [], []
     for tested in _held_out([trace.item_id for trace in traces], splits, held_out, seed):

@@ -102,7 +102,7 @@ class Step:
         return getattr(self.kernels, operation)(given, weights, memory, self.tokens.runs)
 
     def multiply(self, x: torch.Tensor, weights: Any, groups: Groups) -> torch.Tensor:
-        """By a layer's experts."""
+        """Multiply each row by the experts that a layer chose for it."""
         return self.kernels.experts(x.to(self.dtype), weights, groups)
 
     def attend(
@@ -152,7 +152,7 @@ def use_attention(model: Any, name: str) -> None:
 
 
 def sampled_rows(_head: Any, inputs: tuple[torch.Tensor, ...]) -> tuple[torch.Tensor, ...] | None:
-    """A hook before the head, which spares it the tokens that draw nothing."""
+    """Run as a hook before the head, and spare it the tokens that draw nothing."""
     step = _step.get(None)
     if step is None or step.tokens.sampled is None:
         return None
@@ -160,7 +160,7 @@ def sampled_rows(_head: Any, inputs: tuple[torch.Tensor, ...]) -> tuple[torch.Te
 
 
 def run(model: Any, step: Step) -> torch.Tensor:
-    """The logits of the step's sampled tokens."""
+    """Return the logits of the step's sampled tokens."""
     ids, entered = step.tokens.token_ids.long()[:, None], _step.set(step)
     try:
         # Without a mask, transformers would wait for the device to look for packed sequences.

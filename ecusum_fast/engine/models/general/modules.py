@@ -6,7 +6,7 @@ from typing import Any
 
 
 def replace_modules(model: Any, make: Callable[[Any], Any]) -> None:
-    """From the top down. `make` gives None to keep a module. A shared one is made once."""
+    """Replace modules from the top down. None from `make` keeps one. A shared one is made once."""
     made: dict[int, Any] = {}  # of shared modules alone, so that the others are freed at once
     counts = Counter(id(module) for _, module in model.named_modules(remove_duplicate=False))
 

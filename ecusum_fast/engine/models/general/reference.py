@@ -44,7 +44,7 @@ class InFloat32(TorchFunctionMode):
 
 
 def sharing_weights(model: Any) -> Any:
-    """A copy whose modules may be changed. Its tensors are the model's own."""
+    """Return a copy whose modules may be changed. Its tensors are the model's own."""
     tensors = (*model.parameters(), *model.buffers())
     return copy.deepcopy(model, {id(tensor): tensor for tensor in tensors}).eval()
 
@@ -62,7 +62,7 @@ def full_precision() -> Iterator[None]:
 
 
 def own_logits(model: Any, ids: Sequence[int]) -> torch.Tensor:
-    """[len(ids), logits], under eager attention, which is the one that applies every argument."""
+    """Return [len(ids), logits] under eager attention, which alone applies every argument."""
     use_attention(model, "eager")
     tokens = torch.tensor([list(ids)], device=model.get_input_embeddings().weight.device)
     with full_precision(), InFloat32():

@@ -10,7 +10,7 @@ from ecusum_fast.kernels.support.bnb import import_bitsandbytes
 
 
 def bnb_kind(config: Mapping[str, Any]) -> str | None:
-    """ "nf4", "fp4" or "int8", or None for another library's config."""
+    """Return "nf4", "fp4" or "int8", or None for another library's config."""
     if config.get("load_in_4bit") or config.get("_load_in_4bit"):
         return config.get("bnb_4bit_quant_type", "fp4")
     return "int8" if config.get("load_in_8bit") or config.get("_load_in_8bit") else None

@@ -82,7 +82,7 @@ def _is_reordered(parts: Parts) -> bool:
 
 
 def _stored(parts: Parts, layout: str, weights: Any) -> Stored | None:
-    """Of integers in words or in bytes, and of FP8. The library expands the other layouts."""
+    """Read integers in words or in bytes, and FP8. The library expands the other layouts."""
     from compressed_tensors.compressors.pack_quantized.helpers import unpack_from_int32
 
     in_words, scales, bits = layout == "pack-quantized", parts["weight_scale"], weights.num_bits

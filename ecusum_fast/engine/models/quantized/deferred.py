@@ -70,7 +70,7 @@ class Deferred(torch.Tensor):
         return cls.of((source,), torch.stack([torch.zeros_like(rows), rows], dim=1))
 
     def packed(self) -> PackedWeight:
-        """All of its rows, in order."""
+        """Pack all of its rows, in order."""
         numbers, rows = self.places.reshape(-1, 2).T
         parts = []
         for number in numbers.unique().tolist():
@@ -138,7 +138,7 @@ class Deferred(torch.Tensor):
 
 
 def _moved(func: Any, args: Any, kwargs: dict[str, Any]) -> Deferred | None:
-    """The result of an operation that leaves each row whole, or only reorders the inputs."""
+    """Return the result of an operation that leaves rows whole, or only reorders the inputs."""
     operation, several = func.overloadpacket, isinstance(args[0], list | tuple)
     tensors = args[0] if several else args[:1]
     if not all(isinstance(tensor, Deferred) for tensor in tensors):

@@ -115,7 +115,7 @@ def _take(name: str, packed: Packed, release: Callable[[], None], keep: bool, ta
 
 
 def converted(state: Mapping[str, Any], dtype: torch.dtype) -> dict[str, Lazy]:
-    """The large plain matrices of another type, whose pages transformers' conversion would keep."""
+    """Convert the large plain matrices of another type, whose pages transformers would keep."""
     release = page_releaser()
     return {
         key: Lazy(partial(copy_out, tensor, dtype, release))
@@ -131,7 +131,7 @@ def lazy_state(
     keep: bool = False,
     tally: Tally | None = None,
 ) -> tuple[dict[str, Any], dict[str, Packed]]:
-    """A plain model's state, and what was packed, by module. `keep` defers what kernels read."""
+    """Return a plain state, and what was packed by module. `keep` defers what kernels read."""
     modules: dict[str, dict[str, torch.Tensor]] = defaultdict(dict)
     for key, tensor in tensors.items():
         name, part = _PART.fullmatch(key).groups()  # type: ignore[union-attr]
@@ -179,7 +179,7 @@ def packable(found: Mapping[str, Packed]) -> list[Stored]:
 
 
 def describe(form: Format, found: Mapping[str, Packed]) -> dict[str, Any] | None:
-    """The commonest settings, and a count of each where layers differ."""
+    """Return the commonest settings, and a count of each where layers differ."""
     if not found:
         return None
     kinds = Counter((packed.bits, packed.group_size) for packed in found.values())

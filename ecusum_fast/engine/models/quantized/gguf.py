@@ -36,7 +36,7 @@ def _open(path: Path) -> Any:
 
     class Reader(gguf.GGUFReader):
         def _get(self, offset: int, dtype: Any, count: int = 1, override_order: Any = None) -> Any:
-            """Plain arrays: as memory maps, a vocabulary takes seconds and hundreds of MB."""
+            """Read plain arrays. As memory maps, a vocabulary takes seconds and hundreds of MB."""
             if self.byte_order != "I" or override_order:
                 return super()._get(offset, dtype, count, override_order)
             return np.ndarray((int(count),), dtype, self.data, int(offset))
@@ -210,7 +210,7 @@ class GgufFile:
             rotary.inv_freq = rotary.inv_freq / torch.from_numpy(divisors)
 
     def describe(self) -> dict[str, Any]:
-        """Of the type that holds the most weights."""
+        """Describe the type that holds the most weights."""
         import gguf
 
         matrices = [tensor for tensor in self._tensors.values() if len(tensor.shape) > 1]

@@ -97,7 +97,7 @@ class BlockType(NamedTuple):
     read: Callable[[torch.Tensor], Fields]
 
     def repack(self, rows: torch.Tensor) -> PackedWeight:
-        """rows: uint8 [outputs, bytes]."""
+        """Repack `rows`, uint8 [outputs, bytes], into the kernels' layout."""
         fields = self.read(rows.reshape(-1, self.size))
         fields = {name: field.reshape(len(rows), -1) for name, field in fields.items()}
         return PackedWeight.of(self.coding, fields.pop("codes"), **fields)

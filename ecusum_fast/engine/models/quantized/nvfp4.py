@@ -20,7 +20,7 @@ def nvfp4_coding(inputs: int) -> Coding:
 
 
 def repack(codes: torch.Tensor, factors: torch.Tensor, scale: torch.Tensor) -> PackedWeight:
-    """codes: uint8 [outputs, inputs]; factors: E4M3's bits [outputs, inputs / 16].
+    """Repack uint8 `codes` [outputs, inputs] and E4M3 `factors` [outputs, inputs / 16].
 
     `scale` has one value, or one for each output.
     """
@@ -34,7 +34,7 @@ def repack(codes: torch.Tensor, factors: torch.Tensor, scale: torch.Tensor) -> P
 def nvfp4(
     name: str, pairs: torch.Tensor, factors: torch.Tensor, scale: torch.Tensor, used: list[str]
 ) -> Packed:
-    """pairs: uint8 [outputs, inputs / 2], with the first code in the low bits."""
+    """Read `pairs`, uint8 [outputs, inputs / 2], whose first code is in the low bits."""
     outputs, inputs = len(pairs), 2 * pairs.shape[-1]
     layout = pairs.dtype, pairs.ndim, factors.dtype, factors.shape, scale.numel()
     if layout != (torch.uint8, 2, torch.float8_e4m3fn, (outputs, inputs / GROUP), 1):

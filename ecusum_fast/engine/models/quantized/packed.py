@@ -37,7 +37,7 @@ def unsupported(feature: str) -> UsageError:
 
 
 def unpack(words: torch.Tensor, bits: int) -> torch.Tensor:
-    """Each row as a little-endian stream of `bits`-wide codes. At 3 bits they straddle words."""
+    """Read each row as a little-endian stream of codes. At 3 bits they straddle words."""
     octets = words.contiguous().view(torch.uint8)[..., None]
     if 8 % bits == 0:
         return (octets >> torch.arange(0, 8, bits, dtype=torch.uint8)).flatten(-2) & (2**bits - 1)
@@ -49,7 +49,7 @@ def unpack(words: torch.Tensor, bits: int) -> torch.Tensor:
 def affine(
     codes: torch.Tensor, zeros: torch.Tensor, scales: torch.Tensor, groups: torch.Tensor
 ) -> torch.Tensor:
-    """(code - zero) * scale, which float32 holds exactly for a 16-bit scale.
+    """Return (code - zero) * scale, which float32 holds exactly for a 16-bit scale.
 
     codes: [outputs, inputs]; zeros, scales: [outputs, groups]; groups: each input's.
     """
@@ -64,7 +64,7 @@ def in_groups(
     read: Callable[[], tuple[torch.Tensor, torch.Tensor | None]],
     e4m3: bool = False,
 ) -> Stored | None:
-    """`affine`'s weights for the kernels, if each group fills whole blocks once they are sorted.
+    """Pack `affine`'s weights for the kernels, if each group fills whole blocks once sorted.
 
     `read` gives the codes and the zeros as uint8. FP8 codes have no zeros.
     """
@@ -109,13 +109,13 @@ def from_codes(
     bits: int,
     group_size: int | None,
 ) -> Packed:
-    """`affine`'s weights, to be expanded or kept. `read` gives the codes and the zeros."""
+    """Return `affine`'s weights, to expand or keep. `read` gives the codes and the zeros."""
     stored = in_groups(bits, scales, groups, read)
     return Packed(lambda: affine(*read(), scales, groups), used, bits, group_size, stored=stored)
 
 
 def in_tiles(scales: torch.Tensor, outputs: int, height: int = 1) -> torch.Tensor:
-    """[outputs, groups], of scales or zeros that `height` rows share, or that all of them do."""
+    """Spread scales or zeros that `height` rows share, or all rows, to [outputs, groups]."""
     scales = scales if scales.ndim == 2 else scales.reshape(-1, 1)
     if len(scales) == 1:
         return scales.expand(outputs, -1)
