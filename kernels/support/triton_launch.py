@@ -1,6 +1,7 @@
 """Start a Triton kernel: compiled for GPU tensors, in the interpreter for CPU tensors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -57,9 +58,12 @@ def _call_interpreted(function: Any, *args: Any, **kwargs: Any) -> Any:
     return _interpreted(function.fn)(*args, **kwargs)
 
 
+_handlers: list[Callable[[Launch], None]] = [Launch.run]
+
+
 def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **options: Any) -> None:
     """Fused multiply-adds are asked for, since Triton's default differs between versions."""
-    Launch(kernel, grid, args, {"enable_fp_fusion": True, **options}).run()
+    _handlers[-1](Launch(kernel, grid, args, {"enable_fp_fusion": True, **options}))
 
 
 def roomy() -> dict[str, int]:
@@ -71,6 +75,16 @@ def strided(x: torch.Tensor) -> tuple[torch.Tensor, int]:
     """Some columns of a matrix as a kernel takes them: in place, with the stride of their rows."""
     x = x if x.stride(1) == 1 else x.contiguous()
     return x, x.stride(0)
+
+
+@contextmanager
+def intercept(handler: Callable[[Launch], None]) -> Iterator[None]:
+    """Pass launches to `handler` instead of running them, to compile them ahead of time."""
+    _handlers.append(handler)
+    try:
+        yield
+    finally:
+        _handlers.pop()
 
 
 @cache

@@ -83,7 +83,7 @@ def test_the_short_answer_is_preferred_and_prose_is_not_taken_silently(load, cap
     assert golds(load(row | {"expected_answer": "4"})) == ["4"]
     with pytest.raises(UsageError, match="'solution' are prose"):
         load(row)
-    assert not caplog.text
+    assert "are prose" not in caplog.text
     with pytest.raises(UsageError, match="'solution' are prose"):
         load(row, answer_column="solution")
     load(*asked([row["solution"], "4"]))

@@ -89,7 +89,7 @@ def triton_kernels():
 @pytest.mark.slow
 @pytest.mark.parametrize(("operation", "kernel"), list(triton_kernels()))
 def test_a_triton_kernel_that_does_nothing_is_noticed(operation, kernel):
-    from tests.kernels.launching import intercept
+    from ecusum_fast.kernels.support.triton_launch import intercept
 
     name = "cache_int8" if "codes" in kernel else operation
     skipped = {*KERNELS, "cache_fp8", "cache_int8", "cache_int4", "device"} - {name}

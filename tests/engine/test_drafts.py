@@ -25,6 +25,7 @@ from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import Sampling
 from tests.engine.test_live_detectors import Halved, Plain, Stepwise
 from tests.helpers import LETTERS, assert_same_traces, repetitive_model, tiny_model
+from tests.kernels.launching import assume_capability
 
 DETECTORS = [
     d.ECusum(mu0=0.05, tau=0.6),
@@ -295,12 +296,12 @@ def test_a_rejected_guess_that_overflows_fp16_changes_no_trace(tokenizer, backen
 
 
 def test_without_matrix_instructions_a_draft_s_attention_has_its_price(tokenizer):
-    launching = pytest.importorskip("ecusum_fast.kernels.support.triton_launch")
+    pytest.importorskip("triton")
     model = tiny_model(hidden_size=96, num_attention_heads=12).half()
     network = Decoder(model, tokenizer, backend="triton", kv_tokens=64).engine.model.network
     growth = {}
     for capability in 75, 80:
-        with launching.assume_capability(capability):
+        with assume_capability(capability):
             step = Step(Work.of(network), 100, rows=1, context=10**7, sequences=1)
         growth[capability] = step.time(9) / step.time(0)
     # Ten tokens of 8 rows multiply each cached value 80 times, and 16 take as long as reading it.

@@ -61,7 +61,7 @@ def test_subtler_faults_of_attention_fail_in_bf16(fault):
 
 def test_the_check_of_attention_has_a_piece_of_4000_keys():
     from ecusum_fast.engine.checks.cases import CASES
-    from tests.kernels.launching import intercept
+    from ecusum_fast.kernels.support.triton_launch import intercept
 
     longest = []
 

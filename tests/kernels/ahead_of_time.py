@@ -45,7 +45,8 @@ from ecusum_fast.kernels.experts.inputs import ExpertWeights, PackedExperts, gro
 from ecusum_fast.kernels.forms import load_kernels
 from ecusum_fast.kernels.linear.packed import PackedKind
 from ecusum_fast.kernels.recurrence.inputs import Heads
-from tests.kernels.launching import assume_capability, intercept
+from ecusum_fast.kernels.support.triton_launch import intercept
+from tests.kernels.launching import assume_capability
 
 META = torch.device("meta")
 R1 = {"hidden_size": 1536, "intermediate_size": 8960, "num_attention_heads": 12}

@@ -9,6 +9,7 @@ import torch
 from torch.nn.functional import scaled_dot_product_attention
 
 from ecusum_fast.kernels.attention.paging import PAGE, PagedBatch, tile_tokens
+from tests.kernels.launching import assume_capability
 
 TOLERANCE = {torch.float32: 2e-5, torch.float16: 4e-3, torch.bfloat16: 3e-2}
 
@@ -93,8 +94,6 @@ def test_windows_and_soft_caps(form, window, softcap, dtype):
 
 @pytest.mark.parametrize(("capability", "dim"), [(75, 256), (86, 512)])
 def test_wide_heads(form, capability, dim):
-    from tests.kernels.launching import assume_capability
-
     with assume_capability(capability):
         compare(form, [(70, 1), (20, 40)], 3, 1, dim, torch.float32, window=30)
 
@@ -114,8 +113,6 @@ def test_splitting_a_context_changes_nothing(form, splits):
 def test_the_variants_for_gpus_without_matrix_instructions(form, heads, kv_heads):
     if form[0].name != "triton":
         pytest.skip("only the Triton form has them")
-    from tests.kernels.launching import assume_capability
-
     with assume_capability(75):
         compare(form, [(150, 1), (0, 1), (20, 13)], heads, kv_heads, 32, torch.float16)
 
@@ -212,7 +209,7 @@ def test_without_matrix_instructions_a_short_draft_multiplies_few_rows(monkeypat
     monkeypatch.setattr(launching, "_call_interpreted", counting)
     for new in 1, 2, 10:
         rows.append(0)
-        with launching.assume_capability(75):
+        with assume_capability(75):
             form = load_kernels("triton"), torch.device("cpu")
             compare(form, [(0, new)], 6, 1, 128, torch.float16)
     assert rows == [8, 16, 64]
