@@ -61,7 +61,7 @@ def test_the_wheel_holds_everything_and_runs_from_another_folder(tmp_path, tiny_
     assert json.loads((tmp_path / "r" / "int8" / "divergence.json").read_text())["kl"] > 0
     page = (tmp_path / "r" / "report.html").read_text()
     assert "Divergence of" in page
-    assert list(packages.glob("ecusum_fast/monitor/__pycache__/*.nbi"))
+    assert list(packages.glob("ecusum_fast/**/__pycache__/*.nbi"))
 
 
 @pytest.mark.slow

@@ -22,9 +22,8 @@ def page():
 
 @pytest.mark.slow
 def test_the_report_is_self_contained_and_model_text_stays_text(cli, tiny_run, tmp_path, page):
-    (tmp_path / "d.jsonl").write_text(
-        json.dumps({"question": HOSTILE, "answer": f"#### {HOSTILE}"})
-    )
+    row = {"question": HOSTILE, "answer": "</script><script>window.ran=1</script>"}
+    (tmp_path / "d.jsonl").write_text(json.dumps(row))
     data = "data=file", "data.path=d.jsonl", "detector.tau=0.1", "policy.backtrack=9"
     cli(
         "eval", "-m", *tiny_run, *data, "detector.mu0=0.02,0.9", "detector.lambda=0.25,0.5", "out=s"
@@ -46,7 +45,7 @@ def test_the_report_is_self_contained_and_model_text_stays_text(cli, tiny_run, t
     dropped = [block.locator("span").all_text_contents() for block in page.locator("details").all()]
     assert sorted(dropped) == sorted(step.dropped.pieces for step in trace.interventions)
     assert page.locator("#curve .dropped").count() == len(trace.interventions) > 0
-    assert page.locator("#results tbody tr").count() == 4
+    assert page.locator("#results tbody tr").count() == 5  # The cells, and their vanilla run.
     assert page.locator("img.heat").count() == 1
     assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
     page.select_option("#run", index=3)

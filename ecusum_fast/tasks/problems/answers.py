@@ -158,8 +158,8 @@ def check_gradable(table: Table, column: str, golds: list[str]) -> None:
     if not prose:
         return
     message = (
-        f"{table.source}: {len(prose)} of the {len(golds)} answers in '{column}' are prose with "
-        f"no \\boxed{{}} or #### line, the first at {prose[0]}, so only those very words match them"
+        f"{table.source}: {len(prose)} of the {len(golds)} answers in '{column}' are prose with no "
+        f"short \\boxed{{}} or #### line, the first at {prose[0]}, so only those words match them"
     )
     if 2 * len(prose) > len(golds):
         raise UsageError(f"{message}. Name a column of short answers with data.answer_column.")
