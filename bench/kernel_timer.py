@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from bench.cpu_limits import CpuLimits
 from bench.measure import Measurement, interleave, rounds
 from ecusum_fast.cli.doctor.random_model import TARGET, TARGET_VOCAB
 from ecusum_fast.engine.checks.setup import KernelSetup
@@ -42,18 +43,28 @@ class KernelTimer:
         repeats: int,
         moved_bytes: float | dict[str, float] = 0,
         operations: float = 0,
+        cpu_limits: torch.dtype | None = None,
     ) -> list[Measurement]:
-        """`moved_bytes` and `operations` are the least that a call needs, for all or for each."""
+        """`moved_bytes` and `operations` are the least that a call needs, for all or for each.
+
+        A CPU's results have their share of the limit if `cpu_limits` gives the model's type.
+        """
+        moved = (
+            moved_bytes if isinstance(moved_bytes, dict) else dict.fromkeys(contenders, moved_bytes)
+        )
         if not is_compiled_for_gpu(self._setup):
+            if cpu_limits:
+                return CpuLimits.of(cpu_limits).measure(
+                    case, contenders, repeats, moved, operations
+                )
             return interleave(case, contenders, repeats)
         results = {name: Measurement(case, name, []) for name in contenders}
         clocks = {name: self._clock(call, results[name]) for name, call in contenders.items()}
         for name in rounds(list(contenders), repeats):
             results[name].seconds.append(clocks[name]())
         for name, result in results.items():
-            moved = moved_bytes[name] if isinstance(moved_bytes, dict) else moved_bytes
-            if moved:
-                least = self._limits.least_seconds(moved, operations)
+            if moved[name]:
+                least = self._limits.least_seconds(moved[name], operations)
                 result.extra["share of the limit"] = round(least / result.median, 3)
         return list(results.values())
 

@@ -6,7 +6,9 @@ import os
 import select
 import subprocess
 import sys
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +43,11 @@ def make_job(config: DictConfig, contender: str, precision: str, prompts: list) 
     }
 
 
+def peer_environment() -> dict[str, str]:
+    """The peers keep their own OpenMP defaults. The engine sets its own again."""
+    return dict(item for item in os.environ.items() if item != SHORT_SPIN)
+
+
 def _ask(worker: Any, name: str, line: str, patience: float | None = None) -> Any:
     """The worker's reply, or None if it was stopped for taking more than `patience` seconds."""
     print(line, file=worker.stdin, flush=True)
@@ -53,31 +60,36 @@ def _ask(worker: Any, name: str, line: str, patience: float | None = None) -> An
 
 
 def race(
-    case: str, jobs: dict[str, contenders.Job], repeats: int, give_up: float | None = None
+    case: str, jobs: dict[str, Any], repeats: int, give_up: float | None = None
 ) -> list[Measurement]:
-    """A contender that is stopped is credited with all its tokens, so its time is a lower bound."""
+    """Each job is for a worker, or is a function that does one round and returns its reply.
+
+    A contender that is stopped is credited with all its tokens, so its time is a lower bound.
+    """
     results = {name: Measurement(case, name, []) for name in jobs}
-    # The peers keep their own OpenMP defaults. The engine sets its own again.
-    environment = dict(item for item in os.environ.items() if item != SHORT_SPIN)
+    environment = peer_environment()
     with ExitStack() as stack:
-        workers = {}
+        turns: dict[str, Callable[[float | None], Any]] = {}
         for name, job in jobs.items():
+            if callable(job):
+                turns[name] = lambda _patience, job=job: job()  # type: ignore[misc]
+                continue
             if not job["python"]:
                 raise ValueError(f"the contender '{name}' needs suite.vllm_python")
             script = Path(__file__).with_name(job.get("script", "contenders.py"))
             command, pipe = [job["python"], script], subprocess.PIPE
             process = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=environment)
-            workers[name] = stack.enter_context(process)
+            turns[name] = partial(_ask, stack.enter_context(process), name, "run")
             _ask(process, name, json.dumps(job))
         for name in rounds(list(jobs), repeats):
-            if name not in workers:
+            if name not in turns:
                 continue
             first = next(iter(results.values())).seconds
             patience = give_up * first[-1] if give_up and first else None
-            if (reply := _ask(workers[name], name, "run", patience)) is None:
+            if (reply := turns[name](patience)) is None:
                 tokens = len(jobs[name]["prompts"]) * jobs[name]["new_tokens"]
                 reply = {"seconds": patience, "tokens": tokens, "stopped": "unfinished"}
-                del workers[name]
+                del turns[name]
             logger.info("%s, %s: %s", case, name, reply)
             result, tokens = results[name], reply.pop("tokens")
             # A peer draws other tokens in each round, so its times are for the first one's count.

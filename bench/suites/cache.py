@@ -20,6 +20,8 @@ def _step(s: DictConfig, kind: str, batch: int, new: int, timer: KernelTimer) ->
     ).kernels
     each, width = pages_for(s.context), (s.heads + 2 * s.kv_heads) * s.head_dim
     pages = torch.randperm(batch * each, dtype=torch.int32, device=device)
+    by_sequence, shared = pages.view(batch, each), s.shared // PAGE
+    by_sequence[1:, :shared] = by_sequence[0, :shared]
     cells = (pages[:, None] * PAGE + torch.arange(PAGE).to(pages)).view(batch, -1)[:, : s.context]
     qkv = torch.randn(max(s.context, batch * new), width, device=device)
     qkv = qkv.to(kernels.activation_dtype(dtype))
@@ -50,10 +52,10 @@ def run(config: DictConfig) -> Iterator[Measurement]:
     size = {n: page_bytes(s.kv_heads, s.head_dim, DTYPES[s.dtype], k) for n, k in kinds.items()}
     for batch, new in s.steps:
         steps = {name: _step(s, kind, batch, new, timer) for name, kind in kinds.items()}
-        moved = {
-            name: float(s.layers * batch * pages_for(s.context) * size[name]) for name in kinds
-        }
-        work = moved, 4 * s.layers * batch * new * s.context * s.heads * s.head_dim
+        pages = batch * pages_for(s.context) - (batch - 1) * (s.shared // PAGE)
+        moved = {name: float(s.layers * pages * size[name]) for name in kinds}
+        operations = 4 * s.layers * batch * new * s.context * s.heads * s.head_dim
+        work = moved, operations, DTYPES[s.dtype]
         for result in timer.measure(f"{batch} x {new} at {s.context:,}", steps, s.repeats, *work):
             result.extra["capacity"] = round(size[s.dtype] / size[result.contender], 2)
             yield result

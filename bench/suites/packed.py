@@ -4,21 +4,17 @@ Each batch is timed as a whole, and over its decoding alone. For the engine, tha
 after the last prompt's, with sampling and the monitor.
 """
 
-import json
-import os
-import subprocess
 import time
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-import torch
 from omegaconf import DictConfig
 
+from bench.llama import batched_bench
 from bench.measure import Measurement, rounds
 from bench.workload import gsm8k_prompts
 from ecusum_fast import Decoder
-from ecusum_fast.kernels.support.openmp import SHORT_SPIN
 from ecusum_fast.policies import Vanilla
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.sequence import Request
@@ -50,19 +46,8 @@ def _engine(decoder: Decoder, suite: DictConfig, prompts: list[list[int]]) -> tu
 def _llama(model: str, suite: DictConfig, prompts: list[list[int]]) -> tuple[float, float]:
     """The engine's first token comes with its prompt, so this takes one step fewer than tokens."""
     count, new_tokens = len(prompts), suite.new_tokens
-    if not suite.llama_bench:
-        raise ValueError("the contender 'llama.cpp' needs suite.llama_bench")
-    length = round(sum(map(len, prompts)) / count)
-    options = {"-m": model, "-t": torch.get_num_threads(), "--output-format": "jsonl"}
-    options |= {"-npl": count, "-npp": length, "-ntg": new_tokens - 1}
-    options["-c"] = count * (length + new_tokens)
-    words = [suite.llama_bench, *(word for pair in options.items() for word in pair)]
-    environment = dict(item for item in os.environ.items() if item != SHORT_SPIN)
-    command = list(map(str, [*words, *suite.llama_arguments]))
-    done = subprocess.run(command, capture_output=True, text=True, env=environment, check=False)
-    if not (rows := [line for line in done.stdout.splitlines() if line.startswith("{")]):
-        raise RuntimeError(f"llama.cpp gave no result:\n{done.stderr[-2000:]}")
-    result = json.loads(rows[0])
+    sizes = count, round(sum(map(len, prompts)) / count), new_tokens - 1
+    result = batched_bench(suite.llama_bench, model, sizes, suite.llama_arguments)
     return 1 / result["speed_tg"], result["t"] / (count * new_tokens)
 
 

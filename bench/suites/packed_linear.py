@@ -1,6 +1,7 @@
 """The product on each format's packed weights, beside that on the same shape expanded.
 
-On a GPU, "library" expands a layer at each call and hands it to cuBLAS.
+On a GPU, "library" expands a layer at each call and hands it to cuBLAS. On a CPU, "rounded" is
+`model.product=rounded`.
 """
 
 from collections.abc import Iterator
@@ -53,6 +54,8 @@ def run(config: DictConfig) -> Iterator[Measurement]:
         products[name] = copies(name, weight)
         if form == "triton":
             products[f"{name}, library"] = copies(f"{name}, library", weight, "library")
+        elif weight.coding.table and not (weight.coding.integers or weight.coding.group):
+            products[f"{name}, rounded"] = copies(f"{name}, rounded", weight, "rounded")
     for rows in s.rows:
         x = torch.randn(rows, inputs).to(device, load_kernels(form).activation_dtype(dtype))
         calls: dict = {n: lambda each=each, x=x: next(each)(x) for n, each in products.items()}

@@ -132,7 +132,7 @@ class Engine:
         def choose() -> None:
             with tuner_for(self._setup(network)) as tuner:
                 tuned = with_kernels(network, tuner.tuned_kernels())
-                tuner.tune_products(packed, library=product == "auto")
+                tuner.tune_products(packed, library=product != "own")
             self.model, self.tuning = replace(self.model, network=tuned), tuner.chosen
 
         check = self_check.attempt("tuning", choose)

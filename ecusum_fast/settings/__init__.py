@@ -117,7 +117,7 @@ class ModelSettings(Settings):
     implementation: Literal["auto", "native", "transformers"] = "auto"
     long_rope: bool = False  # LongRoPE's long factors at every position, and its whole context
     expand: Literal["auto"] | bool = "auto"  # auto keeps quantized weights packed where it can
-    product: Literal["auto", "own", "library"] = "auto"  # where both can run; auto times them
+    product: Literal["auto", "own", "library", "rounded"] = "auto"
 
 
 class DecoderSettings(Settings):

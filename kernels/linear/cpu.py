@@ -112,7 +112,7 @@ def _bf16_verdict(product: Product) -> tuple[bool, bool]:
 
 def choose_plan(weight: torch.Tensor | PackedWeight, product: Product) -> tuple[Plan, bool]:
     """And whether oneDNN would be better."""
-    plan = plan_for(weight)
+    plan = plan_for(weight, round_table=product == "rounded")
     if not (HAS_BF16 and weight.dtype == torch.bfloat16 and plan.arithmetic == "floats"):
         return plan, False
     own, library = _bf16_verdict(product)

@@ -28,7 +28,8 @@ def _step(b: Any, values: list[Any], coding: Coding) -> Any:
     sizes = [vir.call(b, "llvm.fabs.v16f32", value) for value in values]
     largest, total = (vir.fold(b, reduce(join, sizes), join) for join in (larger, b.fadd))
     top = 2**coding.bits - 1
-    peak = max(top - (coding.zero or 0), coding.zero or 0) * coding.largest_factor
+    extremes = coding.integer_table or (top - (coding.zero or 0), coding.zero or 0)
+    peak = max(map(abs, extremes)) * coding.largest_factor
     room = 0.999 * 2**31 / peak - coding.block  # Rounding may lengthen each value.
     step = larger(b.fmul(largest, F32(1 / 32767)), F32(1e-30))
     # An infinity or a NaN in the total makes the step, and so the whole row's result, NaN.
@@ -39,7 +40,7 @@ def _to_integers(e: Emitter, coding: Coding, source: Any, target: Any, block: An
     b, count = e.builder, coding.block // LANES
     values = e.vectors(e.at(source, 0, (block, 4 * coding.block)), FLOATS, count)
     step = _step(b, values, coding)
-    vir.store(b, e.at(target, STEPS, (block, 4)), step)
+    vir.store(b, e.at(target, STEPS, (block, 4)), b.fmul(step, F32(coding.table_step)))
     inverse, rounded = vir.splat(b, b.fdiv(F32(1.0), step)), []
     for index, value in enumerate(values):
         bits = b.bitcast(vir.fma(b, value, inverse, constant(_ROUNDER)), INTS)

@@ -19,8 +19,6 @@ from ecusum_fast.kernels.support.microkernel import Sums, for_each_height
 from ecusum_fast.kernels.support.vector_ir import F32, FLOATS, I32, I64, INTS, LINE, constant
 
 _AHEAD = 4096  # bytes between the weights that a few rows read and those that they prefetch
-_DOTS = {"floats": vir.fma, "integers": dots.integer_pairs, "bf16": dots.bf16_pairs}
-_DOTS["bf16 emulated"] = dots.emulated_bf16_pairs
 WIDE_FLOATS = MAX_BLOCK + 2 * MAX_BLOCK // UNIT
 """The most room that an unpacked slice takes, for each output."""
 
@@ -112,7 +110,7 @@ def _tile(r: _Routine, first: bool, height: int) -> None:
             else:
                 columns = e.vectors(place, INTS if paired else FLOATS, plan.vectors)
             factors = r.each_row(e.at(r.a, 4 * step, (turn, 8)), height, I32 if paired else F32)
-            sums.add(factors, columns, _DOTS[plan.arithmetic])
+            sums.add(factors, columns, dots.BY_ARITHMETIC[plan.arithmetic])
     sums.write()
 
 
@@ -191,7 +189,7 @@ def _streamed(r: _Routine, coding: Coding, height: int) -> Iterator[tuple[Block,
 
 def _few_floats(r: _Routine, coding: Coding, height: int) -> None:
     e, sums, paired = r.e, r.results(height, r.accumulate), r.plan.arithmetic != "floats"
-    size, dot = 2 if paired else 4, partial(dots.in_order, _DOTS[r.plan.arithmetic])
+    size, dot = 2 if paired else 4, partial(dots.in_order, dots.BY_ARITHMETIC[r.plan.arithmetic])
     with _streamed(r, coding, height) as (block, a, place, units), units() as unit:
         inputs = e.at(a, 0, (place, size * coding.block), (unit, size * UNIT))
         for k, columns in block.bf16_pairs(unit) if paired else block.floats(unit):

@@ -1,6 +1,6 @@
 """LLVM IR that reads a panel's weights from their storage into registers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,11 @@ from llvmlite import ir
 from numba import types
 
 from ecusum_fast.kernels.linear.packed import UNIT, Coding
-from ecusum_fast.kernels.linear.plan import Plan
+from ecusum_fast.kernels.linear.plan import BY_INPUT, Plan
 from ecusum_fast.kernels.support import dots
 from ecusum_fast.kernels.support import vector_ir as vir
 from ecusum_fast.kernels.support.emitting import BYTES, PAIRS, Emitter, by_register, pinned
-from ecusum_fast.kernels.support.vector_ir import FLOATS, INTS, LANES, constant
+from ecusum_fast.kernels.support.vector_ir import FLOATS, INTS, LANES, LINE, constant
 
 ELEMENTS = {torch.float32: types.float32, torch.bfloat16: types.int16, torch.float16: types.uint16}
 Columns = list[Any]
@@ -42,20 +42,34 @@ def _unpack(b: Any, first: Any, second: Any) -> list[Any]:
     return results
 
 
-def _shuffled_from_table(b: Any, word: Any, shift: int, table: tuple[float, ...]) -> list[Any]:
-    """The values of a word's four codes at `shift`, on AVX2, which permutes only eight floats.
-
-    Each byte of the values is looked up by a shuffle of its own, for 32 codes at once. Joining
-    them transposes each four words' bytes, which `Plan.transposed` has done once before.
-    """
+def _shuffled_bytes(b: Any, word: Any, shift: int, table: np.ndarray) -> list[Any]:
+    """Look up each byte of the values of a word's four codes at `shift`, for 32 codes at once."""
     word = b.bitcast(word, PAIRS)
     codes = b.bitcast(b.and_(b.lshr(word, constant(shift, PAIRS)), constant(0x0F0F, PAIRS)), BYTES)
-    planes = [
+    return [
         by_register(b, "llvm.x86.avx2.pshuf.b", 2, BYTES, ir.Constant(BYTES, entries * 4), codes)
-        for entries in np.array(table, "<f4").view(np.int8).reshape(-1, 4).T.tolist()
+        for entries in table.view(np.int8).reshape(16, -1).T.tolist()
     ]
+
+
+def _shuffled_floats(b: Any, word: Any, shift: int, plan: Plan, coding: Coding) -> list[Any]:
+    """Return the values of a word's four codes, on AVX2, which permutes only eight floats."""
+    if (stored := plan.byte_order or BY_INPUT) != BY_INPUT:
+        lanes = [start + stored.index(byte) for start in range(0, LINE, 16) for byte in BY_INPUT]
+        word = vir.shuffle(b, b.bitcast(word, BYTES), b.bitcast(word, BYTES), lanes)
+    planes = _shuffled_bytes(b, word, shift, np.array(coding.table, "<f4"))
     halves = zip(_unpack(b, *planes[:2]), _unpack(b, *planes[2:]), strict=True)
     return [b.bitcast(value, FLOATS) for pair in halves for value in _unpack(b, *pair)]
+
+
+def _looked_up_pairs(b: Any, word: Any, shift: int, plan: Plan, coding: Coding) -> list[Any]:
+    """Return the integer values of a word's codes (0, 2), and of (1, 3)."""
+    if plan.byte_order:
+        return _unpack(b, *_shuffled_bytes(b, word, shift, np.array(coding.integer_table, "<i2")))
+    # The permutation reads a fifth bit, which a second copy of the table makes harmless.
+    table, word = ir.Constant(PAIRS, coding.integer_table * 2), b.bitcast(word, PAIRS)
+    indices = (b.lshr(word, constant(start, PAIRS)) for start in (shift, shift + 8))
+    return [vir.call(b, "llvm.x86.avx512.permvar.hi.512", table, index) for index in indices]
 
 
 class Block:
@@ -137,8 +151,15 @@ class Block:
         return b.and_(word, constant(((2**bits - 1) << target) * 0x01010101, INTS))
 
     def pairs(self, unit: Any, quad: int) -> list[Columns]:
-        """The codes of a quad's inputs (0, 2), and of (1, 3), as 16-bit integers."""
-        return self._codes(unit, quad, PAIRS)
+        """The values of a quad's inputs (0, 2), and of (1, 3), as 16-bit integers."""
+        if not self.coding.table:
+            return self._codes(unit, quad, PAIRS)
+        return self._from_table(_looked_up_pairs, unit, quad)
+
+    def _from_table(self, look_up: Callable[..., list], unit: Any, quad: int) -> list[Columns]:
+        words, shift = self._words("low", 4, unit, quad)
+        values = (look_up(self._b, word, shift, self._plan, self.coding) for word in words)
+        return list(map(list, zip(*values, strict=True)))
 
     def _e4m3(self, first: Any) -> Columns:
         """Load FP8 as an FP16's sign, lowest exponent bits and first digits: 2^-8 as large."""
@@ -152,10 +173,8 @@ class Block:
         if self.coding.e4m3:
             start = self._e.offset(0, (unit, UNIT))
             return [self._e4m3(self._part("low", start, 1, 4 * quad + i)) for i in range(4)]
-        if self._plan.transposed:
-            words, shift = self._words("low", 4, unit, quad)
-            values = (_shuffled_from_table(b, word, shift, table) for word in words)
-            return list(map(list, zip(*values, strict=True)))
+        if self._plan.byte_order:
+            return self._from_table(_shuffled_floats, unit, quad)
         inputs = self._codes(unit, quad, INTS)
         if table:
             entries = ir.Constant(FLOATS, list(table))

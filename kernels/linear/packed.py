@@ -18,6 +18,7 @@ MAX_BLOCK = 256
 PARTS = "scales", "offsets", "zeros", "factors", "minima", "low", "high"
 _PLANES = {2: (2, 0), 3: (2, 1), 4: (4, 0), 5: (4, 1), 6: (4, 2), 8: (8, 0)}
 _EACH_BYTE = 0x01010101
+_LARGEST_ENTRY = 2**14 - 1  # A larger one would leave the activations too few of a sum's 32 bits.
 
 
 class Coding(NamedTuple):
@@ -40,7 +41,17 @@ class Coding(NamedTuple):
 
     @property
     def integers(self) -> bool:
-        return not (self.table or self.e4m3)
+        """Tell whether each weight is a whole multiple of its block's scale, less any offset."""
+        return not (self.e4m3 or self.e4m3_factors or any(value % 1 for value in self.table))
+
+    @property
+    def table_step(self) -> float:
+        """Return what 1 stands for once the table is rounded to integers."""
+        return 1.0 if self.integers else max(map(abs, self.table)) / _LARGEST_ENTRY
+
+    @property
+    def integer_table(self) -> list[int]:
+        return [round(value / self.table_step) for value in self.table]
 
 
 class PackedKind(NamedTuple):

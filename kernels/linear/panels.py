@@ -37,9 +37,9 @@ def _write_packed(weight: PackedWeight, target: torch.Tensor, plan: Plan) -> Non
             part = part.view(torch.uint8)
         items = part.unflatten(1, (blocks.shape[1], -1))
         _interleave(items, blocks[..., record[name] : end], plan.panel)
-        if name == "low" and plan.transposed:
-            squares = blocks[..., record[name] : end].unflatten(2, (-1, 4, 4))
-            squares.copy_(squares.mT.contiguous())
+        if name == "low" and plan.byte_order:
+            squares = blocks[..., record[name] : end].unflatten(2, (-1, 16))
+            squares.copy_(squares[..., plan.byte_order])
 
 
 def allocate_panels(count: int, outputs: int, inputs: int, plan: Plan) -> torch.Tensor:

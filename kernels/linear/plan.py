@@ -1,19 +1,19 @@
 """What a CPU product is compiled for, and so where each byte of its operands stands."""
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import torch
 
 from ecusum_fast.kernels.linear.packed import MAX_BLOCK, UNIT, Coding, PackedWeight
+from ecusum_fast.kernels.support.dots import Arithmetic
 from ecusum_fast.kernels.support.microkernel import GEOMETRY, Geometry
 from ecusum_fast.kernels.support.vector_ir import LANES, LINE, has_feature
-
-Arithmetic = Literal["floats", "integers", "bf16", "bf16 emulated"]
-"""What a tile multiplies. All but "floats" take two 16-bit inputs in each lane."""
 
 PADDING = 8  # Dense weights have a multiple of this many inputs.
 # After a row's 16-bit integers: each block's step, and each group's sum as an integer and a float.
 STEPS, SUMS, FLOAT_SUMS = (2 * MAX_BLOCK + index * LINE for index in range(3))
+BY_INPUT = [4 * output + byte for byte in range(4) for output in range(4)]
+AS_PAIRS = [4 * output + byte + later for byte in (0, 1) for output in range(4) for later in (0, 2)]
 
 
 class Plan(NamedTuple):
@@ -54,10 +54,16 @@ class Plan(NamedTuple):
         return {"floats": 2, "integers": 8}.get(self.arithmetic, 4)
 
     @property
-    def transposed(self) -> bool:
-        """Whether the bytes of each four outputs' words are stored as a transposed square."""
-        shuffles = has_feature("avx2") and not has_feature("avx512f")
-        return shuffles and self.coding is not None and bool(self.coding.table)
+    def byte_order(self) -> list[int] | None:
+        """Return how the 16 bytes of four outputs' words are stored, if not in their own order.
+
+        AVX2 looks a table up by bytes. Joining those moves them, which this order undoes.
+        """
+        if not (self.coding and self.coding.table and has_feature("avx2")) or has_feature(
+            "avx512f"
+        ):
+            return None
+        return AS_PAIRS if self.arithmetic == "integers" else BY_INPUT
 
     @property
     def row_bytes(self) -> int:
@@ -92,11 +98,17 @@ def plan_for(
     weight: torch.Tensor | PackedWeight,
     geometry: Geometry = GEOMETRY,
     floats: Arithmetic = "floats",
+    round_table: bool = False,
 ) -> Plan:
-    """In a 16-bit model, integer codes meet integers. All other weights are taken as `floats`."""
+    """In a 16-bit model, integer codes meet integers. All other weights are taken as `floats`.
+
+    With `round_table`, a table such as NF4's is rounded to integers too.
+    """
     if isinstance(weight, torch.Tensor):
         return Plan(floats, weight.dtype, None, geometry)
-    whole = weight.coding.integers and weight.dtype.itemsize == 2 and has_feature("avx2")
+    coding = weight.coding
+    whole = coding.integers or (round_table and bool(coding.table) and not coding.group)
+    whole = whole and weight.dtype.itemsize == 2 and has_feature("avx2")
     plan = Plan("integers" if whole else floats, weight.scales.dtype, weight.coding, geometry)
     block = max(UNIT, min(weight.coding.block, plan.depth))
     return plan._replace(coding=weight.coding._replace(block=block))

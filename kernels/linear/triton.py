@@ -15,7 +15,8 @@ from ecusum_fast.kernels.linear.weights import Linear, Product, Weight, repacked
 from ecusum_fast.kernels.support.triton_launch import launch
 
 MAX_SPLITS = 16
-_MOST_ROWS = {"auto": 64, "own": 2**31, "library": 0}  # `auto`'s stands until a trial is made
+_MOST_ROWS = {"own": 2**31, "library": 0}
+_UNTIL_A_TRIAL = 64
 
 
 @triton.jit(do_not_specialize=["tokens", "steps"])
@@ -164,5 +165,5 @@ class PackedLinear(reference.ExpandingLinear):
 def prepare_linear(weight: Weight, bias: torch.Tensor | None, product: Product = "auto") -> Linear:
     """Dense weights go to cuBLAS."""
     if isinstance(weight := repacked(weight), PackedWeight):
-        return PackedLinear(weight, bias, _MOST_ROWS[product])
+        return PackedLinear(weight, bias, _MOST_ROWS.get(product, _UNTIL_A_TRIAL))
     return reference.prepare_linear(weight, bias)

@@ -12,8 +12,9 @@ NF4_BLOCK = 64
 
 Linear = Callable[[torch.Tensor], torch.Tensor]
 """Maps [tokens, inputs] to [tokens, outputs]."""
-Product = Literal["auto", "own", "library"]
-"""Whose product runs, where both ours and a library's can. `auto` times the two."""
+Product = Literal["auto", "own", "library", "rounded"]
+"""Whose product runs, where both ours and a library's can. `auto` times the two. `rounded` is
+`auto`, except that a CPU multiplies NF4's table as 16-bit integers."""
 
 
 class Table(Protocol):

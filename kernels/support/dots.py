@@ -1,7 +1,7 @@
 """LLVM IR for the steps of a dot product: total + left . right, in each 32-bit lane."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 from llvmlite import ir
 from numba import types
@@ -9,6 +9,9 @@ from numba import types
 from ecusum_fast.kernels.support import vector_ir as vir
 from ecusum_fast.kernels.support.emitting import PAIRS, by_register, pinned
 from ecusum_fast.kernels.support.vector_ir import FLOATS, INTS, LANES, constant
+
+Arithmetic = Literal["floats", "integers", "bf16", "bf16 emulated"]
+"""What a tile multiplies. All but "floats" take two 16-bit inputs in each lane."""
 
 
 class _Bf16(ir.Type):
@@ -23,6 +26,16 @@ def twice(builder: Any, values: Any) -> Any:
     """Each lane's low 16 bits, in both of its halves."""
     pairs = builder.bitcast(values, PAIRS)
     return vir.shuffle(builder, pairs, pairs, [lane & ~1 for lane in range(PAIRS.count)])
+
+
+def as_bf16(builder: Any, values: Any, emulated: bool) -> Any:
+    """Round a vector of floats to the bits of BF16."""
+    if emulated:
+        return vir.narrow(builder, values, types.int16)
+    name, kind = "llvm.x86.avx512bf16.cvtneps2bf16.512", ir.VectorType(_Bf16(), LANES)
+    return builder.bitcast(
+        vir.call(builder, name, values, result=kind), ir.VectorType(PAIRS.element, LANES)
+    )
 
 
 def as_bf16_pairs(builder: Any, low: Any, high: Any, emulated: bool) -> Any:
@@ -69,3 +82,11 @@ def emulated_bf16_pairs(builder: Any, left: Any, right: Any, total: Any) -> Any:
         first, second = (builder.bitcast(half, FLOATS) for half in halves)
         total = vir.fma(builder, first, second, total)
     return total
+
+
+BY_ARITHMETIC: dict[Arithmetic, Callable[..., Any]] = {
+    "floats": vir.fma,
+    "integers": integer_pairs,
+    "bf16": bf16_pairs,
+    "bf16 emulated": emulated_bf16_pairs,
+}

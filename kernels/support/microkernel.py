@@ -11,8 +11,6 @@ from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from ecusum_fast.kernels.support import vector_ir as vir
 from ecusum_fast.kernels.support.vector_ir import I64, LANES
@@ -41,8 +39,7 @@ def _geometry() -> Geometry:
 
 
 GEOMETRY, WIDEST_PANEL = _geometry(), WIDE.panel_vectors * LANES
-ATTENTION_VECTORS = GEOMETRY.attention_vectors
-TILE_ROWS = GEOMETRY.sums // ATTENTION_VECTORS
+MOST_ATTENTION_ROWS = max(kind.sums // kind.attention_vectors for kind in (WIDE, NARROW))
 
 
 class Sums:
@@ -97,63 +94,3 @@ def for_each_height(builder: Any, rows: Any, most: int, emit: Callable[[int], No
         emit(height)
         builder.branch(done)
     builder.position_at_end(done)
-
-
-@intrinsic
-def multiply_tile(
-    _: Any,
-    rows: Any,
-    depth: Any,
-    a: Any,
-    a_stride: Any,
-    b: Any,
-    b_stride: Any,
-    c: Any,
-    c_stride: Any,
-    accumulate: Any,
-    ahead: Any,
-    ahead_stride: Any,
-    half: Any = None,
-) -> Any:
-    """c[i, 16 v :][:16] (+)= sum over k < depth of a[i, k] * b[v][k, :16], for i < TILE_ROWS, rows.
-
-    `a` and `c` point to floats. `b` is a pointer or a tuple of them, to any storage that
-    `simd.load` reads. Step k also prefetches element k * ahead_stride of each pointer in `ahead`:
-    a trickle hides behind the arithmetic, where a burst would stall it. Unless `half` is None, `b`
-    holds two codes in each byte, of which it picks one.
-    """
-    element = b.dtype.dtype if isinstance(b, types.UniTuple) else b.dtype
-    whole = half in (None, types.none)  # left out, or given as None
-
-    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> None:
-        rows, depth, a, a_stride, b, b_stride, c, c_stride, accumulate, ahead, pace, part = args
-        b, ahead = (
-            cgutils.unpack_tuple(builder, value)
-            if isinstance(value.type, ir.ArrayType)
-            else [value]
-            for value in (b, ahead)
-        )
-
-        def load(source: Any) -> Any:
-            if whole:
-                return vir.load(builder, source, element)
-            return vir.load_nibbles(builder, source, part)
-
-        def emit(height: int) -> None:
-            sums = Sums(builder, (height, len(b)))
-            sums.read(c, c_stride, accumulate)
-            a_rows = _rows(builder, a, a_stride, height)
-            with vir.loop(builder, depth) as k:
-                for pointer in ahead:
-                    vir.prefetch(builder, builder.gep(pointer, [builder.mul(k, pace)]))
-                sources = (builder.gep(pointer, [builder.mul(k, b_stride)]) for pointer in b)
-                columns = list(map(load, sources))
-                factors = (builder.load(builder.gep(row, [k]), align=1) for row in a_rows)
-                sums.add((vir.splat(builder, factor) for factor in factors), columns)
-            sums.write()
-
-        for_each_height(builder, rows, TILE_ROWS, emit)
-
-    size = types.intp
-    rest = types.boolean, ahead, size, types.none if whole else size
-    return types.void(size, size, a, size, b, size, c, size, *rest), generate

@@ -93,55 +93,6 @@ def keep_alive(_: Any, array: Any) -> Any:
     return _emit(types.void, (array,), lambda _builder, _array: None)
 
 
-@intrinsic
-def distance(_: Any, first: Any, second: Any) -> Any:
-    """How many elements the start of one array lies past that of another."""
-
-    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        low, high = (context.make_array(first)(context, builder, array).data for array in args)
-        gap = builder.sub(builder.ptrtoint(high, I64), builder.ptrtoint(low, I64))
-        return builder.sdiv(gap, I64(first.dtype.bitwidth // 8))
-
-    return types.intp(first, first), generate
-
-
-@intrinsic(prefer_literal=True)
-def spread(_: Any, pointer: Any, step: Any, count: Any) -> Any:
-    """A tuple of a constant `count` pointers, `step` elements apart."""
-
-    def body(builder: Any, base: Any, stride: Any, _count: Any) -> Any:
-        offsets = (builder.mul(stride, I64(index)) for index in range(count.literal_value))
-        return cgutils.pack_array(builder, [builder.gep(base, [offset]) for offset in offsets])
-
-    return _emit(types.UniTuple(pointer, count.literal_value), (pointer, types.intp, count), body)
-
-
-@intrinsic(prefer_literal=True)
-def lines(_: Any, pointer: Any, vectors: Any) -> Any:
-    """A tuple of pointers, one to each cache line of a constant number of `vectors`."""
-    offsets = range(0, vectors.literal_value * LANES, 8 * vir.LINE // pointer.dtype.bitwidth)
-
-    def body(builder: Any, base: Any, _vectors: Any) -> Any:
-        return cgutils.pack_array(builder, [builder.gep(base, [I64(i)]) for i in offsets])
-
-    return _emit(types.UniTuple(pointer, len(offsets)), (pointer, vectors), body)
-
-
-@intrinsic(prefer_literal=True)
-def gather(_: Any, pointer: Any, offsets: Any, known: Any, count: Any) -> Any:
-    """A tuple of a constant `count` pointers at `offsets`. Past `known` of them, the last again."""
-
-    def body(builder: Any, base: Any, table: Any, limit: Any, _count: Any) -> Any:
-        pointers, last = [], builder.sub(limit, I64(1))
-        for index in map(I64, range(count.literal_value)):
-            place = builder.select(builder.icmp_signed("<", index, last), index, last)
-            pointers.append(builder.gep(base, [builder.load(builder.gep(table, [place]), align=1)]))
-        return cgutils.pack_array(builder, pointers)
-
-    result = types.UniTuple(pointer, count.literal_value)
-    return _emit(result, (pointer, offsets, types.intp, count), body)
-
-
 @intrinsic(prefer_literal=True)
 def stack(_: Any, count: Any) -> Any:
     """A constant number of uninitialised floats on the stack, aligned to a cache line."""
@@ -292,6 +243,11 @@ def maximum(_: Any, left: Any, right: Any) -> Any:
 @intrinsic
 def exp(_: Any, value: Any) -> Any:
     return _lanewise(VECTOR, (value,), vir.exp)
+
+
+@intrinsic
+def exp2(_: Any, value: Any) -> Any:
+    return _lanewise(VECTOR, (value,), vir.exp2)
 
 
 @intrinsic

@@ -18,6 +18,8 @@ E4M3_UNIT = 256
 I32, I64, F32 = ir.IntType(32), ir.IntType(64), ir.FloatType()
 FLOATS, INTS = ir.VectorType(F32, LANES), ir.VectorType(I32, LANES)
 _SHORTS, _HALVES = ir.VectorType(ir.IntType(16), LANES), ir.VectorType(ir.HalfType(), LANES)
+# From the fifth power down, fitted for the least relative error, which is 1e-7.
+_EXP2_SERIES = 0.00132647272, 0.00967151281, 0.0555073374, 0.240222421, 0.693146978, 1.0
 
 
 def has_feature(name: str) -> bool:
@@ -121,14 +123,6 @@ def load(builder: Any, pointer: Any, element: Any) -> Any:
     return widen(builder, read(builder, pointer, _stored(element)), element)
 
 
-def load_nibbles(builder: Any, pointer: Any, half: Any) -> Any:
-    """The signed low (0) or high (1) halves of 16 bytes."""
-    shift = builder.sub(I32(28), builder.shl(builder.trunc(half, I32), I32(2)))
-    words = builder.sext(read(builder, pointer, _stored(types.int8)), INTS)
-    words = builder.ashr(builder.shl(words, splat(builder, shift)), constant(28, INTS))
-    return builder.sitofp(words, FLOATS)
-
-
 def first_lanes(builder: Any, count: Any) -> Any:
     """A mask of the lanes below `count`, which may be negative."""
     bound = splat(builder, builder.trunc(count, I32))
@@ -220,6 +214,21 @@ def fold(builder: Any, value: Any, combine: Any) -> Any:
     return builder.extract_element(value, I32(0))
 
 
+def totals(builder: Any, vectors: list[Any]) -> Any:
+    """Return a vector whose lane i is the sum of `vectors[i]`, added in the order of `fold`."""
+    run = LANES
+    while (half := run // 2) > 0:
+        low = [start + lane for start in range(0, 2 * LANES, run) for lane in range(half)]
+        high = [lane + half for lane in low]
+        pairs = zip(vectors[::2], [*vectors[1::2], vectors[-1]], strict=False)
+        vectors = [
+            builder.fadd(shuffle(builder, *pair, low), shuffle(builder, *pair, high))
+            for pair in pairs
+        ]
+        run = half
+    return vectors[0]
+
+
 def run_maximum(builder: Any, pointer: Any, element: Any, count: int) -> Any:
     """Floats are compared as integers, so 16-bit ones need no widening.
 
@@ -261,6 +270,22 @@ def exp(builder: Any, x: Any) -> Any:
         series = fma(builder, series, r, constant(1 / factorial))
     exponent = builder.add(builder.bitcast(shifted, INTS), constant(127, INTS))
     return builder.fmul(series, builder.bitcast(builder.shl(exponent, constant(23, INTS)), FLOATS))
+
+
+def exp2(builder: Any, x: Any) -> Any:
+    """2^x = 2^n 2^r with |r| <= 1 / 2, for x <= 0. It is 1 at 0, and NaN passes through.
+
+    It is 0 below -80, where it would change no float32 sum and its products would be denormal.
+    """
+    rounder = constant(12582912.0 + 127)  # It leaves n as a float's exponent in the low bits.
+    shifted = builder.fadd(x, rounder)
+    r = builder.fsub(x, builder.fsub(shifted, rounder))
+    series = constant(_EXP2_SERIES[0])
+    for coefficient in _EXP2_SERIES[1:]:
+        series = fma(builder, series, r, constant(coefficient))
+    power = builder.bitcast(builder.shl(builder.bitcast(shifted, INTS), constant(23, INTS)), FLOATS)
+    tiny = builder.fcmp_ordered("<", x, constant(-80.0))
+    return builder.select(tiny, constant(0.0), builder.fmul(series, power))
 
 
 def look_up(builder: Any, table: Any, indices: Any) -> Any:

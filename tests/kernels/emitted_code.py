@@ -81,7 +81,8 @@ def compile_without_running():
     import torch
 
     from ecusum_fast.engine.checks.cases import CASES, cases_for
-    from ecusum_fast.kernels.linear import cpu, cpu_routines
+    from ecusum_fast.kernels.linear import cpu
+    from ecusum_fast.kernels.support import linking
     from tests.kernels import every_cpu_kernel as every
 
     subjects, kernels = list(every.subjects()), every.kernels()
@@ -89,8 +90,8 @@ def compile_without_running():
         if name != "_link":
             compile_ = lambda *args, k=kernel: k.compile(tuple(map(numba.typeof, args)))  # noqa: E731
             setattr(module, name, compile_)
-    compile_plan = cpu_routines.compile_plan
-    cpu_routines.compile_plan = lambda plan: compile_plan(plan) and (lambda *_: None)
+    compile_routines = linking.compile_routines
+    linking.compile_routines = lambda *args: compile_routines(*args) and (lambda *_: None)
     cpu._bf16_verdict = lambda _product: (True, False)
     torch.set_num_threads(1)
     for setup in subjects:

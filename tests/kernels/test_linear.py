@@ -1,13 +1,10 @@
-import numba
 import pytest
 import torch
 
 from ecusum_fast.kernels.linear.cpu import PanelLinear
 from ecusum_fast.kernels.linear.onednn import OneDnnLinear
 from ecusum_fast.kernels.linear.weights import Nf4Weight, merge
-from ecusum_fast.kernels.support import simd
 from ecusum_fast.kernels.support.bnb import import_bitsandbytes
-from ecusum_fast.kernels.support.microkernel import multiply_tile
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])
@@ -22,17 +19,6 @@ def test_panels_match_a_float64_product(tokens, inputs, outputs, dtype):
     expected = x.double() @ weight.double().T + bias.double()
     torch.testing.assert_close(linear(x).double(), expected, atol=2e-4, rtol=0)
     assert torch.equal(linear(x[-1:]), linear(x)[-1:])
-
-
-def test_a_tile_takes_its_released_arguments():
-    @numba.njit
-    def product(a, b, c):
-        left, right, out = simd.at(a, 0), simd.at(b, 0), simd.at(c, 0)
-        multiply_tile(2, 5, left, 5, right, 16, out, 16, False, right, 0)
-
-    a, b, c = torch.arange(10.0).view(2, 5), torch.arange(80.0).view(5, 16), torch.empty(2, 16)
-    product(a.numpy(), b.numpy(), c.numpy())
-    assert torch.equal(c, a @ b)
 
 
 def test_merged_nf4_weights_match_bitsandbytes(form):

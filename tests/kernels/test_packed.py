@@ -17,6 +17,7 @@ from ecusum_fast.kernels.linear.packed import Coding, PackedKind, PackedWeight
 from ecusum_fast.kernels.linear.plan import Plan, plan_for
 from ecusum_fast.kernels.linear.weights import merge
 from ecusum_fast.kernels.support.microkernel import NARROW, WIDE
+from ecusum_fast.kernels.support.vector_ir import has_feature
 from tests.kernels.codings import CODINGS, random_blocks
 
 
@@ -94,12 +95,13 @@ def assert_right_in_any_batch(product, dense, limit, rounded=lambda x: x):
     ("name", "dtype", "geometry"),
     [
         *((name, torch.half, None) for name in ("Q4_K", "Q5_K", "Q6_K", "Q4_0", "Q8_0", "awq")),
+        ("IQ4_XS", torch.half, None),
         *((name, torch.float32, None) for name in ("Q4_K", "nf4", "fp8")),
         ("Q4_K", torch.half, "other"),
         ("Q4_K", torch.float32, "other"),
         *(
             pytest.param(name, torch.half, None, marks=pytest.mark.slow)
-            for name in ("Q2_K", "Q3_K", "Q4_1", "Q5_0", "int8")
+            for name in ("Q2_K", "Q3_K", "Q4_1", "Q5_0", "int8", "IQ4_NL", "nf4")
         ),
     ],
 )
@@ -111,6 +113,21 @@ def test_the_cpu_s_rows_are_the_same_in_any_batch(name, dtype, geometry):
         plan = plan_for(weight, NARROW if plan.geometry == WIDE else WIDE)
     limit = 2e-4 if plan.arithmetic == "integers" else 3e-6
     assert_right_in_any_batch(PanelLinear(weight, None, plan), weight.expand(), limit)
+
+
+@pytest.mark.skipif(not has_feature("avx2"), reason="integer tiles need AVX2")
+def test_nf4_s_table_is_rounded_only_on_request_and_then_by_less_than_fp16_would():
+    weight = weight_of("nf4", 83, 768, torch.half)
+    dense, ones = weight.expand(), torch.eye(768)
+    assert torch.equal(cpu.prepare_linear(weight, None)(ones), dense.T)
+    rounded = cpu.prepare_linear(weight, None, "rounded")
+    assert rounded.route == "integers" and torch.equal(rounded.look_up(torch.arange(83)), dense)
+    assert 0 < (rounded(ones) - dense.T).norm() < (dense.half() - dense).norm() / 3
+    assert_right_in_any_batch(rounded, dense, 2e-4)
+    largest = replace(weight, low=torch.full_like(weight.low, -1))  # The largest sums must fit.
+    for x in torch.ones(1, 768), torch.ones(7, 768):
+        product = cpu.prepare_linear(largest, None, "rounded")
+        assert relative_error(product(x), x, largest.expand()) < 5e-4
 
 
 def test_in_float32_the_cpu_s_packed_and_expanded_products_are_equal():
