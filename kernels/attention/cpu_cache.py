@@ -1,31 +1,31 @@
-"""The paged cache as the CPU kernels lay it out."""
+"""The paged cache as the CPU kernels lay it out.
+
+One head of one page is a *slab*: its keys, its values and any sides, in one run of memory. Pages
+lie scattered, so each run costs a miss of the TLB, and fewer and longer ones are read faster.
+"""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
 
+from ecusum_fast.kernels.attention.codes import Sides
 from ecusum_fast.kernels.attention.cpu_plan import AttentionPlan, plan_attention
-from ecusum_fast.kernels.attention.paging import PAGE, LayerCache, storage_for
+from ecusum_fast.kernels.attention.paging import ANCHOR, PAGE, LayerCache
 from ecusum_fast.kernels.support.host import allocate, as_array
-from ecusum_fast.kernels.support.vector_ir import LANES
 
 
 @dataclass(frozen=True)
 class CpuCache(LayerCache):
-    """`keys` and `values` are views of these, which give both products whole vectors."""
+    """`keys`, `values` and `sides` are views of the slabs, and so are the arrays.
 
-    key_array: np.ndarray  # [pages, kv heads, head dim, PAGE]: a vector is a page's tokens
-    value_array: np.ndarray  # [pages, kv heads, PAGE, head dim padded to whole vectors]
+    An array has a row for each slab, whose layout gives both products whole vectors.
+    """
+
+    key_array: np.ndarray  # [slabs, head dim, PAGE]: a vector is a page's tokens
+    value_array: np.ndarray  # [slabs, PAGE, head dim padded to whole vectors]
     side_array: np.ndarray | None
     plan: AttentionPlan
-
-    @cached_property
-    def addresses(self) -> tuple[int, ...]:
-        """Return where the keys, the values and the sides start."""
-        arrays = self.key_array, self.value_array, self.side_array
-        return tuple(0 if array is None else array.ctypes.data for array in arrays)
 
 
 def allocate_cache(
@@ -38,11 +38,20 @@ def allocate_cache(
 ) -> CpuCache:
     """The memory is left untouched, so the system commits only the pages that get written."""
     plan = plan_attention(dtype, kv_dtype, head_dim)
-    sides, width, dtype = storage_for(pages, kv_heads, head_dim, dtype, kv_dtype, allocate)
-    keys = allocate((pages, kv_heads, width, PAGE), dtype)
-    values = allocate((pages, kv_heads, PAGE, width + -width % LANES), dtype)
-    # To `simd.load`, unsigned bytes are FP8.
-    arrays = [as_array(x.view(torch.uint8) if kv_dtype == "fp8" else x) for x in (keys, values)]
-    views = keys.transpose(2, 3), values[..., :width]
-    side_array = as_array(sides.table) if sides else None
-    return CpuCache(*views, arrays[0], arrays[1], side_array, plan, sides=sides)
+    slabs = allocate((pages, kv_heads, plan.slab_bytes), torch.uint8)
+
+    def part(start: int, end: int, stored: torch.dtype, *shape: int) -> torch.Tensor:
+        return slabs[..., start:end].view(stored).unflatten(2, shape)
+
+    def array(view: torch.Tensor) -> np.ndarray:
+        is_fp8 = kv_dtype == "fp8" and view.itemsize == 1  # `simd.load` takes unsigned bytes so.
+        return as_array((view.view(torch.uint8) if is_fp8 else view).flatten(0, 1))
+
+    stored, sides = torch.int8 if plan.coded else dtype, None
+    keys = part(0, plan.values, stored, plan.depth, PAGE)
+    values = part(plan.values, plan.sides, stored, PAGE, plan.padded)
+    if plan.coded:
+        end = plan.sides + plan.side_bytes
+        sides = Sides(kv_dtype, head_dim, part(plan.sides, end, torch.bfloat16, ANCHOR + head_dim))
+    arrays = array(keys), array(values), array(sides.table) if sides else None
+    return CpuCache(keys.transpose(2, 3), values[..., : plan.depth], *arrays, plan, sides=sides)

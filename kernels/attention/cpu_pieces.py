@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ecusum_fast.kernels.attention.cpu_plan import BLOCK, SPAN
+from ecusum_fast.kernels.attention.cpu_plan import BLOCK, SPAN_BLOCKS
 from ecusum_fast.kernels.support.jit import helper, kernel
 
 # A piece's tile, its first block and the one after its last. If the tile is split, each span is a
@@ -14,39 +14,34 @@ _TASKS_A_THREAD = 4
 
 
 @helper
-def blocks_of(tile: Any, window: int) -> tuple[int, int]:
-    """Return the first block that the tile sees, and the one after its last."""
+def _blocks_of(tile: Any, shared_blocks: int, window: int) -> tuple[int, int]:
+    """Return the first block that is left for the tile to read, and the one after its last."""
     oldest = max(0, tile[2] + 1 - window) if window else 0
-    return oldest // BLOCK, (tile[2] + tile[1] + BLOCK - 1) // BLOCK
-
-
-@helper
-def _spans_of(tile: Any, window: int) -> tuple[int, int]:
-    first, end = blocks_of(tile, window)
-    return first * BLOCK // SPAN, (end * BLOCK + SPAN - 1) // SPAN
+    return max(shared_blocks, oldest // BLOCK), (tile[2] + tile[1] + BLOCK - 1) // BLOCK
 
 
 @kernel()
-def plan_pieces(tiles: Any, group: int, kv_heads: int, window: int, threads: int) -> Any:
+def plan_pieces(tiles: Any, shared_blocks: Any, heads: Any, window: int, threads: int) -> Any:
     """Return the pieces, each split tile as (tile, spans, first part), and the count of parts.
 
-    A tile is split if one of its heads would take too large a share of a thread's time.
+    `heads` counts those of the queries and those of the cache. A tile is split if one of the latter
+    would take too large a share of a thread's time.
     """
-    work = np.zeros(len(tiles), np.int64)
+    work, spans = np.empty(len(tiles), np.int64), np.empty(len(tiles), np.int64)
+    total = count = splits = parts = 0
     for index in range(len(tiles)):
-        first, end = blocks_of(tiles[index], window)
+        first, end = _blocks_of(tiles[index], shared_blocks[index], window)
         work[index] = tiles[index, 1] * (end - first)
-    most = work.sum() * kv_heads // (_TASKS_A_THREAD * threads) if threads > 1 else work.sum()
-    spans = np.minimum(tiles[:, 1], 1).astype(np.int64)
+        spans[index] = (end + SPAN_BLOCKS - 1) // SPAN_BLOCKS - first // SPAN_BLOCKS
+        total += work[index] * heads[1]
     for index in range(len(tiles)):
-        if work[index] > most:
-            first, end = _spans_of(tiles[index], window)
-            spans[index] = end - first
+        if threads == 1 or work[index] * _TASKS_A_THREAD * threads <= total:
+            spans[index] = tiles[index, 1] > 0
+        count += spans[index]
 
-    pieces, split = np.empty((spans.sum(), 4), np.int64), np.empty(((spans > 1).sum(), 3), np.int64)
-    count = splits = parts = 0
+    pieces, split, count = np.empty((count, 4), np.int64), np.empty((len(tiles), 3), np.int64), 0
     for index in range(len(tiles)):
-        first, end = blocks_of(tiles[index], window)
+        first, end = _blocks_of(tiles[index], shared_blocks[index], window)
         if spans[index] > 1:
             split[splits, 0], split[splits, 1], split[splits, 2] = index, spans[index], parts
             splits += 1
@@ -54,7 +49,7 @@ def plan_pieces(tiles: Any, group: int, kv_heads: int, window: int, threads: int
             piece, count = pieces[count], count + 1
             piece[TILE], piece[FIRST], piece[END], piece[PART] = index, first, end, -1
             if spans[index] > 1:
-                first = (first * BLOCK // SPAN + 1) * SPAN // BLOCK
+                first = (first // SPAN_BLOCKS + 1) * SPAN_BLOCKS
                 piece[END], piece[PART] = min(first, end), parts
-                parts += tiles[index, 1] * group * kv_heads
-    return pieces, split, parts
+                parts += tiles[index, 1] * heads[0]
+    return pieces, split[:splits], parts

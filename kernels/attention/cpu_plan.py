@@ -24,11 +24,11 @@ LOWEST = -3e38  # the top score of a row that has seen no key yet
 TOP, MASS, SUMS = 0, LINE, 2 * LINE
 DECAY, WEIGHT_STEP, QUERY_STEP = 4, 8, 12
 
-# A thread has a workspace. It lists the addresses of a block's pages, and then the next block's. It
+# A thread has a workspace. It lists the addresses of a block's slabs, and of the next block's. It
 # holds the scale of the scores, the block's value scales, and one tile's scores and weights.
-KEYS, VALUES, SIDES, NEXT_KEYS, _, NEXT_SIDES, SCALE = (8 * BLOCK_PAGES * i for i in range(7))
+SLABS, NEXT_SLABS, SCALE = 0, 8 * BLOCK_PAGES, 16 * BLOCK_PAGES
 ROW_BYTES = 4 * BLOCK
-VALUE_SCALES = -(-(SCALE + 4) // LINE) * LINE
+VALUE_SCALES = SCALE + LINE
 SCORES = VALUE_SCALES + ROW_BYTES
 WEIGHTS = SCORES + MOST_ATTENTION_ROWS * ROW_BYTES
 ANCHOR_SCORES = WEIGHTS + MOST_ATTENTION_ROWS * ROW_BYTES
@@ -82,8 +82,36 @@ class AttentionPlan(NamedTuple):
         return self.depth + -self.depth % LANES
 
     @property
+    def values(self) -> int:
+        """Return where a slab has its values. Its keys come first."""
+        return PAGE * self.depth * self.element_bytes
+
+    @property
+    def sides(self) -> int:
+        """Return where a slab has its sides."""
+        return self.values + PAGE * self.padded * self.element_bytes
+
+    @property
     def side_bytes(self) -> int:
         return 2 * (ANCHOR + self.dim) * self.coded
+
+    @property
+    def slab_bytes(self) -> int:
+        return -(-(self.sides + self.side_bytes) // LINE) * LINE
+
+    @property
+    def key_turns(self) -> int:
+        """Count the turns of a tile's loop that one page's keys take."""
+        return self.halves * self.depth // (1 + self.paired)
+
+    @property
+    def value_turns(self) -> int:
+        passes = -(-self.padded // (self.vectors * LANES))
+        return self.halves * passes * PAGE // (1 + self.paired)
+
+    def most_prefetched(self, turns: int) -> int:
+        """Return the bytes of a slab that each of a product's turns may have to ask for."""
+        return -(-self.slab_bytes // (2 * turns))
 
     @property
     def query(self) -> int:

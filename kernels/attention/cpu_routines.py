@@ -8,14 +8,12 @@ import numpy as np
 from ecusum_fast.kernels.attention.cpu_plan import AttentionPlan
 from ecusum_fast.kernels.attention.cpu_rows import emit_query, emit_weights
 from ecusum_fast.kernels.attention.cpu_tiles import emit_scores, emit_values
-from ecusum_fast.kernels.attention.paging import PAGE
 from ecusum_fast.kernels.support.linking import link
 
-# What `routines` gives: their addresses, and then the plan's sizes. Those of the keys, the values
-# and the sides are for one head of one page.
+# What `routines` gives: their addresses, and then the plan's sizes.
 QUERY, SCORES, WEIGHTS, VALUES = range(4)
-KEY_BYTES, VALUE_BYTES, SIDE_BYTES, SOFTMAX_BYTES, RECORD_BYTES = range(4, 9)
-TILE_ROWS, DEPTH, PADDED = range(9, 12)
+SLAB_BYTES, SOFTMAX_BYTES, RECORD_BYTES, TILE_ROWS, DEPTH, PADDED = range(4, 10)
+KEY_TURNS, VALUE_TURNS = 10, 11
 
 
 def _emit(plan: AttentionPlan, module: Any) -> list[Any]:
@@ -24,6 +22,9 @@ def _emit(plan: AttentionPlan, module: Any) -> list[Any]:
 
 @cache
 def routines(plan: AttentionPlan) -> np.ndarray:
-    pages = [PAGE * count * plan.element_bytes for count in (plan.depth, plan.padded)]
-    sizes = plan.side_bytes, plan.query, plan.record_bytes, plan.rows, plan.depth, plan.padded
-    return link(repr(plan), partial(_emit, plan), np.array([0] * 4 + [*pages, *sizes]))
+    sizes = plan.slab_bytes, plan.query, plan.record_bytes, plan.rows, plan.depth, plan.padded
+    return link(
+        repr(plan),
+        partial(_emit, plan),
+        np.array([0] * 4 + [*sizes, plan.key_turns, plan.value_turns]),
+    )

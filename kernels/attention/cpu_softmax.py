@@ -1,4 +1,4 @@
-"""Mask scores, and join and finish the softmaxes of spans. Each of those is a pointer to floats."""
+"""Mask scores, and join and finish the softmaxes of spans. Each of those is at an address."""
 
 from typing import Any
 
@@ -34,15 +34,17 @@ def hide_scores(scores: Any, first: int, end: int) -> None:
 
 
 @helper
-def clear(softmax: Any, plan: Any) -> None:
+def clear(address: int, plan: Any) -> None:
+    softmax = simd.pointer(address, np.float32)
     softmax[_TOP] = LOWEST
     for offset in range(_MASS, plan[r.SOFTMAX_BYTES] // 4, LANES):
         simd.store(softmax, offset, simd.splat(0.0))
 
 
 @helper
-def join(softmax: Any, later: Any, plan: Any) -> None:
+def join(address: int, later_address: int, plan: Any) -> None:
     """Add a later span. Joining one that is clear, or to one that is clear, rounds nothing."""
+    softmax, later = simd.pointer(address, np.float32), simd.pointer(later_address, np.float32)
     top = max(softmax[_TOP], later[_TOP])
     own, other = simd.exp2(softmax[_TOP] - top), simd.exp2(later[_TOP] - top)
     softmax[_TOP] = top
@@ -52,8 +54,9 @@ def join(softmax: Any, later: Any, plan: Any) -> None:
 
 
 @helper
-def finish(softmax: Any, sink: Any, plan: Any, target: Any, dim: int) -> None:
+def finish(address: int, sink: Any, plan: Any, target: Any, dim: int) -> None:
     """Write the weighted mean. `sink` is the score, in base 2, of a key whose value is 0."""
+    softmax = simd.pointer(address, np.float32)
     mass = simd.total(simd.load(softmax, _MASS))
     if sink > -np.inf:
         mass += np.float32(np.exp2(sink - softmax[_TOP]))

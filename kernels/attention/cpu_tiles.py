@@ -1,6 +1,6 @@
 """LLVM IR for the two products of one block: queries by keys, and weights by values.
 
-Each prefetches what the other reads next, a little at each turn: a trickle hides behind the
+Each prefetches a part of the next block, a little at each turn: a trickle hides behind the
 arithmetic, where a burst would stall it. The tiles of a block share that work out.
 """
 
@@ -23,16 +23,16 @@ from ecusum_fast.kernels.support.vector_ir import F32, FLOATS, I32, I64, INTS, L
 
 
 class _Product:
-    """(rows, records, workspace, first row, tokens, tile, tiles).
+    """(rows, records, workspace, first row, tokens, start, pace).
 
     The rows have their scores and weights in the workspace from `first row` on, and meet that many
-    of the block's `tokens`. They are one `tile` of that many, which sets what they prefetch.
+    of the block's `tokens`. They prefetch the next slabs from byte `start`, `pace` bytes a turn.
     """
 
     def __init__(self, module: Any, name: str, plan: AttentionPlan) -> None:
         self.e = e = Emitter(module, name, 7)
         self.b, self.plan = e.builder, plan
-        self.rows, records, workspace, self.first_row, self.tokens, self.tile, self.tiles = e.words
+        self.rows, records, workspace, self.first_row, self.tokens, self.start, self.pace = e.words
         self.records, self.workspace = e.pointer(records), e.pointer(workspace)
         self.step = 2 if plan.paired else 1  # rows of the cache in one turn
 
@@ -44,16 +44,10 @@ class _Product:
         """Divide, and round up."""
         return self.b.udiv(self.b.add(items, I64(size - 1)), I64(size))
 
-    def page(self, listed: int, index: Any) -> Any:
-        """Read a page's address in one of the workspace's lists."""
-        return self.e.pointer(vir.read(self.b, self.e.at(self.workspace, listed, (index, 8)), I64))
-
-    def prefetching(self, page_bytes: int, turns: int) -> tuple[Any, Any, int]:
-        """Return where this tile's share of a page starts, its bytes a turn, and a turn's most."""
-        b, most = self.b, -(-page_bytes // turns)
-        tiles = b.trunc(self.tiles, I32)
-        pace = b.zext(b.udiv(b.add(tiles, I32(most - 1)), tiles), I64)
-        return b.mul(b.mul(pace, I64(turns)), self.tile), pace, most
+    def listed(self, first: int, index: Any, offset: Any) -> Any:
+        """Read an address in one of the workspace's lists, and go that many bytes past it."""
+        address = vir.read(self.b, self.e.at(self.workspace, first, (index, 8)), I64)
+        return self.e.at(self.e.pointer(address), 0, (offset, 1))
 
     def field(self, row: int, offset: int) -> Any:
         return self.e.at(self.records, row * self.plan.record_bytes + offset)
@@ -121,56 +115,56 @@ def _coded_scores(
 def _scores(p: _Product, height: int) -> None:
     e, b, plan = p.e, p.b, p.plan
     turns, turn_bytes = plan.depth // p.step, p.step * PAGE * plan.element_bytes
-    value_bytes = PAGE * plan.padded * plan.element_bytes
-    start, pace, most = p.prefetching(value_bytes, turns * plan.halves)
     with e.loop(p.count(p.tokens, plan.vectors * PAGE)) as group:
         indices = [e.offset(index, (group, plan.vectors)) for index in range(plan.vectors)]
         if plan.coded:
             scale = e.splat(e.at(p.workspace, at.SCALE), F32)
-            _anchor_scores(p, height, [p.page(at.SIDES, index) for index in indices], scale)
-        keys = [p.page(at.KEYS, index) for index in indices]
-        ahead = [b.gep(p.page(at.VALUES, index), [start]) for index in indices]
+            _anchor_scores(
+                p, height, [p.listed(at.SLABS, index, plan.sides) for index in indices], scale
+            )
+        keys = [p.listed(at.SLABS, index, 0) for index in indices]
+        ahead = [p.listed(at.NEXT_SLABS, index, p.start) for index in indices]
         sums = p.sums(height, plan.vectors)
         for half in range(plan.halves):
             with e.loop(turns) as turn:
                 done = e.offset(half * turns, (turn, 1))
                 for page in ahead:
-                    e.prefetch(e.at(page, 0, (done, pace)), most)
+                    e.prefetch(e.at(page, 0, (done, p.pace)), plan.most_prefetched(plan.key_turns))
                 rows = (e.at(page, 0, (turn, turn_bytes)) for page in keys)
                 columns = [key_column(e, plan, row, half) for row in rows]
                 p.add(sums, e.at(p.records, plan.operand, (done, 4)), plan.record_bytes, columns)
         scale = e.splat(e.at(p.workspace, at.SCALE), F32)
         scores: Iterator = ([b.fmul(total, scale) for total in row] for row in sums.values())
         if plan.coded:
-            sides = [p.page(at.SIDES, index) for index in indices]
+            sides = [p.listed(at.SLABS, index, plan.sides) for index in indices]
             scores = _coded_scores(p, sums, sides, indices[0], scale)
         for row, vectors in enumerate(scores):
             e.store(e.at(p.workspace, at.SCORES + row * at.ROW_BYTES, (indices[0], LINE)), vectors)
 
 
-def _value_pass(
-    p: _Product, height: int, column: Any, vectors: int, half: int, prefetching: tuple
-) -> None:
-    """Add the block's weighted values to that many vectors of sums, from the vector `column`."""
-    e, b, plan, (start, pace, most) = p.e, p.b, p.plan, prefetching
+def _value_pass(p: _Product, height: int, index: Any, vectors: int, half: int) -> None:
+    """Add the block's weighted values to that many vectors of sums, in the tile of that index."""
+    e, b, plan = p.e, p.b, p.plan
     row_bytes, turns = plan.padded * plan.element_bytes, PAGE // p.step
     weights = e.at(p.workspace, at.WEIGHTS, (p.first_row, at.ROW_BYTES))
+    done = e.offset(half * plan.value_turns // plan.halves, (index, turns))
+    start, column = e.offset(p.start, (done, p.pace)), e.offset(0, (index, plan.vectors))
     sums = p.sums(height, vectors)
-    with e.loop(p.count(p.tokens, PAGE)) as index:
-        left = b.sub(p.tokens, b.mul(index, I64(PAGE)))
+    with e.loop(p.count(p.tokens, PAGE)) as number:
+        left = b.sub(p.tokens, b.mul(number, I64(PAGE)))
         tokens = vir.call(b, "llvm.umin.i64", left, I64(PAGE))
-        page = e.at(p.page(at.VALUES, index), 0, (column, LANES * plan.element_bytes))
-        ahead = b.gep(p.page(at.NEXT_KEYS, index), [start])
-        if plan.coded and not half:
-            e.prefetch(p.page(at.NEXT_SIDES, index), plan.side_bytes + LINE - 2)
+        page = p.listed(
+            at.SLABS, number, e.offset(plan.values, (column, LANES * plan.element_bytes))
+        )
+        ahead = p.listed(at.NEXT_SLABS, number, start)
         with e.loop(p.count(tokens, p.step)) as turn:
-            e.prefetch(e.at(ahead, 0, (turn, pace)), most)
+            e.prefetch(e.at(ahead, 0, (turn, p.pace)), plan.most_prefetched(plan.value_turns))
             first = e.at(page, 0, (turn, p.step * row_bytes))
             # A later token's value may have overflowed, and a weight of 0 would not cancel that.
             has_second = b.icmp_signed("<", e.offset(1, (turn, 2)), tokens)
             gap = I64(row_bytes) if plan.coded else b.select(has_second, I64(row_bytes), I64(0))
             columns = value_columns(e, plan, (first, b.gep(first, [gap])), vectors, half)
-            p.add(sums, e.at(weights, 0, (index, 4 * turns), (turn, 4)), at.ROW_BYTES, columns)
+            p.add(sums, e.at(weights, 0, (number, 4 * turns), (turn, 4)), at.ROW_BYTES, columns)
     for row, totals in enumerate(sums.values()):
         totals = in_order(b, plan, totals)
         if plan.arithmetic == "integers":
@@ -182,22 +176,13 @@ def _value_pass(
 
 
 def _values(p: _Product, height: int) -> None:
-    e, plan, turns = p.e, p.plan, PAGE // p.step
-    whole, rest = divmod(plan.padded // LANES, plan.vectors)
-    passes, key_bytes = whole + bool(rest), PAGE * plan.depth * plan.element_bytes
-    start, pace, most = p.prefetching(key_bytes, plan.halves * passes * turns)
-    for half in range(plan.halves):
-
-        def emit(index: Any, vectors: int, half: int = half) -> None:
-            earlier = e.offset(half * passes * turns, (index, turns))
-            prefetching = p.b.add(start, p.b.mul(earlier, pace)), pace, most
-            _value_pass(p, height, e.offset(0, (index, plan.vectors)), vectors, half, prefetching)
-
+    whole, rest = divmod(p.plan.padded // LANES, p.plan.vectors)
+    for half in range(p.plan.halves):
         if whole:
-            with e.loop(whole) as index:
-                emit(index, plan.vectors)
+            with p.e.loop(whole) as index:
+                _value_pass(p, height, index, p.plan.vectors, half)
         if rest:
-            emit(whole, rest)
+            _value_pass(p, height, whole, rest, half)
 
 
 def emit_scores(module: Any, plan: AttentionPlan) -> Any:

@@ -1,6 +1,5 @@
 """The paged cache, and how a batch of packed tokens addresses it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -46,21 +45,6 @@ def page_bytes(kv_heads: int, head_dim: int, dtype: torch.dtype, kv_dtype: str =
     return kv_heads * (2 * PAGE * code_bytes(kv_dtype, head_dim) + 2 * (ANCHOR + head_dim))
 
 
-def storage_for(
-    pages: int,
-    kv_heads: int,
-    head_dim: int,
-    dtype: torch.dtype,
-    kv_dtype: str,
-    empty: Callable[..., torch.Tensor],
-) -> tuple[Sides | None, int, torch.dtype]:
-    """A new cache's sides, and the number and the type of the elements that hold one head."""
-    if kv_dtype == "auto":
-        return None, head_dim, dtype
-    table = empty((pages, kv_heads, ANCHOR + head_dim), dtype=torch.bfloat16)
-    return Sides(kv_dtype, head_dim, table), code_bytes(kv_dtype, head_dim), torch.int8
-
-
 def allocate_cache(
     pages: int,
     kv_heads: int,
@@ -71,7 +55,11 @@ def allocate_cache(
 ) -> LayerCache:
     """`kv_dtype` is "auto" for `dtype` itself, or a kind of `codes.py`."""
     empty = partial(torch.empty, device=device)
-    sides, width, dtype = storage_for(pages, kv_heads, head_dim, dtype, kv_dtype, empty)
+    sides, width = None, head_dim
+    if kv_dtype != "auto":
+        table = empty((pages, kv_heads, ANCHOR + head_dim), dtype=torch.bfloat16)
+        sides = Sides(kv_dtype, head_dim, table)
+        width, dtype = code_bytes(kv_dtype, head_dim), torch.int8
     keys, values = (empty((pages, kv_heads, PAGE, width), dtype=dtype) for _ in range(2))
     return LayerCache(keys, values, sides=sides)
 

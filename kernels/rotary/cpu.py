@@ -50,25 +50,26 @@ def _rotary_token(
     token: int, given: Any, cache: Any, sides: Any, cells: Any, out: Any, spare: Any
 ) -> None:
     qkv, (keys, values, _), cell = given[0], cache, np.int64(cells[token])
-    heads, dim, kv_heads = out.shape[1], out.shape[2], keys.shape[1]
+    heads, dim = out.shape[1], out.shape[2]
+    kv_heads = (qkv.shape[1] // dim - heads) // 2
     for head in range(heads):
         _make_head(given, token, head, dim, False, simd.at(out, (token * heads + head) * dim))
     key, first_key, place = simd.at(spare, 0), simd.at(spare, dim), cell % PAGE
     for head in range(heads, heads + kv_heads if cell >= 0 else 0):
-        block = cell // PAGE * kv_heads + head - heads
+        slab = cell // PAGE * kv_heads + head - heads
         value = simd.at(qkv, token * qkv.shape[1] + (head + kv_heads) * dim)
         _make_head(given, token, head, dim, True, key)
         if sides is None:
-            copy(key, dim, simd.at(keys, block * dim * PAGE + place), PAGE)
+            copy(key, dim, simd.at(keys[slab], place), PAGE)
             # Padding lanes are written as zeros, so that attention multiplies no stale bits.
-            target = simd.at(values, (block * PAGE + place) * values.shape[3])
+            target = simd.at(values[slab, place], 0)
             for offset in range(0, dim, LANES):
                 simd.store(target, offset, simd.load_first(value, offset, dim - offset, 0.0))
         else:
             fresh = token >= place and cells[token - place] == cell - place
             if fresh:
                 _make_head(given, token - place, head, dim, True, first_key)
-            store_codes(cache, sides, block, place, key, value, first_key, fresh)
+            store_codes(cache, sides, slab, place, key, value, first_key, fresh)
 
 
 @helper
@@ -105,9 +106,8 @@ def rotary(
     qkv: Any, angles: Angles | None, norm: HeadNorm | None, cache: CpuCache, cells: torch.Tensor
 ) -> Any:
     """See `reference.rotary`. Everything but the cache is float32."""
-    (_, kv_heads, dim, _), inverse = cache.key_array.shape, 1.0
-    if cache.sides:
-        dim, inverse = cache.sides.head_dim, 1 / LARGEST[cache.sides.kind]
+    kv_heads, dim = cache.keys.shape[1], cache.head_dim
+    inverse = 1 / LARGEST[cache.sides.kind] if cache.sides else 1.0
     out = np.empty((qkv.shape[0], qkv.shape[1] // dim - 2 * kv_heads, dim), np.float32)
     _rotary(
         floats(qkv),

@@ -45,7 +45,7 @@ def _encode(x: Any, dim: int, target: Any, stride: int, width: int, inverse: Any
 def store_codes(
     cache: Any,
     sides: Any,
-    block: int,
+    slab: int,
     place: int,
     key: Any,
     value: Any,
@@ -56,8 +56,8 @@ def store_codes(
 
     The page's first token alone stores the anchor, so the step's tokens need no order.
     """
-    (keys, values, inverse), dim = cache, sides.shape[2] - ANCHOR
-    side, width = simd.at(sides, block * sides.shape[2]), keys.shape[2]
+    (keys, values, inverse), dim = cache, sides.shape[1] - ANCHOR
+    side, width = simd.at(sides[slab], 0), keys.shape[1]
     for index in range(dim if fresh else 0):
         first_key[index] = np.int32(_bits(first_key[index]) & ~0xFFFF).view(np.float32)
     for offset in range(0, dim, LANES):
@@ -70,7 +70,7 @@ def store_codes(
             simd.store_first(simd.at(side, ANCHOR + offset), 1, left, anchor)
         rest = simd.load_first(key, offset, left, 0.0) - anchor
         simd.store_first(simd.at(key, offset), 1, left, rest)
-    target = simd.at(keys, block * width * PAGE + place)
+    target = simd.at(keys[slab], place)
     side[KEY_SCALES + place] = _encode(key, dim, target, PAGE, width, inverse)
-    target = simd.at(values, (block * PAGE + place) * values.shape[3])
+    target = simd.at(values[slab, place], 0)
     side[VALUE_SCALES + place] = _encode(value, dim, target, 1, width, inverse)

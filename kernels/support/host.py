@@ -11,6 +11,7 @@ __all__ = ["allocate", "as_array", "floats", "like", "strided", "team", "threads
 
 # NumPy and Numba lack 16-bit floats. The integer type tells `simd.load` how to widen the bits.
 _BIT_PATTERNS = {torch.bfloat16: torch.int16, torch.float16: torch.uint16}
+_OS_PAGE = 4096  # Memory starts at one, so that no page of a cache lies across two.
 
 
 def as_array(tensor: torch.Tensor) -> np.ndarray:
@@ -43,6 +44,6 @@ def like(x: Any, result: np.ndarray) -> Any:
 def allocate(shape: tuple[int, ...], dtype: torch.dtype) -> torch.Tensor:
     """Like `torch.empty`. NumPy asks Linux for huge pages, which spare a stream its TLB misses."""
     size = int(np.prod(shape)) * dtype.itemsize
-    memory = np.empty(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
+    memory = np.empty(size + _OS_PAGE, np.uint8)
+    start = -memory.ctypes.data % _OS_PAGE
     return torch.from_numpy(memory[start : start + size]).view(dtype).view(shape)

@@ -10,6 +10,7 @@ import torch
 from ecusum_fast.kernels.attention import cpu, reference
 from ecusum_fast.kernels.attention.cpu_pieces import END, FIRST, TILE, plan_pieces
 from ecusum_fast.kernels.attention.cpu_plan import BLOCK, SPAN
+from ecusum_fast.kernels.attention.cpu_sharing import BLOCKS, plan_sharing
 from ecusum_fast.kernels.attention.paging import PAGE, PagedBatch
 from ecusum_fast.kernels.rotary.cpu import rotary
 from ecusum_fast.kernels.support import team
@@ -91,9 +92,29 @@ def test_a_value_that_overflowed_spoils_its_own_row_and_none_before(
     assert torch.equal(spoilt[:3], sound[:3]) and not spoilt[3].isfinite().all(dim=1).any()
 
 
+@pytest.mark.parametrize("threads", [1, 3])
+def test_samples_read_their_shared_pages_once_and_get_what_each_would_alone(threads, monkeypatch):
+    monkeypatch.setattr(team, "threads", lambda: threads)
+    cache, pages, queries = written(*PLANS[1])
+    whole, other = pages[: TOKENS // PAGE], pages[: TOKENS // PAGE].flip(0)
+    lists = [torch.cat([whole[:n], other[n:]]) for n in (70, 64, 66, 40, 33, 31, 70)]
+    runs = [(TOKENS - 9, 1), (2 * SPAN - 1, 1), (2 * SPAN + 7, 3), (1100, 1), (700, 2), (900, 1)]
+    runs.append((-1, 1))
+    alone = [attend(cpu, cache, own, queries, [run]) for own, run in zip(lists, runs[:-1])]  # noqa: B905
+    starts = np.cumsum([0, *(count for _, count in runs)])
+    tiles = [[starts[i], n, position, i * len(whole)] for i, (position, n) in enumerate(runs)]
+    batch = PagedBatch(torch.tensor(tiles).int(), torch.cat(lists), decoding=False)
+    query = torch.cat([*(queries[position:][:count] for position, count in runs)])
+    together = cpu.attention(query, cache, batch, query.shape[2] ** -0.5)
+    assert torch.equal(together[:-1], torch.cat(alone)) and not together[-1].any()
+    sharing, shared, _ = plan_sharing(batch.tiles.numpy(), batch.pages.numpy(), 7, KV_HEADS, 9)
+    assert sharing.tolist() == [[0, 3], [3, 5]]
+    assert (shared[:, BLOCKS] * BLOCK).tolist() == [2 * SPAN] * 3 + [SPAN] * 2 + [0, 0]
+
+
 def test_one_long_sequence_has_work_for_every_core_and_short_ones_stay_whole():
     tiles = np.array([[0, 1, 16_383, 0], [0, 0, 0, 0], [1, 1, 600, 1024]], np.int32)
-    pieces = plan_pieces(tiles, 6, 2, 0, 4)[0]
+    pieces = plan_pieces(tiles, np.zeros(3, np.int64), (12, 2), 0, 4)[0]
     assert np.bincount(pieces[:, TILE]).tolist() == [16_384 // SPAN, 0, 1]
     long = pieces[pieces[:, TILE] == 0]
     assert [*long[:, FIRST], 16_384 // BLOCK] == [0, *long[:, END]]

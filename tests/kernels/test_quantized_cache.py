@@ -84,5 +84,6 @@ def test_a_guess_that_overflows_spoils_no_row_before_it(form, poison):
 def test_int8_holds_1_8_times_the_tokens(form, dim):
     kernels, device = form
     cache = kernels.allocate_cache(1, 2, dim, torch.half, device, "int8")
-    size = sum(x.untyped_storage().nbytes() for x in (cache.keys, cache.values, cache.sides.table))
+    storages = (x.untyped_storage() for x in (cache.keys, cache.values, cache.sides.table))
+    size = sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values())
     assert size == page_bytes(2, dim, torch.half, "int8") <= 2 * 2 * PAGE * dim * 2 / 1.8
