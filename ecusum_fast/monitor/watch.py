@@ -11,6 +11,9 @@ from ecusum_fast.errors import UsageError
 from ecusum_fast.monitor.detectors import Detector, ECusum, EProcess, Incremental, Redundancy
 from ecusum_fast.monitor.detectors.redundancy_sums import (
     HANDLE_WORDS,
+    KNOWN,
+    LENGTH,
+    QUIET,
     advance_together,
     fill_handle,
 )
@@ -69,7 +72,7 @@ class Watch:
 
 
 class DetectorWatch(Watch):
-    """This kind keeps up to `capacity` tokens, and has their statistic in `values`.
+    """This kind keeps up to `capacity` tokens, and computes their statistic in `values`.
 
     An `Incremental` detector costs the same at every token. Any other reads all tokens each time.
     """
@@ -78,9 +81,7 @@ class DetectorWatch(Watch):
         super().__init__(float(detector.threshold))
         self._detector = detector
         self._handle = np.zeros(HANDLE_WORDS, np.int64)
-        self._counts = self._handle.data[
-            :2
-        ]  # the tokens that it holds, and those that have a value
+        self._counts = self._handle.data  # Python reads this view faster.
         self._rows = np.empty((len(SCORES), capacity), np.float32).T
         self._tokens = np.empty(capacity, np.int64)
         self._scores = Scores(
@@ -98,7 +99,7 @@ class DetectorWatch(Watch):
         self._fill_handle()
 
     def look_ahead(self, token_ids: Sequence[int], scores: np.ndarray) -> bool | None:
-        start, end = self._counts[0], self._counts[0] + len(token_ids)
+        start, end = self._counts[LENGTH], self._counts[LENGTH] + len(token_ids)
         if not self._advance or end > len(self._tokens):
             return None
         self._rows[start:end], self._tokens[start:end] = scores, token_ids
@@ -112,7 +113,7 @@ class DetectorWatch(Watch):
         self._scores.forced[cut:] = False
         self._scores.forced[cut:end] = True
         self._rows[cut:end], self._tokens[cut:end] = scores, injected
-        self._counts[0], self._counts[1] = end, min(self._counts[1], cut)
+        self._counts[LENGTH], self._counts[KNOWN] = end, min(self._counts[KNOWN], cut)
         self._scores = replace(self._scores, resets=np.array(resets, np.int64))
         self._fill_handle()
 
@@ -126,15 +127,18 @@ class DetectorWatch(Watch):
     def _compute(self, start: int, end: int) -> None:
         """Make the tokens before `end` its whole content. Those from `start` on are new."""
         if self._advance:
-            self._advance(self._scores, min(self._counts[1], start), end, self.values, self._memory)
+            self._advance(
+                self._scores, min(self._counts[KNOWN], start), end, self.values, self._memory
+            )
         else:
             statistic = self._detector.statistic(self._scores.first(end))
             self.values = self._detector.checked(statistic, end)
-        self._counts[0] = self._counts[1] = end
+        self._counts[LENGTH] = self._counts[KNOWN] = end
+        self._counts[QUIET] = 0
 
     def _fill_handle(self) -> None:
         if type(self._detector) is Redundancy:  # It reads no score, so the handle needs no rows.
-            arrays = self._tokens, self._scores.forced, self._scores.resets, self.values
+            arrays = self._tokens, self._scores.forced, self._scores.resets
             fill_handle(self._handle, self._threshold, arrays, self._memory)
             self.address = self._handle.ctypes.data
 

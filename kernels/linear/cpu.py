@@ -116,7 +116,10 @@ def choose_plan(weight: torch.Tensor | PackedWeight, product: Product) -> tuple[
     if not (HAS_BF16 and weight.dtype == torch.bfloat16 and plan.arithmetic == "floats"):
         return plan, False
     own, library = _bf16_verdict(product)
-    return plan_for(weight, BF16.geometry, BF16.arithmetic) if own else plan, library
+    # Integers hold a table far more exactly than the BF16 tiles would, and are no slower.
+    return plan_for(
+        weight, BF16.geometry, BF16.arithmetic, round_table=True
+    ) if own else plan, library
 
 
 def prepare_linear(weight: Weight, bias: torch.Tensor | None, product: Product = "auto") -> Linear:

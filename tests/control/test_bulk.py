@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from ecusum_fast.monitor import detectors
-from ecusum_fast.monitor.watch import look_ahead_together
+from ecusum_fast.monitor.watch import look_ahead_together, watch_for
 from ecusum_fast.policies import BUILT_IN
 from tests.control.scripting import ASKS_FOR_A_BOX, Script, encode
 
@@ -118,3 +118,30 @@ def test_these_tests_run_where_torch_cannot_be_imported():
     options = [str(here), "--noconftest", "-q", "-p", "no:cacheprovider", "-k", "not torch"]
     script = f"import sys, pytest; sys.modules['torch'] = None; sys.exit(pytest.main({options}))"
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("threshold", [40.5, 700.5, 2500.5])
+def test_a_watch_that_puts_work_off_alarms_where_counting_does(threshold):
+    """The text is long enough for the index to grow twice, and tight loops make the sum leap."""
+    draw, tokens = random.Random(threshold), []
+    while len(tokens) < 7000:
+        tokens += draw.choices(range(50), k=draw.choice([1, 3, 300])) * draw.choice([1, 1, 2, 90])
+        del tokens[7000:]
+    counts, level, loop, alarming = Counter(), 0.0, 0.0, []
+    for end in range(1, len(tokens) + 1):
+        short, long = ((n, *tokens[end - n : end]) if end >= n else (n, end) for n in (12, 32))
+        counts.update([short, long])
+        level = level + (counts[short] > 1) + 0.05
+        loop = max(0.0, loop + (counts[long] >= 5) - 0.85)
+        alarming.append(level + 40 * loop >= threshold)
+
+    watch, start = watch_for(detectors.Redundancy(tau=threshold), len(tokens) + 9), 0
+    while run := tokens[start : start + draw.choice([1, 1, 4])]:
+        if draw.random() < 0.01:  # A few tokens are drawn and dropped.
+            look_ahead_together([watch.address], np.array([7, 7, 7]), np.array([[0, 3]]))
+            watch.splice(start, [], [], [0.0] * 7)
+        (state,) = look_ahead_together([watch.address], np.array(run), np.array([[0, len(run)]]))
+        expected = set(alarming[start : start + len(run)])
+        assert {state} == (expected if len(expected) == 1 else {None}), start
+        start += len(run)
+    assert len(set(alarming)) == 2

@@ -5,6 +5,7 @@ import pytest
 
 from ecusum_fast import Decoder, replay
 from ecusum_fast.monitor import detectors as d
+from ecusum_fast.monitor.detectors.redundancy_sums import KNOWN
 from ecusum_fast.policies import ECusumPolicy, Vanilla
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.sequence import Request
@@ -110,8 +111,15 @@ def test_live_statistics_and_alarms_equal_replay_s(cramped, detector, rewind, mo
             sequence.catch_up()
             now = sequence.controller.trace()
             stored = now.log_e if detector.name == "e_process" else now.cusum
-            live = stored if sequence.watch.column else sequence.watch.values[: sequence.kept]
-            expected = replayed(detector, now, now.resets)
+            watch, expected = sequence.watch, replayed(detector, now, now.resets)
+            if watch.address:  # It keeps two sums in place of values, and those may lag.
+                known = min(watch._counts[KNOWN], sequence.kept)
+                live, expected = (
+                    watch._memory[3][:known] @ [1, detector.loop_weight],
+                    expected[:known],
+                )
+            else:
+                live = stored if watch.column else watch.values[: sequence.kept]
             np.testing.assert_allclose(live, expected, atol=1e-4)
     steps = [step for trace in traces for step in trace.interventions]
     assert preempted and any(s.injected for s in steps) and any(s.dropped.token_ids for s in steps)

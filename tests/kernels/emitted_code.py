@@ -99,8 +99,9 @@ def compile_without_running():
             list(CASES[name](setup))
     for weight, dense in every.weights():
         cpu.PanelLinear(weight, None)(dense.float())
-    nf4 = every.random_weight(every.PackedKind(*every.CODINGS["nf4"], 64), 4, torch.bfloat16)
-    cpu.prepare_linear(nf4, None)
+    for name in "nf4", "fp8":
+        kind = every.PackedKind(*every.CODINGS[name], 128)
+        cpu.prepare_linear(every.random_weight(kind, 4, torch.bfloat16), None)
     cpu.prepare_linear(torch.ones(4, 8).bfloat16(), None).look_up(torch.arange(2))
     return [(name, kernel, types) for _, name, kernel in kernels for types in kernel.signatures]
 

@@ -38,8 +38,10 @@ def subjects():
                     "expert_products": products,
                     "attentions": (Attention(6, 2, 80, 0.1, sinks=True),),
                 }
-            if dtype == torch.float32:  # Between them, these two have every step of int8's.
+            if dtype == torch.float32:
                 variants["kv_dtype"] = "fp8" if dim in (16, 130) else "int4"
+            elif dim == 24:  # In a 16-bit model, these have tiles of their own.
+                variants["kv_dtype"] = "fp8" if dtype == torch.bfloat16 else "int4"
             yield KernelSetup(
                 load_kernels("cpu"), torch.device("cpu"), dtype, shape, 999, **variants
             )
@@ -56,6 +58,7 @@ def weights():
     dense = table[codes] * scales.repeat_interleave(64, dim=1)
     yield Nf4Weight(packed, scales, table, torch.float32), dense.double()
     types = {"Q4_K": torch.half, "Q6_K": torch.half, "fp8": torch.float32, "nvfp4": torch.float32}
+    types["IQ4_XS"] = torch.half
     for name, dtype in types.items():
         weight = random_weight(PackedKind(*CODINGS[name], 512), 101, dtype)
         yield weight, weight.expand().double()

@@ -203,7 +203,7 @@ def test_a_bf16_cpu_takes_onednn_if_ours_is_wrong_or_clearly_slower(
     assert cpu.prepare_linear(torch.ones(4, 8).bfloat16(), None, product).route == route
     assert ("SELF-CHECK FAILED" in caplog.text) != sound
     assert cpu.prepare_linear(torch.ones(4, 8).half(), None, product).route == "floats"
-    packed = cpu.choose_plan(weight_of("nf4", dtype=torch.bfloat16), product)[0]
+    packed = cpu.choose_plan(weight_of("fp8", dtype=torch.bfloat16), product)[0]
     assert packed.arithmetic == ("floats" if route == "oneDNN" else route)
 
 

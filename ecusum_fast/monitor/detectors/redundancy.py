@@ -42,14 +42,14 @@ class Redundancy(Incremental):
             np.zeros((2, 2 << length.bit_length()), np.int32),  # at most half full
             np.empty((2, length, 3), np.int32),
             np.empty((length, 2)),
-            np.zeros(1, np.int64),
+            np.zeros((2, 2), np.int64),
         )
 
     def advance(
         self, scores: Scores, start: int, end: int, values: np.ndarray, memory: Any
     ) -> None:
         columns = scores.required("token_ids"), scores.forced, scores.resets
-        advance_sums(*columns, start, end, values, *memory)
+        advance_sums(columns, start, end, values, memory)
 
     def change_point(self, scores: Scores) -> int:
         """S never falls, so this is where the stretch began that is mostly repeated n-grams."""
