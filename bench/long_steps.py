@@ -8,11 +8,11 @@ import os
 import random
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from typing import Any
 
 Job = dict[str, Any]
-Steps = Iterator[list[int]]
+Steps = Generator[list[int], None, None]
 """After each step, it yields how many tokens each sequence has drawn."""
 SAMPLER: dict[str, Any] = {"temperature": 0.6, "min_p": 0.05, "ignore_eos": True}
 
@@ -92,6 +92,7 @@ def serve() -> None:
         drawn = _run_until(steps, min(before) + job["steps"])
         reply = {"seconds": time.perf_counter() - began, "tokens": sum(drawn) - sum(before)}
         print(json.dumps(reply | prefill), file=replies)
+    steps.close()
 
 
 if __name__ == "__main__":
