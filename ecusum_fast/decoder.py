@@ -13,11 +13,11 @@ from ecusum_fast.control.calibration.automatic import AUTO, fitted_on_prompts
 from ecusum_fast.control.calibration.bounds import tokenizer_fingerprint
 from ecusum_fast.control.calibration.file import Calibration, Origin
 from ecusum_fast.control.named import named_control
-from ecusum_fast.engine.backend import NativeBackend
 from ecusum_fast.engine.inputs import Encoded, Encoder, Prompt, as_list, item_names, text_of
 from ecusum_fast.engine.models.hardware import describe_device
 from ecusum_fast.engine.models.hub import load_generation_config
 from ecusum_fast.engine.models.loading import load_model
+from ecusum_fast.engine.models.source import Source
 from ecusum_fast.engine.scoring import PLAIN_SAMPLING, score_all
 from ecusum_fast.engine.startup import Engine
 from ecusum_fast.errors import UsageError, unknown
@@ -25,6 +25,7 @@ from ecusum_fast.monitor.detectors import Detector, named_detector
 from ecusum_fast.policies import Policy, Vanilla, named_policy
 from ecusum_fast.policies.exits.settings import Exit
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.remote.engine import RemoteEngine
 from ecusum_fast.scheduling.generation import Generation
 from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import (
@@ -36,6 +37,7 @@ from ecusum_fast.settings import (
     ModelSettings,
     Precision,
     Reasoning,
+    RemoteSettings,
     Sampling,
     Score,
 )
@@ -57,12 +59,17 @@ def _distribute(keywords: dict[str, Any], **groups: Settings) -> dict[str, Any]:
     return changed
 
 
+def _take_prefixed(prefix: str, keywords: dict[str, Any]) -> dict[str, Any]:
+    """Remove the keywords that begin with the prefix, and return them without it."""
+    own = [key for key in keywords if key.startswith(prefix)]
+    return {key.removeprefix(prefix): keywords.pop(key) for key in own}
+
+
 def _exit_from(default: Exit, given: str | Exit | None, keywords: dict[str, Any]) -> dict[str, Any]:
     """It takes the keywords that begin with `exit_` out of `keywords`."""
     values = dict(given if isinstance(given, Exit) else default)
     values |= {"name": given} if isinstance(given, str) else {}
-    own = [key for key in keywords if key.startswith("exit_")]
-    return values | {key.removeprefix("exit_"): keywords.pop(key) for key in own}
+    return values | _take_prefixed("exit_", keywords)
 
 
 class Decoder:
@@ -71,6 +78,9 @@ class Decoder:
     Other keywords are the fields of `EngineSettings` (`max_batch`, `kv_tokens`, ...) and of
     `ModelSettings` (`revision`, `expand`, ...). `reasoning_tags` is the pair that the model
     reasons between, if its tokenizer does not tell. One decoder serves one call at a time.
+
+    With `remote_url`, that server draws the tokens, and `model` gives only the tokenizer, the
+    template and the config. `remote_kind`, `remote_model`, ... are the fields of `RemoteSettings`.
     """
 
     def __init__(
@@ -93,28 +103,40 @@ class Decoder:
         if not named and not path and tokenizer is None:
             raise UsageError("this model does not say where it came from: pass its tokenizer too")
         source = ModelSettings.parse({"path": path if named else path or type(model).__name__})
-        groups = _distribute(settings, engine=EngineSettings(), model=source)
+        remote = RemoteSettings.parse(_take_prefixed("remote_", settings), "remote")
+        groups = _distribute(settings, engine=EngineSettings(), model=source) | {"remote": remote}
         self.settings = DecoderSettings.parse(
             {"precision": precision, "backend": backend, "device": str(device), **groups}
         )
         tags = Reasoning.parse({"tags": reasoning_tags}, "reasoning").tags
-        self._model = load_model(self.settings, None if named else model, tokenizer)
-        self.vocabulary = self._model.vocabulary
+        if not remote.url:
+            self._model = load_model(self.settings, None if named else model, tokenizer)
+            self.vocabulary = self._model.vocabulary
+        elif named:
+            self.vocabulary = Source(self.settings.model).vocabulary(tokenizer)
+        else:
+            raise UsageError(
+                "with remote_url, give the model's name or folder, and not its weights"
+            )
         if tags != "auto":
             self.vocabulary.reasoning_tags = self.vocabulary.markup(tags).tags
         own = None if named else getattr(model, "generation_config", None)
         self._generation_config = own and own.to_diff_dict()
+        self.remote = RemoteEngine(remote, self.vocabulary) if remote.url else None
         self.configure(self.settings.engine)
 
     @classmethod
     def from_settings(cls, settings: DecoderSettings) -> "Decoder":
         keywords = {**dict(settings.model), **dict(settings.engine)}
+        keywords |= {f"remote_{key}": value for key, value in settings.remote}
         chosen = {key: getattr(settings, key) for key in ("precision", "backend", "device")}
         return cls(keywords.pop("path"), **chosen, **keywords)
 
     def configure(self, engine: EngineSettings) -> None:
         """Change the engine's settings, keeping the loaded weights."""
-        if engine != self.settings.engine or not hasattr(self, "engine"):
+        if self.remote:
+            self.settings = self.settings.changed(engine=engine)
+        elif engine != self.settings.engine or not hasattr(self, "engine"):
             # The old pool goes first, since the new one is sized from free memory.
             vars(self).pop("engine", None)
             gc.collect()
@@ -127,6 +149,7 @@ class Decoder:
         The decoder holds copies, so changing a model does nothing to it until this call. Cached
         prefixes are dropped. If the weights are refused, the old ones stay.
         """
+        self._require_weights("update_weights")
         old, network = self._model, self._model.network
         if isinstance(model, Mapping) and old.architecture:
             model = old.architecture(model)
@@ -146,6 +169,7 @@ class Decoder:
 
     def twin(self, engine: EngineSettings) -> "Decoder":
         """Return another decoder on the same weights, with its own memory for caches."""
+        self._require_weights("twin")
         other = copy.copy(self)
         del other.engine
         other.configure(engine)
@@ -155,8 +179,16 @@ class Decoder:
     def tokenizer(self) -> Any:
         return self.vocabulary.tokenizer
 
+    @property
+    def context(self) -> int:
+        """Return the most tokens that one sequence may have, with its prompt."""
+        room = self.remote.context if self.remote else self.engine.runner.capacity.kv_tokens
+        return min(self.vocabulary.positions, room)
+
     def describe(self) -> dict[str, Any]:
         """Return what `auto` came to on this machine, and what the self-check switched off."""
+        if self.remote:
+            return self.remote.describe()
         model, runner = self.engine.model, self.engine.runner
         return {
             "precision": model.precision,
@@ -178,12 +210,12 @@ class Decoder:
             "fallbacks": self.engine.fallbacks,
         }
 
-    def start(self, recipe: Recipe) -> Generation[NativeBackend]:
+    def start(self, recipe: Recipe) -> Generation[Any]:
         """Start a generation: `submit` requests to it, `step` it, and `cancel` any of them.
 
         It replaces the generation before it.
         """
-        return self.engine.start(recipe)
+        return (self.remote or self.engine).start(recipe)
 
     def generate(
         self,
@@ -253,7 +285,9 @@ class Decoder:
         groups |= {"seed": seed, "monitor": monitor, "reasoning": reasoning, "exit": exiting}
         recipe = Recipe.parse(groups)
         self.vocabulary.check_reasoning(recipe.reasoning)
-        encoder = Encoder(self.engine.model, chat, system, template_args, date)
+        if self.remote:  # Otherwise a calibration might be decoded first, in vain.
+            self.remote.require_keepable(recipe)
+        encoder = Encoder(self.vocabulary, chat, system, template_args, date)
         listed = as_list(prompts)
         names = item_names(item_ids, len(listed))
         encoded = list(map(encoder.prompt, listed))
@@ -268,8 +302,9 @@ class Decoder:
             raise UsageError('calibration_prompts needs calibration="auto" or control="guard"')
         elif calibration is not None:
             stored, model = Calibration(os.fspath(calibration)), self.settings.model.path
-            precision, cache = self.engine.model.precision, self.settings.engine.kv_dtype
-            origin = Origin.of(model, precision, recipe.sampling, recipe.reasoning, cache)
+            precision, cache = self.describe()["precision"], self.settings.engine.kv_dtype
+            server = (self.remote.kind, self.remote.model) if self.remote else None
+            origin = Origin.of(model, precision, recipe.sampling, recipe.reasoning, cache, server)
             recipe, _ = stored.use(
                 recipe, origin, lambda: tokenizer_fingerprint(self.vocabulary.encode)
             )
@@ -303,6 +338,7 @@ class Decoder:
         `logprob` and `entropy` are those of a plain softmax, unless `sampling` or its fields are
         given. A token which that sampler would never draw has a `logprob` of -inf.
         """
+        self._require_weights("score")
         preset = sampling_preset(sampling) if isinstance(sampling, str) else sampling
         groups = _distribute(
             resolve_sampling(
@@ -313,10 +349,14 @@ class Decoder:
             detector=named_detector(detector) if isinstance(detector, str) else detector,
             score=score or Score(),
         )
-        encoder = Encoder(self.engine.model, chat, system, template_args, date)
+        encoder = Encoder(self.vocabulary, chat, system, template_args, date)
         given = encoder.pairs(prompts, continuations, item_ids)
         generation = self.start(Recipe.parse(groups | {"policy": Vanilla()}))
         return sorted(score_all(generation, given), key=lambda trace: trace.index)
+
+    def _require_weights(self, method: str) -> None:
+        if self.remote:
+            raise UsageError(f"remote_url rules out Decoder.{method}, which needs the weights")
 
     def _decode(self, recipe: Recipe, prompts: list[Encoded], names: list[str]) -> Iterator[Trace]:
         samples = recipe.sampling.n

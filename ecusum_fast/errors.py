@@ -12,6 +12,10 @@ class CannotCalibrate(UsageError):
     """There are too few items or traces to calibrate on, so a guess may have to serve."""
 
 
+class ServerDown(UsageError):
+    """No server of `remote.url` has brought a token for as many tries as were allowed."""
+
+
 def unknown(kind: str, name: object, choices: Iterable[str]) -> UsageError:
     """The error for a name that is not among `choices`, with the nearest one suggested."""
     choices = list(choices)

@@ -23,6 +23,9 @@ DECODING = "eval", "generate", "score", "study"
 ELSEWHERE = {
     "make test": ".ci/run",
     "ecusum-fast doctor full=true": "tests/diagnosis/test_full.py",
+    "vllm serve": "tests/remote/test_real_servers.py",
+    "llama-server": "tests/remote/test_real_servers.py",
+    "python -m sglang": "tests/remote/mocks.py",
     "lm_eval": "tests/serving/test_harnesses.py",
     "ECUSUM_BASE_URL": "tests/serving/test_harnesses.py",
 }
@@ -92,11 +95,15 @@ class Reader:
                 self.serve(words)
             else:
                 assert program == "ecusum-fast"
-                self.servers.close()
+                words = [word.replace(":8000", self.address) for word in words]
+                if not any(word.startswith("remote.url") for word in words):
+                    self.servers.close()
                 self.cli(command, *self.small(command, words))
 
     def serve(self, words):
-        words = [*words, "data.path=problems.csv", "auto_calibration.items=2"]
+        words = [word for word in words if "MY_MODEL" not in word]
+        if any(word.startswith("control=") for word in words):
+            words += ["data.path=problems.csv", "auto_calibration.items=2"]
         words += ["sampling.max_new_tokens=9"]
         cwd = Path.cwd()
         server = self.servers.enter_context(as_a_command(self.model, cwd, *words))

@@ -29,6 +29,14 @@ engine:
   draft_tokens: null     # for one sequence in a step; 0 is off. 31 on a CPU, one tile on a GPU
   free_rows: null        # rows that cost no more than reading the weights; more means more drafts
   snapshots: 3           # recurrent states that a sequence keeps to go back to, beside its prompt's
+remote:
+  url: null        # a server that draws the tokens, without /v1; or a list of replicas
+  kind: auto       # vllm, llama.cpp, sglang or ecusum
+  model: null      # by default the server's only one
+  concurrency: 64  # sequences in flight on each replica
+  timeout: 600     # seconds of silence
+  retries: 5       # in a row, that bring no token
+  entropy: auto    # always asks for it even where no detector reads it
 # The groups start from these values, so that a new option states only what differs.
 sampling:
   temperature: 0.6

@@ -16,6 +16,7 @@ from ecusum_fast.engine.models import hub
 from ecusum_fast.errors import UsageError, unknown
 from ecusum_fast.evaluation.analysis.sweep import write_cells
 from ecusum_fast.evaluation.jobs import folder
+from ecusum_fast.evaluation.jobs.executors import require_keepable_job
 from ecusum_fast.evaluation.jobs.false_alarms import warn_of_false_alarms
 from ecusum_fast.evaluation.jobs.held_out import AutoCalibration
 from ecusum_fast.evaluation.jobs.job import Job
@@ -30,6 +31,7 @@ from ecusum_fast.policies import ECusumPolicy, Vanilla
 from ecusum_fast.settings import ModelSettings
 from ecusum_fast.settings.base import Settings
 from ecusum_fast.settings.presets import CHECKPOINT, resolve_sampling
+from ecusum_fast.traces.storage import configs
 from ecusum_fast.traces.store import TraceStore
 
 logger = logging.getLogger(__name__)
@@ -97,7 +99,12 @@ def _with_calibration(job: Job, calibration: Calibration) -> tuple[Job, Promise]
         return None if job.executor.address else tokenizer_fingerprint(vocabulary_alone(job).encode)
 
     made = job.model.path, job.precision, job.sampling, job.reasoning, job.engine.kv_dtype
-    return calibration.use(job, Origin.of(*made), tokenizer)
+    server = None
+    if job.remote.url:
+        from ecusum_fast.remote.engine import served_model
+
+        server = served_model(job.remote)
+    return calibration.use(job, Origin.of(*made, server), tokenizer)
 
 
 def parse_job(
@@ -160,6 +167,7 @@ class Preflight:
             if needs not in self._checked:
                 check_tags(job)
                 self._checked.add(needs)
+            require_keepable_job(job)
         cell = planned_cell(job, automatic)  # It reads the problems, once for all the jobs.
         self.cells += [cell] if command != "study" else []
         if automatic and automatic.otherwise == "refuse":
@@ -171,6 +179,8 @@ def run_from_config(command: str, config: dict[str, Any], out: Path) -> dict[str
     job, may_reuse, automatic, _, promise = parse_job(command, config, task_overrides(), sweep)
     check_tags(job := as_begun(job, out))
     if automatic:
+        if not (out / configs.SUMMARY).exists():
+            require_keepable_job(job)
         job = automatic.calibrated(job, out, sweep)
         promise = Calibration(out / folder.CALIBRATION).promise(job, [])
     reuses = sweep and may_reuse and varies_control(sweep)

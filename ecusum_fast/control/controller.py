@@ -15,7 +15,7 @@ from ecusum_fast.control.recording import trace_of
 from ecusum_fast.control.rules import Rules
 from ecusum_fast.control.settling import Settler
 from ecusum_fast.control.transcript import Transcript
-from ecusum_fast.errors import first_line
+from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.monitor.replaying import replay
 from ecusum_fast.monitor.scores import SCORES
 from ecusum_fast.monitor.watch import watch_for
@@ -123,6 +123,17 @@ class Controller:
     def feed_probe(self, token: int, logprob: float) -> list[Command]:
         """Take the next token of the probe under way, with its plain log-probability."""
         return self._answer(self._take_probe_token, token, logprob)
+
+    def discard(self, tokens: int) -> None:
+        """Add to the cost some tokens that the back end drew and will never feed."""
+        self.transcript.discarded_tokens += tokens
+
+    def fail(self, reason: str) -> list[Command]:
+        """Give the sequence up. Unless it `contains_errors`, that raises `UsageError`."""
+        if not self._contains_errors:
+            raise UsageError(reason)
+        self.transcript.fail(reason)
+        return [Finish()]
 
     def settled_tokens(self) -> int:
         """Count the generated tokens that no intervention can drop any more."""

@@ -34,6 +34,7 @@ def trace_of(transcript: Transcript, vocabulary: Vocabulary, **fields: Any) -> T
     columns = token_columns(transcript, 0, vocabulary)
     spans = _reasoning_spans(transcript, columns["forced"])
     injected = sum(step.injected for step in transcript.interventions)
+    drawn = transcript.drawn_tokens + transcript.discarded_tokens
     return Trace(
         prompt_ids=transcript.tokens[: transcript.prompt_length],
         text=text,
@@ -42,7 +43,7 @@ def trace_of(transcript: Transcript, vocabulary: Vocabulary, **fields: Any) -> T
         reasoning_spans=spans,
         no_reply=bool(spans) and not reply.strip(),
         finish_reason=transcript.finish_reason or "error",
-        generated_tokens=transcript.drawn_tokens + injected + transcript.probe_tokens,
+        generated_tokens=drawn + injected + transcript.probe_tokens,
         alarms=transcript.alarms,
         interventions=transcript.interventions,
         error=transcript.error,

@@ -31,6 +31,7 @@ class Transcript:
         self.limit = limit
         self.listed = listed
         self.drawn_tokens = 0  # A cut does not lower this count, so a retry gets new noise.
+        self.discarded_tokens = 0  # drawn by a server past a cut or the end, and never fed
         self.resets: list[int] = []  # the cuts that set the CUSUM to 0, and that still stand
         self.alarms: list[int] = []
         self.interventions: list[Intervention] = []
@@ -83,6 +84,11 @@ class Transcript:
     @property
     def entropies(self) -> Sequence[float]:
         return self._scores[::_WIDTH]
+
+    def recent(self, count: int) -> tuple[list[int], Sequence[float]]:
+        """Return the ids and the entropies of the last `count` kept tokens."""
+        start = max(0, self.kept - count)
+        return self.tokens[self.prompt_length + start :], self._scores[start * _WIDTH :: _WIDTH]
 
     def mean_entropy(self, last: int | None = None) -> float:
         count = self.kept if last is None else min(last, self.kept)

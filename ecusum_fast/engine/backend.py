@@ -86,6 +86,10 @@ class NativeBackend:
         counts = self._steps, self._drafted_tokens, self._accepted_tokens
         return Activity(self._drawn_tokens, len(self.scheduler.running), 0, *counts)
 
+    def cache_use(self) -> tuple[int, int]:
+        pool = self.scheduler.pool
+        return pool.size - pool.available, pool.size
+
     def _mark_penalised_words(self, controller: Controller) -> None:
         words = controller.policy.penalised_words
         if words and words != self._marked_words:

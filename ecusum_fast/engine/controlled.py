@@ -1,6 +1,5 @@
 """The engine's side of one controller: it feeds that the decode step's rows, and obeys it."""
 
-import hashlib
 from dataclasses import replace
 
 import numpy as np
@@ -17,12 +16,6 @@ _ALARM_BITS = {"cusum": layout.CUSUM_ALARM, "log_e": layout.E_PROCESS_ALARM, Non
 _SAMPLER = {"temperature", "min_p", "top_k", "top_p"}
 _SAMPLER |= {"presence_penalty", "frequency_penalty", "repetition_penalty"}
 _SNAPSHOT_GAP = 64
-
-
-def noise_key(seed: int, item_id: str, sample: int) -> int:
-    """Return the 64-bit Philox key of a sequence. Nothing about the batch enters it."""
-    name = f"{seed}:{sample}:{item_id}".encode(errors="backslashreplace")
-    return int.from_bytes(hashlib.blake2b(name, digest_size=8).digest(), "little")
 
 
 def row_settings(recipe: Recipe, key: int = 0) -> RowSettings:
@@ -52,9 +45,7 @@ class ControlledSequence(Sequence):
         self.wake_length = 0  # the same length, with the prompt
         self.unfed_rows = bytearray()  # of the decode step's record
         self.probe_guess: list[int] = []
-        self.settings = row_settings(
-            recipe, noise_key(recipe.seed, request.item_id, request.sample)
-        )
+        self.settings = row_settings(recipe, request.noise_key(recipe.seed))
         if controller.prober and controller.prober.places.reach > 1:
             self.snapshot_gap = _SNAPSHOT_GAP // 4  # Each probe starts a little way back.
         elif controller.may_cut:

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
 
-from ecusum_fast.engine.models.loading import LoadedModel
 from ecusum_fast.engine.scoring import Given
 from ecusum_fast.errors import UsageError
 from ecusum_fast.tasks.problems.prompts import PromptSettings
 from ecusum_fast.tasks.reading.messages import Messages, is_messages, messages_text, read_messages
+from ecusum_fast.tasks.vocabulary import Vocabulary
 from ecusum_fast.traces.trace import Trace
 
 Prompt = str | Sequence[int] | Messages
@@ -43,13 +43,13 @@ class Encoder:
 
     def __init__(
         self,
-        model: LoadedModel,
+        vocabulary: Vocabulary,
         chat: bool | None,
         system: str | None,
         template_args: Mapping[str, Any] | None,
         date: datetime.date | str,
     ) -> None:
-        self._vocabulary, self._shape = model.vocabulary, model.network.shape
+        self._vocabulary = vocabulary
         self._vocabulary.check_template_args(template_args or {}, chat)
         self._templating = chat, system, template_args, PromptSettings.parse({"date": date}).date
 
@@ -77,11 +77,11 @@ class Encoder:
                 kinds = "a continuation must be text, a trace"
                 tokens = self._ids(source.token_ids if source else text, kinds)
             found.append(Given(name, list(ids), tokens, source, prompt))
-            found[-1].check(self._vocabulary.size, self._shape.max_positions)
+            found[-1].check(self._vocabulary.size, self._vocabulary.positions)
         return found
 
     def _ids(self, given: Any, otherwise: str) -> list[int]:
-        ids, size = given.tolist() if hasattr(given, "tolist") else given, self._shape.logits
+        ids, size = given.tolist() if hasattr(given, "tolist") else given, self._vocabulary.logits
         if not isinstance(ids, Sequence) or not all(
             isinstance(token, Integral) and 0 <= int(token) < size for token in ids
         ):

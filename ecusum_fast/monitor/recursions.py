@@ -41,3 +41,23 @@ def accumulate(a: Any, forced: Any, resets: Any, mu0: Any, lambda_: Any) -> tupl
             level, total = max(np.float32(0), level + x), total + x
         cusum[t], log_e[t] = level, total
     return cusum, log_e
+
+
+@kernel()
+def score_last_tokens(
+    tokens: Any, entropy: Any, rows: Any, windows: Any, constants: Any, sums: Any
+) -> None:
+    """Write u, r, a, the CUSUM and log E of the last `len(rows)` tokens into `rows[:, 2:]`.
+
+    `sums` holds mu0 and lambda, and then the CUSUM and log E before those tokens.
+    """
+    first = len(tokens) - len(rows)
+    is_context = np.arange(len(tokens)) < first
+    u, r, a = score_tokens(tokens, entropy, is_context, windows, constants)
+    mu0, lambda_, level, total = sums
+    for row in range(len(rows)):
+        t = first + row
+        x = monitor.evidence(a[t], mu0, lambda_)
+        level, total = max(np.float32(0), level + x), total + x
+        rows[row, 2], rows[row, 3], rows[row, 4] = u[t], r[t], a[t]
+        rows[row, 5], rows[row, 6] = level, total

@@ -1,7 +1,10 @@
-"""Compute the monitor's scores for a finished trace, without a model."""
+"""Compute the monitor's scores of given tokens, without a model."""
 
+import math
+from array import array
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ecusum_fast.errors import UsageError
 from ecusum_fast.monitor.detectors import Detector, ECusum
-from ecusum_fast.monitor.recursions import score_tokens
+from ecusum_fast.monitor.recursions import score_last_tokens, score_tokens
 from ecusum_fast.monitor.scores import Scores
 from ecusum_fast.settings import Score
 
@@ -28,6 +31,34 @@ def _per_token(name: str, values: ArrayLike | None, count: int) -> np.ndarray | 
     if not sound.all():
         raise UsageError(f"{name} is not finite at token {np.argmin(sound)}")
     return array
+
+
+@lru_cache(64)
+def _kernel_arguments(score: Score) -> tuple[tuple[int, ...], tuple[np.float32, ...]]:
+    constants = score.spike_sigmas, score.spike_floor, score.w_rep, score.w_ent
+    windows = score.ngram, score.window, score.spike_window, score.spike_warmup
+    return windows, tuple(map(np.float32, constants))
+
+
+def continue_scores(
+    earlier_ids: list[int],
+    earlier_entropies: Sequence[float],
+    running_sums: tuple[float, float],
+    token_ids: list[int],
+    rows: np.ndarray,
+    score: Score,
+    detector: Detector,
+) -> None:
+    """Complete the scores of new tokens, in `rows` of [tokens, SCORES] that hold their entropies.
+
+    The earlier tokens must fill the score's windows. Where the entropies are NaN, `u` is 0.
+    """
+    entropies = np.empty(0, np.float32)
+    if not math.isnan(rows[0, 0]):
+        entropies = np.concatenate([earlier_entropies, rows[:, 0]], dtype=np.float32)
+    sums = np.array([detector.mu0, detector.lambda_, *running_sums], np.float32)
+    tokens = np.frombuffer(array("q", earlier_ids + token_ids), np.int64)
+    score_last_tokens(tokens, entropies, rows, *_kernel_arguments(score), sums)
 
 
 def replay(
@@ -56,13 +87,11 @@ def replay(
     injected = np.zeros(count, bool) if flags is None else flags != 0
     if entropies is not None:
         entropies[injected] = 0
-    constants = score.spike_sigmas, score.spike_floor, score.w_rep, score.w_ent
     u, r, a = score_tokens(
         tokens := tokens.astype(np.int64),
         np.empty(0, np.float32) if entropies is None else entropies,
         injected,
-        (score.ngram, score.window, score.spike_window, score.spike_warmup),
-        tuple(map(np.float32, constants)),
+        *_kernel_arguments(score),
     )
     cuts, logprobs = np.array(sorted(resets), np.int64), _per_token("logprob", logprob, count)
     scores = Scores(u, r, a, a, a, injected, cuts, entropies, logprobs, tokens)

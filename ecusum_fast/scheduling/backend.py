@@ -17,6 +17,10 @@ class Activity(NamedTuple):
     steps: int = 0  # forward passes
     drafted_tokens: int = 0
     accepted_tokens: int = 0  # drafted ones that were drawn, and so saved a step
+    requests: int = 0  # sent to another engine
+    retries: int = 0  # requests that failed
+    entropies: int = 0  # tokens whose entropy came from what another engine listed
+    exact_entropies: int = 0  # those for which it listed every token that the sampler keeps
 
 
 def combined(*activities: Activity) -> Activity:
@@ -50,3 +54,6 @@ class Backend(Protocol):
 
     def activity(self) -> Activity:
         """Return its counts, less the alarms, which the controllers know."""
+
+    def cache_use(self) -> tuple[int, int]:
+        """Return how many pages of its own cache are held, and how many there are."""

@@ -1,5 +1,6 @@
 """A request asks for one sequence."""
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -36,3 +37,8 @@ class Request:
     recipe: Recipe | None = None
     reading: Reading | None = None
     chat: bool = False
+
+    def noise_key(self, seed: int) -> int:
+        """Return the 64 bits from which all of its noise derives. No batch enters them."""
+        name = f"{seed}:{self.sample}:{self.item_id}".encode(errors="backslashreplace")
+        return int.from_bytes(hashlib.blake2b(name, digest_size=8).digest(), "little")

@@ -35,7 +35,6 @@ NEUTRAL: dict[str, tuple[Any, ...]] = {
     "response_format": ({"type": "text"},),
     "return_prompt_text": (False,),
     "return_token_offsets": (False,),
-    "return_tokens_as_token_ids": (False,),
     "return_weight_versions": (False,),
     "routed_experts_prompt_start": (0,),
     "service_tier": ("auto", "default"),
@@ -132,6 +131,7 @@ class Body(Envelope):
     stop: _STOP | Annotated[list[_STOP], Field(max_length=16)] | None = None
     stop_in: Literal["auto", "reply", "all"] | None = None
     return_token_ids: bool | None = None
+    return_tokens_as_token_ids: bool | None = None
     stream: bool | None = None
     stream_options: StreamOptions | None = None
 

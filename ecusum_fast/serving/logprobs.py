@@ -1,6 +1,7 @@
 """Log-probabilities in OpenAI's two shapes."""
 
 import re
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -25,9 +26,12 @@ class Listed(NamedTuple):
 class Lister:
     """For one request, which wants the `count` likeliest tokens at each position."""
 
-    def __init__(self, vocabulary: Vocabulary, count: int) -> None:
+    def __init__(self, vocabulary: Vocabulary, count: int, names_by_id: bool) -> None:
         self._vocabulary, self._count = vocabulary, count
-        self._bytes, self._name = cache(self._bytes_of), cache(self._name_of)
+        self._bytes = cache(self._bytes_of)
+        self._name: Callable[[int], str] = (
+            "token_id:{}".format if names_by_id else cache(self._name_of)
+        )
 
     def for_chat(self, listed: Listed) -> dict[str, Any]:
         def entry(token: int, logprob: float) -> dict[str, Any]:

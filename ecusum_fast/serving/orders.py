@@ -52,6 +52,7 @@ class Order:
     echoes: bool = False
     decodes: bool = True  # False under max_tokens=0
     returns_ids: bool = False
+    names_by_id: bool = False  # whether log-probabilities name a token as "token_id:N"
 
     @property
     def choices(self) -> int:
@@ -139,7 +140,8 @@ class RequestParser:
             budget = self._budget(body, max(len(p.ids) for p in prompts))
             recipe = self._recipe(body, budget)
         forms = bool(body.stream), body.listed, _echoes(body), budget > 0
-        order = Order(prompts, recipe, *forms, bool(body.return_token_ids))
+        by_ids = bool(body.return_token_ids), bool(body.return_tokens_as_token_ids)
+        order = Order(prompts, recipe, *forms, *by_ids)
         if body.seed is not None or self.settings.seed is not None:
             self._repeats.note(order)
         return order

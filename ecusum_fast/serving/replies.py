@@ -22,7 +22,7 @@ class Reply:
         self._order, self._chat = order, chat
         self._completions: dict[int, Completion] = {}  # of each choice that has begun
         self._vocabulary = vocabulary.skipping(order.recipe.sampling.skip_special_tokens)
-        self._lister = Lister(self._vocabulary, order.listed or 0)
+        self._lister = Lister(self._vocabulary, order.listed or 0, order.names_by_id)
         name = f"{'chatcmpl' if chat else 'cmpl'}-{uuid.uuid4().hex}"
         self._head = {"id": name, "created": int(time.time()), "model": model}
         self._unfinished, self._tokens = order.choices, 0

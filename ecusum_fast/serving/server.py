@@ -17,7 +17,12 @@ from ecusum_fast.control.calibration.bounds import Promise
 from ecusum_fast.control.calibration.file import Calibration
 from ecusum_fast.decoder import Decoder
 from ecusum_fast.errors import UsageError, first_line
-from ecusum_fast.evaluation.jobs.executors import LocalExecutor, executor_for, release_executor
+from ecusum_fast.evaluation.jobs.executors import (
+    LocalExecutor,
+    executor_for,
+    release_executor,
+    require_keepable_job,
+)
 from ecusum_fast.evaluation.jobs.folder import CALIBRATION
 from ecusum_fast.evaluation.jobs.held_out import AutoCalibration
 from ecusum_fast.evaluation.jobs.job import Job
@@ -65,11 +70,9 @@ def make_parser(
     exit_calibration: dict[str, Any] | None = None,
 ) -> RequestParser:
     """A server whose command line names no control leaves that choice to each request."""
-    runner = decoder.engine.runner
-    context = min(runner.network.shape.max_positions, runner.capacity.kv_tokens)
     name = settings.name or job.model.path
     implied = job.policy if names_control or job.policy != Vanilla() else ECusumPolicy()
-    parts = job.recipe, job.prompting, settings, decoder.vocabulary, context
+    parts = job.recipe, job.prompting, settings, decoder.vocabulary, decoder.context
     return RequestParser(name, *parts, implied, exit_calibration or {})
 
 
@@ -85,6 +88,7 @@ def _check(job: Job, settings: ServerSettings, calibrates: bool) -> None:
             "prompting.chat only for calibration=auto"
         )
     check_tags(job)
+    require_keepable_job(job)
 
 
 def _calibrated(job: Job, automatic: AutoCalibration, out: Path | None) -> tuple[Job, Calibration]:

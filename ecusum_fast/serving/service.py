@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Self
 from ecusum_fast.control.controller import BROKEN_LOGITS
 from ecusum_fast.decoder import Decoder
 from ecusum_fast.engine.scoring import Scorer
-from ecusum_fast.errors import UsageError
+from ecusum_fast.errors import ServerDown, UsageError
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.generation import Generation
 from ecusum_fast.scheduling.sequence import Reading, Request
@@ -102,17 +102,17 @@ class Service:
 
     def load(self) -> dict[str, int]:
         """A sequence's pages are free before it is released, so it is counted first."""
-        sequences, pool = self._admitted - self._released, self._generation.backend.scheduler.pool
-        return {"sequences": sequences, "pages_held": pool.size - pool.available}
+        sequences = self._admitted - self._released
+        return {"sequences": sequences, "pages_held": self._generation.backend.cache_use()[0]}
 
     def metrics(self) -> dict[str, float]:
         """Return the values of `/metrics`, by their names there."""
-        load, scheduler = self.load(), self._generation.backend.scheduler
-        running = min(load["sequences"], len(scheduler.running))
+        sequences, backend = self.load()["sequences"], self._generation.backend
+        running, (held, pages) = min(sequences, backend.activity().in_flight), backend.cache_use()
         return dict(self._totals) | {
             "num_requests_running": running,
-            "num_requests_waiting": load["sequences"] - running,
-            "kv_cache_usage_perc": load["pages_held"] / scheduler.pool.size,
+            "num_requests_waiting": sequences - running,
+            "kv_cache_usage_perc": held / pages,
         }
 
     def refuse_all(self, error: ApiError) -> None:
@@ -144,6 +144,10 @@ class Service:
                         return
                     command()
                 self._step()
+            except ServerDown as error:
+                logger.error("%s", error)
+                self._refuse_all(ApiError(503, "the engine behind this server is down. Try again."))
+                self._restart()
             except Exception:  # No request is known to be at fault, and the batch's state is lost.
                 logger.exception("a step failed, and with it every request in flight")
                 self._refuse_all(ApiError(500, "the engine failed; its log says why"))
@@ -182,8 +186,11 @@ class Service:
             self._refuse(pending, ApiError(400, str(error)))
 
     def _reading(self, choice: _Choice, ids: list[int]) -> Reading | None:
-        order, kernels = choice.pending.order, self._generation.backend.runner.network.kernels
+        order = choice.pending.order
         if order.echoes and order.listed is not None:
+            if self._decoder.remote:
+                raise UsageError("this server draws on another engine, so it scores no prompt")
+            kernels = self._decoder.engine.runner.network.kernels
             choice.scorer = Scorer(
                 kernels, self._decoder.vocabulary.size, ids, 1, max(1, order.listed)
             )

@@ -3,8 +3,15 @@
 import datetime
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import (
+    Field,
+    SerializerFunctionWrapHandler,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from ecusum_fast.settings.base import Settings
 
@@ -120,6 +127,52 @@ class ModelSettings(Settings):
     product: Literal["auto", "own", "library", "rounded"] = "auto"
 
 
+class RemoteSettings(Settings):
+    """With a `url`, that server draws the tokens, and no weights are loaded."""
+
+    url: str | tuple[str, ...] | None = None  # or the addresses of several replicas
+    kind: Literal["auto", "vllm", "llama.cpp", "sglang", "ecusum"] = "auto"
+    model: str | None = None  # None is the server's only one
+    concurrency: int = Field(default=64, ge=1)  # sequences in flight on each replica
+    timeout: float = Field(default=600, gt=0)  # seconds of silence
+    retries: int = Field(default=5, ge=0)  # in a row, that bring no token
+    entropy: Literal["auto", "always"] = "auto"  # auto asks for it only where something reads it
+
+    @field_validator("url", mode="before")
+    @classmethod
+    def _plain_addresses(cls, given: Any) -> Any:
+        if given is None:
+            return None
+        urls = [given] if isinstance(given, str) else given
+        if not (isinstance(urls, list | tuple) and urls):
+            raise ValueError("it is an address, or a list of one or more")
+        plain = tuple(dict.fromkeys(map(_plain_address, urls)))
+        return plain[0] if len(plain) == 1 else plain
+
+    @model_serializer(mode="wrap")
+    def _only_what_acts(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return dump(self) if self.url else {"url": None}
+
+    @property
+    def urls(self) -> tuple[str, ...]:
+        return (self.url,) if isinstance(self.url, str) else self.url or ()
+
+
+def _plain_address(url: Any) -> str:
+    """Return a server's address without a final `/v1`. No error quotes it: it may hold a secret."""
+    parts = urlsplit(address := str(url).strip())
+    if parts.scheme not in ("http", "https") or not parts.hostname:
+        raise ValueError("an address looks like http://127.0.0.1:8000")
+    if "@" in parts.netloc or parts.query or parts.fragment:
+        raise ValueError(
+            "an address is stored with the run, so it may hold no password and no query. Put a "
+            "key in the environment as ECUSUM_REMOTE_KEY."
+        )
+    if parts.port == 0:  # Reading the port refuses one that is no number.
+        raise ValueError("no server listens on port 0")
+    return address.rstrip("/").removesuffix("/v1")
+
+
 class DecoderSettings(Settings):
     """Everything that a loaded `Decoder` depends on."""
 
@@ -128,3 +181,18 @@ class DecoderSettings(Settings):
     backend: Backend = "auto"
     device: str = "auto"
     engine: EngineSettings = EngineSettings()
+    remote: RemoteSettings = RemoteSettings()
+
+    @model_validator(mode="after")
+    def _leaves_the_weights_to_a_server(self) -> Self:
+        asked = {
+            "precision": self.precision != "auto",
+            "engine.kv_dtype": self.engine.kv_dtype != "auto",
+            "model.adapter": self.model.adapter not in (None, "none"),
+        }
+        if self.remote.url and any(asked.values()):
+            keys = " and ".join(key for key, is_set in asked.items() if is_set)
+            raise ValueError(f"remote.url rules out {keys}: start the server that way instead")
+        if not self.remote.url and (self.remote.kind != "auto" or self.remote.model):
+            raise ValueError("remote.kind and remote.model describe a server: add remote.url")
+        return self

@@ -32,7 +32,8 @@ class Vocabulary:
     def __init__(
         self, tokenizer: Any, logits: int, configs: Iterable[Any] = (), positions: int = 2**62
     ) -> None:
-        self.tokenizer, self._positions = tokenizer, positions
+        self.tokenizer, self.positions = tokenizer, positions
+        self.logits = logits
         self.size = min(len(tokenizer), logits)
         self.is_chat = bool(getattr(tokenizer, "chat_template", None))
         ids: set[int | None] = set()
@@ -94,7 +95,7 @@ class Vocabulary:
 
     def may_be_cut(self, ids: Sequence[int]) -> bool:
         """Tell whether these tokens of a prompt may be only the start of one that is too long."""
-        return len(ids) > self._positions + _SEAM_TOKENS
+        return len(ids) > self.positions + _SEAM_TOKENS
 
     def encode_raw(self, text: str, add_bos: bool = True) -> list[int]:
         """Encode a whole prompt, with the tokenizer's BOS unless the text begins with one."""
@@ -111,7 +112,7 @@ class Vocabulary:
         ids: list[int] = []
         for seams, end in enumerate(range(_SLICE, len(text), _SLICE), start=1):
             ids += self.encode(text[end - _SLICE : end])
-            if len(ids) > self._positions + seams * _SEAM_TOKENS:
+            if len(ids) > self.positions + seams * _SEAM_TOKENS:
                 return ids
         return None
 

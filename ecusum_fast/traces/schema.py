@@ -139,7 +139,7 @@ def to_table(traces: Sequence[Trace]) -> pa.Table:
             "kept_tokens": len(trace.token_ids),
             "intervention_count": len(steps),
             "consecutive_repetition": consecutive_repetition(trace.token_ids),
-            "mean_logprob": float(drawn.mean()) if len(drawn) else None,
+            "mean_logprob": float(drawn.mean()) if len(drawn) and trace.has_entropy else None,
             "reasoning_tokens": trace.reasoning_tokens,
         }
         nested = {"interventions": steps, "probes": list(map(vars, trace.probes))}

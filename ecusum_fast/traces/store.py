@@ -22,7 +22,8 @@ from ecusum_fast.traces.trace import Trace
 
 _MERGED = "traces.parquet"
 _ROW_GROUP, _HELD_GROUPS = 128, 8
-COUNTS = "steps", "drafted_tokens", "accepted_tokens"
+REMOTE_COUNTS = "requests", "retries", "entropies", "exact_entropies"
+COUNTS = "steps", "drafted_tokens", "accepted_tokens", *REMOTE_COUNTS
 Counts = Mapping[str, int | None]
 Grading = Callable[..., dict[str, Any]]
 """It takes some of a trace's columns as keywords, and returns those that grading sets."""

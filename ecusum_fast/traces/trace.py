@@ -31,6 +31,16 @@ class Tokens:
     log_e: np.ndarray
     forced: np.ndarray
 
+    @property
+    def has_entropy(self) -> bool:
+        """It is False if a server was not asked for them. Then `entropy` and `logprob` are NaN."""
+        return not np.isnan(self.entropy).any()
+
+    def for_replay(self) -> dict[str, Any]:
+        """Return these tokens as the arguments of `replay`."""
+        sampled = {"entropy": self.entropy, "logprob": self.logprob} if self.has_entropy else {}
+        return {"token_ids": self.token_ids, "forced": self.forced, **sampled}
+
     def continued(self, position: int, tail: "Tokens") -> "Tokens":
         """Return the first `position` of these tokens, followed by `tail`."""
         joined: dict[str, Any] = {}

@@ -50,7 +50,7 @@ class Running:
 @contextmanager
 def in_this_process(folder, key=None, job=None, engine=None, **settings):
     job, settings = job or Job(), ServerSettings.parse({"port": 0, "name": "tiny", **settings})
-    decoder = Decoder(folder, precision="fp32", device="cpu", **engine or {})
+    decoder = Decoder(folder, **{"precision": "fp32", "device": "cpu"} | (engine or {}))
     with (
         server.bind(settings, key is not None) as listener,
         Service(decoder, job.recipe, settings.limits.queue) as service,

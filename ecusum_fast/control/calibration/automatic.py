@@ -15,7 +15,7 @@ from ecusum_fast.control.calibration.fitting import Fitting, healthy_needed
 from ecusum_fast.control.calibration.rank import traces_needed
 from ecusum_fast.control.calibration.writing import fitted_detector
 from ecusum_fast.errors import CannotCalibrate
-from ecusum_fast.monitor.detectors import Detector
+from ecusum_fast.monitor.detectors import Detector, reads_tokens_alone
 from ecusum_fast.monitor.quality import Labelled
 from ecusum_fast.policies import Vanilla
 from ecusum_fast.policies.exits.settings import Exit
@@ -144,6 +144,7 @@ def fitted_on_prompts(
         recording = recipe.exit.recording() if fits_exit(recipe) else Exit()
         sampling = recipe.sampling.changed(n=1)
         plain = Recipe(sampling=sampling, reasoning=recipe.reasoning, exit=recording)
+        plain = plain.changed(monitor=not reads_tokens_alone(recipe.detector))
         traces = decode(plain, prompts, list(map(str, range(len(prompts)))))
         source = CorpusSettings(traces=_PROMPTS, healthy="finished", score=recipe.score)
         in_order = sorted(traces, key=lambda trace: trace.index)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
-_SAMPLE_TEXT = (
+SAMPLE_TEXT = (
     "Wait, let me re-check the previous step.\n\nSo the answer is 1234.5, because the sum of "
     "these numbers must be \\boxed{\\frac{x^2}{7}}.\n    def total(items): return 答案是 é 😀"
 )
@@ -18,7 +18,7 @@ def fingerprint(text: str) -> str:
 
 def tokenizer_fingerprint(encode: Callable[[str], list[int]]) -> str:
     """Tokenizers that give a sample text the same ids count as one."""
-    return fingerprint(str(encode(_SAMPLE_TEXT)))
+    return fingerprint(str(encode(SAMPLE_TEXT)))
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from ecusum_fast.control.calibration.bounds import fingerprint, tokenizer_fingerprint
 from ecusum_fast.control.calibration.exits.recorded import Recorded
-from ecusum_fast.control.calibration.file import Origin, budget_of
+from ecusum_fast.control.calibration.file import NATIVE, Origin, budget_of
 from ecusum_fast.errors import CannotCalibrate, UsageError
 from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.monitor.quality import Labelled
@@ -71,8 +71,11 @@ class Corpus:
                 precision = configs.resolved_precision(self.path) or config["precision"]
                 sampling["thinking_budget"] = budget_of(config["reasoning"]["budget"])
                 sampling["kv_dtype"] = config["engine"]["kv_dtype"]
+                runtime = configs.first_runtime(self.path)
+                server = runtime.get("remote", {})
+                sampling |= {"engine": server.get("kind", NATIVE), "served": server.get("model")}
                 self.origin = Origin(model=config["model"]["path"], precision=precision, **sampling)
-                self.tokenizer = configs.first_runtime(self.path).get("tokenizer")
+                self.tokenizer = runtime.get("tokenizer")
                 if self.exit.probes:
                     self._take_probing(config)
 
@@ -158,8 +161,13 @@ class Corpus:
             if trace.correct is None and self.settings.healthy == "correct":
                 raise UsageError(f"{self.path} is ungraded: use an `eval` run, or healthy=finished")
             self.controlled += any(step.action != THINKING_BUDGET for step in trace.interventions)
-            live = {"logprob": trace.logprob, "forced": trace.forced, "resets": trace.resets}
-            scores = replay(trace.token_ids, trace.entropy, score=self.settings.score, **live)  # type: ignore[arg-type]
+            if self.detector.needs and not trace.has_entropy:
+                raise UsageError(
+                    f"detector={self.detector.name} needs entropies, and {self.path} has none. "
+                    "Decode it with remote.entropy=always."
+                )
+            self.has_entropy &= trace.has_entropy
+            scores = replay(**trace.for_replay(), resets=trace.resets, score=self.settings.score)
             scored = Labelled(trace.item_id, scores, healthy, trace.truncated, trace.correct)
             if self.exit.probes:
                 self._record_trace(trace, scored)

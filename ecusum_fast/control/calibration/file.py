@@ -22,6 +22,7 @@ logger = logging.getLogger(__name__)
 
 R = TypeVar("R", bound=Recipe)
 NAME = "calibration.json"
+NATIVE = "native"  # the engine, where no server drew the tokens
 _FITTED: tuple[str, ...] = "mu0", "lambda", "delta", "tau"
 _READ_TOKENS_ALONE = "redundancy", "cycle", "length"
 
@@ -48,6 +49,8 @@ class Origin(Settings):
     frequency_penalty: float | None = None
     stop_token_ids: list[int] | None = None
     kv_dtype: str | None = None
+    engine: str | None = None  # `NATIVE`, or a value of `remote.kind`
+    served: str | None = None  # the server's name for its model
 
     @classmethod
     def of(
@@ -57,9 +60,12 @@ class Origin(Settings):
         sampling: Sampling,
         reasoning: Reasoning | None = None,
         kv_dtype: str | None = None,
+        server: tuple[str, str] | None = None,
     ) -> Self:
+        """`server` is the kind of another engine, and the name of its model."""
         values = sampling.model_dump(include=set(cls.model_fields))
         values["kv_dtype"] = kv_dtype
+        values["engine"], values["served"] = server or (NATIVE, None)
         if reasoning:
             values["thinking_budget"] = budget_of(reasoning.budget)
         return cls(model=model, precision=None if precision == "auto" else precision, **values)

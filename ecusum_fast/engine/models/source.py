@@ -5,8 +5,9 @@ import json
 import logging
 import re
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from ecusum_fast.engine.models import hub
 from ecusum_fast.engine.models.adapter import ADAPTER_CONFIG, merge_adapter
 from ecusum_fast.engine.models.checkpoint import map_tensors, stored_dtype
 from ecusum_fast.engine.models.families import family_of
+from ecusum_fast.engine.models.positions import max_positions
 from ecusum_fast.engine.models.quantized import expansion, mxfp4, stacks
 from ecusum_fast.engine.models.quantized.deferred import Stored
 from ecusum_fast.engine.models.quantized.gguf import GgufFile
@@ -24,6 +26,7 @@ from ecusum_fast.engine.models.text_model import TEXT_KEYS, refuse_strays, text_
 from ecusum_fast.errors import UsageError
 from ecusum_fast.kernels.support.bnb import import_bitsandbytes
 from ecusum_fast.settings import ModelSettings
+from ecusum_fast.tasks.vocabulary import Vocabulary
 
 logger = logging.getLogger(__name__)
 
@@ -75,8 +78,6 @@ class Source:
         self.config = text or self.config
         if family_of(self.config.model_type).wraps_text_model:
             self.config.text_config.tie_word_embeddings |= self.config.tie_word_embeddings
-        values = None if self.gguf else quantization_config(self.config) or self._side_config()
-        self.form = expansion.choose_format(values) if values else None
         self._facts: dict[str, Any] | None = None
         self._tally = expansion.Tally()
 
@@ -138,6 +139,12 @@ class Source:
                 return {"quant_method": method} | json.loads(path.read_bytes())
         return None
 
+    @cached_property
+    def form(self) -> Any:
+        """Return the reader of its quantized weights, or refuse a format that has none."""
+        values = None if self.gguf else quantization_config(self.config) or self._side_config()
+        return expansion.choose_format(values) if values else None
+
     @property
     def format(self) -> str | None:
         """Return the name of the format, if the weights are quantized."""
@@ -152,6 +159,18 @@ class Source:
         known = self.config if self._takes_header else None
         tokenizer = hub.load_tokenizer(self._tokenizer_home, self._file, known)
         return self.gguf.mend(tokenizer) if self.gguf else tokenizer
+
+    def vocabulary(self, tokenizer: Any = None) -> Vocabulary:
+        """Return the vocabulary as its files state it, without reading any weights."""
+        tokenizer = self.tokenizer() if tokenizer is None else tokenizer
+        text = self.config.get_text_config(decoder=True)
+        stated = SimpleNamespace(**hub.load_generation_config(self.settings) or {})
+        logits = getattr(text, "vocab_size", len(tokenizer))
+        positions = max_positions(text, self.settings.long_rope)
+        vocabulary = Vocabulary(tokenizer, logits, (self.config, text, stated), positions)
+        if self.gguf:  # Its header may state only the EOS of plain text.
+            vocabulary.eos_ids |= vocabulary.turn_ends()
+        return vocabulary
 
     def packable(self) -> list[Stored]:
         """Return the matrices that kernels can read as they are, other than NF4's and MXFP4's."""

@@ -27,6 +27,7 @@ _NO_SETTING = [
     "data.path",
     "rules",
     "regraded",
+    *(f"remote.{key}" for key in ("kind", "concurrency", "timeout", "retries", "entropy")),
 ]
 
 
@@ -58,6 +59,12 @@ class Run:
         ]
         self.config["exit"] = {"name": "none"}
         self.summary["timing_reuses_work"] = True  # Its time is not that of a vanilla run.
+
+    @property
+    def server(self) -> str | None:
+        """Name the model and the address of the other engine that decoded it, if one did."""
+        served = self.summary.get("remote")
+        return served and f"{served['model']} at {self.config['remote']['url']}"
 
     @cached_property
     def outcomes(self) -> list[Outcome]:
@@ -113,7 +120,7 @@ def shared_baselines(sweep: Path, cells: Sequence[Run]) -> list[Run]:
     """Return the vanilla runs that a sweep decoded for its cells, unless a cell is that run."""
 
     def drawing(run: Run) -> list[Any]:
-        keys = "items_digest", "seed", "model", "precision", "sampling", "prompting"
+        keys = "items_digest", "seed", "model", "precision", "sampling", "prompting", "remote"
         return [*map(run.config.get, keys), run.config["engine"]["kv_dtype"]]
 
     plain = [drawing(cell) for cell in cells if Arm([cell]).is_plain]
@@ -142,7 +149,8 @@ class Arm:
     def model(self) -> tuple[Any, ...]:
         """Return what tells its weights and its cache from another arm's, as a key."""
         keys = "path", "revision", "file", "adapter"
-        return *(self.settings[f"model.{key}"] for key in keys), self.settings["engine.kv_dtype"]
+        weights = (self.settings[f"model.{key}"] for key in keys)
+        return *weights, self.settings["engine.kv_dtype"], self.runs[0].server
 
     @property
     def sampling(self) -> str:

@@ -33,6 +33,11 @@ class DivergenceSettings(Settings):
         if not (run / configs.CONFIG).exists():
             raise UsageError(f"'{run}' has no {configs.CONFIG}, which says what made its traces")
         config, keys, engine = configs.read_config(run), _stated(self.model), _stated(self.engine)
+        if config["remote"]["url"]:
+            raise UsageError(
+                f"'{run}' was decoded by a server, whose logits cannot be read. `score` it under a "
+                "model here, and give that run as traces=."
+            )
         trust = {"trust_remote_code": keys.get("trust_remote_code", False)}
         made = config["model"] | trust | _stated({"path": self.original.path})
         if (precision := config["precision"]) == "auto":

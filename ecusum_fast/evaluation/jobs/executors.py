@@ -74,6 +74,10 @@ def release_executor() -> None:
 
 def executor_for(job: Job) -> Executor:
     """Reuse the last job's executor if it has the same model, or else free that one first."""
+    if job.remote.url:
+        from ecusum_fast.remote.limits import require_keepable
+
+        require_keepable(job.recipe)  # This much is known before any server is asked.
     key = job.decoder.changed(engine=EngineSettings()), job.executor
     if key not in _loaded:
         release_executor()
@@ -83,3 +87,9 @@ def executor_for(job: Job) -> Executor:
         )
     _loaded[key].configure(job.engine)
     return _loaded[key]
+
+
+def require_keepable_job(job: Job) -> None:
+    """Refuse a job that its servers cannot keep, before any other job has been decoded."""
+    if job.remote.url:
+        executor_for(job).stream(job.recipe.changed(exit=job.exit.recording()), [], set())

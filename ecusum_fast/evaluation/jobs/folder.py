@@ -19,6 +19,7 @@ CALIBRATION = "calibration"  # a folder, under calibration=auto
 # These decide where and how fast a run goes. The items' digest stands in for their path.
 _FREE: tuple[str, ...] = ("engine.", "executor.", "device", "data.path", "format_version", "rules")
 _FREE += ("model.expand", "model.product")  # Like the engine's, they change only the rounding.
+_FREE += ("remote.concurrency", "remote.timeout", "remote.retries")
 
 
 def _is_free(key: str) -> bool:
@@ -48,6 +49,12 @@ def require_same(folder: Path, config: dict[str, Any]) -> None:
     stored = comparable(configs.read_config(folder))
     if stored["precision"] == "auto" and config["precision"] == configs.resolved_precision(folder):
         stored["precision"] = config["precision"]
+    if (
+        stored["remote"]["url"]
+        and config["remote"]["url"]
+        and not (folder / configs.SUMMARY).exists()
+    ):
+        stored["remote"]["url"] = config["remote"]["url"]  # A server may come back elsewhere.
     require_equal(folder, stored, comparable(config))
 
 

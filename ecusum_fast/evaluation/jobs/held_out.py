@@ -20,6 +20,7 @@ from ecusum_fast.evaluation.jobs import folder
 from ecusum_fast.evaluation.jobs.job import Job
 from ecusum_fast.evaluation.jobs.run import run_job
 from ecusum_fast.evaluation.jobs.sharing import vanilla_folder
+from ecusum_fast.monitor.detectors import reads_tokens_alone
 from ecusum_fast.policies.exits.settings import Exit
 from ecusum_fast.tasks.problems.items import Item
 from ecusum_fast.tasks.problems.sources import DataSettings
@@ -90,6 +91,8 @@ class AutoCalibration(AutoSettings):
         )
         if not fits_exit(job):
             base = base.changed(exit=Exit())
+        if job.remote.url and reads_tokens_alone(job.detector):  # Entropies cost a server time.
+            base = base.changed(monitor=False)
         if job.command == "serve":  # Its prompts will have no answers either.
             base = base.changed(command="generate")
         best: tuple[Job, set[str]] = base, set()

@@ -2,9 +2,9 @@
 
 import hashlib
 import json
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from ecusum_fast.monitor.detectors import ECusum
 from ecusum_fast.policies import Vanilla
@@ -40,6 +40,12 @@ class Job(DecoderSettings, Recipe):
     prompting: PromptSettings = PromptSettings()
     prompt: str | Messages | tuple[str | Messages, ...] | None = None  # it stands in for `data`
     executor: ExecutorSettings = ExecutorSettings()
+
+    @model_validator(mode="after")
+    def _has_one_way_to_spread_its_work(self) -> Self:
+        if self.remote.url and self.executor.name != "local":
+            raise ValueError("remote.url rules out executor=ray. List several replicas instead.")
+        return self
 
     @property
     def decoder(self) -> DecoderSettings:

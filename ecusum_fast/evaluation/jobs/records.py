@@ -13,7 +13,7 @@ from ecusum_fast.traces.schema import Outcome
 from ecusum_fast.traces.storage import configs
 from ecusum_fast.traces.storage.configs import package_versions
 from ecusum_fast.traces.storage.formats import read_document, write_document
-from ecusum_fast.traces.store import TraceStore
+from ecusum_fast.traces.store import REMOTE_COUNTS, TraceStore
 
 _ALWAYS_SHOWN = "temperature", "max_new_tokens"
 
@@ -57,6 +57,12 @@ def note_runtime(out: Path, runtime: dict[str, Any], resuming: bool) -> None:
             f"Add precision={before} to resume it, or choose another out=."
         )
     first = starts[0]["runtime"] if starts else runtime
+    served = [(each["kind"], each["model"]) for r in (first, runtime) if (each := r.get("remote"))]
+    if len(set(served)) > 1:
+        raise UsageError(
+            f"'{out}' was begun with '{served[0][1]}' on {served[0][0]}, and would go on with "
+            f"'{served[1][1]}' on {served[1][0]}. It is left as it is. Choose another out=."
+        )
     # Before it was recorded, NF4 on a GPU had FP16 activations.
     once = "float16" if first["precision"] == "nf4" and first.get("device") != "cpu" else None
     if "dtype" in runtime and (then := first.get("dtype", once)) not in (None, runtime["dtype"]):
@@ -77,6 +83,7 @@ def note_runtime(out: Path, runtime: dict[str, Any], resuming: bool) -> None:
 def write_summary(job: Job, out: Path, outcomes: list[Outcome], **more: Any) -> dict[str, Any]:
     starts = read_document(out / configs.VERSIONS)["starts"]
     seconds, wall_seconds, counts = TraceStore(out).spent()
+    requests, retries, entropies, exact = (counts[name] or 0 for name in REMOTE_COUNTS)
     summary = {
         "command": job.command,
         "model": job.model.path,
@@ -88,8 +95,11 @@ def write_summary(job: Job, out: Path, outcomes: list[Outcome], **more: Any) -> 
         "extraction": job.data.extraction,
         **summarise(outcomes, seconds),
         "wall_seconds": wall_seconds,
-        **counts,
+        **{name: count for name, count in counts.items() if name not in REMOTE_COUNTS},
         **starts[-1]["runtime"],
         "fallbacks": {k: v for start in starts for k, v in start["runtime"]["fallbacks"].items()},
     }
+    if "remote" in summary:
+        share = exact / entropies if entropies else None
+        summary["remote"] |= {"requests": requests, "retries": retries, "exact_entropy": share}
     return write_document(out / configs.SUMMARY, summary)

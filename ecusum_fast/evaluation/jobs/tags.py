@@ -15,8 +15,7 @@ def vocabulary_alone(job: Job) -> Vocabulary:
     """Load the job's tokenizer, without any weights."""
     from ecusum_fast.engine.models.source import Source
 
-    tokenizer = Source(job.model).tokenizer()
-    return Vocabulary(tokenizer, len(tokenizer))
+    return Source(job.model).vocabulary()
 
 
 def check_tags(job: Job) -> None:

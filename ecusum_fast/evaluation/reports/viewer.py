@@ -23,8 +23,7 @@ def _curve(detector: Detector | None, score: Score) -> Curve:
     def statistic(tokens: Tokens, resets: list[int]) -> np.ndarray:
         if detector is None or detector.name == "ecusum":
             return tokens.cusum
-        live: Any = {"logprob": tokens.logprob, "forced": tokens.forced, "resets": resets}
-        scores = replay(tokens.token_ids, tokens.entropy, score=score, **live)
+        scores = replay(**tokens.for_replay(), resets=resets, score=score)
         return np.maximum(detector.replayed(scores), 0)
 
     return statistic

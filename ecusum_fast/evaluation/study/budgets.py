@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ecusum_fast.control.calibration.rank import threshold_over_items, traces_needed
 from ecusum_fast.errors import UsageError
+from ecusum_fast.evaluation.jobs.executors import require_keepable_job
 from ecusum_fast.evaluation.jobs.job import Job
 from ecusum_fast.evaluation.jobs.tags import check_tags
 from ecusum_fast.evaluation.study.plan import Study
@@ -19,6 +20,12 @@ def possible_arms(study: Study, vanilla: Job) -> dict[str, Job]:
     check_tags(vanilla)
     jobs = {}
     for name, job in study.arm_jobs(vanilla).items():
+        try:
+            require_keepable_job(job)
+        except UsageError as error:
+            raise UsageError(
+                f"arms.{name}: {error} To leave it out, set arms.{name}=null."
+            ) from None
         try:
             check_tags(job)
             jobs[name] = job

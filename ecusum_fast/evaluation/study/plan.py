@@ -106,6 +106,13 @@ class Study(Settings):
         and `exit=` are one arm's each, and not those of the run which all are compared with. Beside
         any exit, the arm `recorded` holds the probes that all rules are replayed on."""
         own = {key: config.pop(key) for key in cls.model_fields if key in config}
+        if config["remote"]["url"]:
+            if config["precision"] not in (None, "auto"):
+                raise UsageError(
+                    "remote.url rules out precision: start the server that way instead"
+                )
+            config["precision"] = "auto"
+            config["remote"] |= {"entropy": "always"}  # All arms are fitted on the vanilla traces.
         for single, plural in ("precision", "precisions"), ("seed", "seeds"):
             if (value := config.pop(single)) is not None:
                 own[plural] = [value]

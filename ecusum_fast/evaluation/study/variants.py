@@ -30,6 +30,10 @@ def variants(
     job: Job, precisions: list[Precision], checkpoints: list[str | dict[str, Any]]
 ) -> dict[str, Job]:
     """Return the vanilla job of each, by the name of its folder."""
+    if job.remote.url:
+        if checkpoints:
+            raise UsageError("remote.url rules out checkpoints. Run a study for each server.")
+        return {"remote": job}
     if not checkpoints:
         if "nf4" in precisions[1:] and _is_quantized(job.model):
             logger.info("The model is quantized already, so it does not run under precision=nf4")

@@ -24,3 +24,8 @@ def named_detector(name: str) -> Detector:
     if name not in BUILT_IN:
         raise unknown("detector", name, BUILT_IN)
     return BUILT_IN[name]
+
+
+def reads_tokens_alone(detector: Detector) -> bool:
+    """Tell whether the detector is known to read no entropy, and no score that is made from one."""
+    return type(detector) in (Redundancy, Cycle, Length)

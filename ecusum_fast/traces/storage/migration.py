@@ -22,6 +22,7 @@ _ADDED: dict[str, dict[str, Any]] = {
 _ADDED_GROUPS: dict[str, dict[str, Any]] = {
     "reasoning": {"tags": "auto", "budget": None},
     "exit": {"name": "none"},
+    "remote": {"url": None},
 }
 _ADDED_TO_ENDINGS = {"reply_tokens": 1024, "loop_tokens": 512}
 
@@ -50,7 +51,9 @@ def upgraded(config: dict[str, Any]) -> dict[str, Any]:
 
 def upgraded_origin(origin: dict[str, Any]) -> dict[str, Any]:
     """Complete a calibration's origin. If it knew the sampling, then that had no more keys."""
-    implied = _ADDED["sampling"] | _ADDED["engine"] | {"thinking_budget": "none"}
+    implied = (
+        _ADDED["sampling"] | _ADDED["engine"] | {"thinking_budget": "none", "engine": "native"}
+    )
     return origin if origin.get("temperature") is None else implied | origin
 
 

@@ -1,0 +1,1 @@
+"""The remote back end: our controller over another engine's HTTP server."""
