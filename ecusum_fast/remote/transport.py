@@ -114,7 +114,7 @@ class _Client:
 
     def close(self) -> None:
         self.started.result().call_soon_threadsafe(self._stopping.set)
-        # Any thread may collect garbage, even while it holds a lock that ours needs in order to end.
+        # Any thread may collect garbage, even while it holds a lock that ours needs to end.
         if threading.current_thread() is not self._thread:
             self._thread.join(timeout=1)
 

@@ -272,7 +272,8 @@ class LlamaCpp(Mock):
         tokens, entries = [], []
         async for step in steps:
             tokens.append(step.token)
-            if body["n_probs"] and not self.tokenizer.decode(tokens).endswith("\ufffd"):
+            text = self.tokenizer.decode(body["prompt"] + tokens)
+            if body["n_probs"] and not text.endswith("\ufffd"):
                 top = [{"id": i, "logprob": value} for i, value in step.top(body["n_probs"])]
                 own = {"id": step.token, "logprob": step.listed[step.token]}
                 entries.append(own | {"top_logprobs": top})

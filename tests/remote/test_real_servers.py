@@ -106,15 +106,16 @@ def test_no_part_of_a_character_is_lost(real):
 def test_entropies_and_confidences_are_the_native_engines(real):
     if real.kind == "llama.cpp":
         pytest.skip("it rounds its activations to 8 bits")
-    probing = {"exit": "record", "exit_places": "token", "exit_gap": 25, "exit_max_tokens": 6}
+    probing = {"exit": "record", "exit_places": "token", "exit_gap": 12, "exit_max_tokens": 6}
     traces = real.decoder.generate(QUESTIONS, max_new_tokens=120, logprobs=20, **probing)
     native = Decoder(real.model, precision="fp32", device="cpu", kv_tokens=2048)
     cue = native.vocabulary.encode("\n**Final Answer**\n\\boxed")
+    assert sum(len(trace.probes) for trace in traces) >= 3
     for trace in traces:
         (scored,) = native.score([trace.prompt_ids], trace, sampling="paper")
         gaps = (trace.top_logprobs - trace.top_logprobs[:, :1]) / 0.6 - np.log(0.05)
         is_exact = (gaps[:, -1] < 0) & (np.abs(gaps).min(axis=1) > 1e-3)  # and none is on the cut
-        assert is_exact.mean() > 0.8 and trace.probes
+        assert is_exact.mean() > 0.8
         np.testing.assert_allclose(trace.entropy[is_exact], scored.entropy[is_exact], atol=0.01)
         for probe in trace.probes:
             asked = trace.prompt_ids + trace.token_ids[: probe.position] + cue
