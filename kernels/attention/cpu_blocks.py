@@ -23,11 +23,14 @@ def record_of(workspace: int, plan: Any, row: int) -> int:
 
 
 @helper
-def _list_slabs(cache: Any, pages: Any, place: Any, slabs: Any) -> None:
-    """Write the addresses of the slabs at a (tile, head, block). The last page fills the list."""
+def _list_slabs(cache: Any, pages: Any, place: Any, slabs: Any, first: int) -> None:
+    """Write the addresses of the slabs at a (tile, head, block), from the list's entry `first` on.
+
+    The tile's last page fills the list.
+    """
     (start, kv_heads, plan), (tile, head, block) = cache, place
     last = (tile[2] + tile[1] - 1) // PAGE
-    for index in range(BLOCK_PAGES if last >= 0 else 0):
+    for index in range(first, BLOCK_PAGES if last >= 0 else 0):
         slab = np.int64(pages[tile[3] + min(block * BLOCK_PAGES + index, last)]) * kv_heads + head
         slabs[index] = start + slab * plan[r.SLAB_BYTES]
 
@@ -86,12 +89,17 @@ def read_blocks(
     next_slabs = simd.pointer(workspace + at.NEXT_SLABS, np.int64)
     reading = plan, workspace, rows, group, window, softcap, _share_out(plan, rows)
     simd.pointer(workspace + at.SCALE, np.float32)[0] = scale
-    _list_slabs(cache, pages, place, next_slabs)
+    tile_pages, zero = (tile[2] + tile[1] + PAGE - 1) // PAGE, np.int64(0)
     for block in range(first, end):
-        for index in range(BLOCK_PAGES):
-            slabs[index] = next_slabs[index]
-        following = (tile, head, block + 1) if block + 1 < end else upcoming
-        _list_slabs(cache, pages, following, next_slabs)
+        _list_slabs(cache, pages, (tile, head, block), slabs, zero)
+        # A page prefetches the one in its place. So where the next block is short, this one's
+        # other pages must fetch what follows that.
+        ahead = (
+            min(BLOCK_PAGES, tile_pages - (block + 1) * BLOCK_PAGES) if block + 1 < end else zero
+        )
+        if ahead > 0:
+            _list_slabs(cache, pages, (tile, head, block + 1), next_slabs, zero)
+        _list_slabs(cache, pages, upcoming, next_slabs, max(zero, ahead))
         for row in range(rows if block == first or block % SPAN_BLOCKS == 0 else 0):
             clear(record_of(workspace, plan, row), plan)
         _read_block(reading, tile[2] + 1 - block * BLOCK)
