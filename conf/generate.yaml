@@ -4,12 +4,14 @@ defaults:
   - base/monitor
   - base/exit
   - base/calibration
+  - base/vote
   - model: r1_distill_1_5b
   - sampling: paper
   - data: file
   - policy: auto
   - detector: ecusum
   - exit: none
+  - vote: none
   - score: combined
   - executor: local
   - _self_

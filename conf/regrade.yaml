@@ -9,4 +9,4 @@ runs: ???            # runs, sweeps or studies
 extraction: careful  # or paper
 data:
   extraction: ${extraction}
-  grader: null       # math or choice; null keeps each run's own
+  grader: null       # math, choice or MODULE:FUNCTION; null keeps each run's own

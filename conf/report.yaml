@@ -6,5 +6,6 @@ defaults:
 
 command: report
 runs: ???  # runs, sweeps or studies
+names: null  # what the runs are called, in the order of the table
 calibration: null
 max_traces: 120

@@ -3,8 +3,10 @@ defaults:
   - base/corpus
   - base/monitor
   - base/exit
+  - base/vote
   - detector: ecusum
   - exit: none
+  - vote: none
   - score: combined
   - _self_
   - override hydra/job_logging: none

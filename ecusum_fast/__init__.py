@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ecusum_fast.kernels.support.openmp import shorten_spin
 
 if TYPE_CHECKING:
+    from ecusum_fast.cli.functions import audit, calibrate, compare, evaluate
     from ecusum_fast.decoder import Decoder
     from ecusum_fast.errors import UsageError
     from ecusum_fast.monitor.replaying import replay
@@ -16,7 +17,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 PUBLIC_NAMES = {
-    "ecusum_fast": "Decoder Trace UsageError grade read_traces replay",
+    "ecusum_fast": "Decoder Trace UsageError audit calibrate compare evaluate grade read_traces "
+    "replay",
     "ecusum_fast.policies": "Action Block Policy Progress",
     "ecusum_fast.monitor.detectors": "Detector Incremental Cycle ECusum EProcess EntropyRatio "
     "Length Martingale Positional Redundancy ShiryaevRoberts",
@@ -30,6 +32,10 @@ _HOMES = {
     "Decoder": "decoder",
     "Trace": "traces.trace",
     "UsageError": "errors",
+    "audit": "cli.functions",
+    "calibrate": "cli.functions",
+    "compare": "cli.functions",
+    "evaluate": "cli.functions",
     "grade": "tasks.grading.grader",
     "read_traces": "traces.store",
     "replay": "monitor.replaying",

@@ -13,6 +13,8 @@ from ecusum_fast.control.calibration.automatic import AUTO, fitted_on_prompts
 from ecusum_fast.control.calibration.bounds import tokenizer_fingerprint
 from ecusum_fast.control.calibration.file import Calibration, Origin
 from ecusum_fast.control.named import named_control
+from ecusum_fast.control.votes import Vote
+from ecusum_fast.engine.capacity import token_bytes
 from ecusum_fast.engine.inputs import Encoded, Encoder, Prompt, as_list, item_names, text_of
 from ecusum_fast.engine.models.hardware import describe_device
 from ecusum_fast.engine.models.hub import load_generation_config
@@ -28,6 +30,7 @@ from ecusum_fast.recipe import Recipe
 from ecusum_fast.remote.engine import RemoteEngine
 from ecusum_fast.scheduling.generation import Generation
 from ecusum_fast.scheduling.sequence import Request
+from ecusum_fast.scheduling.voting import Voting
 from ecusum_fast.settings import (
     DEFAULT_MODEL,
     PROMPT_DATE,
@@ -43,8 +46,10 @@ from ecusum_fast.settings import (
 )
 from ecusum_fast.settings.base import Settings
 from ecusum_fast.settings.presets import resolve_sampling, sampling_preset
+from ecusum_fast.tasks.grading.final import read_own
+from ecusum_fast.tasks.grading.grader import graded_text
 from ecusum_fast.tasks.reading.messages import Messages
-from ecusum_fast.traces.trace import Trace
+from ecusum_fast.traces.trace import CUT_SHORT, Trace
 
 
 def _distribute(keywords: dict[str, Any], **groups: Settings) -> dict[str, Any]:
@@ -70,6 +75,11 @@ def _exit_from(default: Exit, given: str | Exit | None, keywords: dict[str, Any]
     values = dict(given if isinstance(given, Exit) else default)
     values |= {"name": given} if isinstance(given, str) else {}
     return values | _take_prefixed("exit_", keywords)
+
+
+def _own_answer(trace: Trace) -> str | None:
+    text = graded_text(trace.text, trace.reasoning, trace.reply, "careful")
+    return read_own(text, trace.finish_reason in CUT_SHORT, ()).answer
 
 
 class Decoder:
@@ -203,6 +213,8 @@ class Decoder:
             "kv_tokens": runner.capacity.kv_tokens,
             "kv_dtype": runner.capacity.kv_dtype,
             **({"states": runner.capacity.states} if runner.memories else {}),
+            "weight_bytes": model.weight_bytes,
+            "kv_token_bytes": token_bytes(model.network, runner.capacity.kv_dtype),
             "draft_tokens": runner.capacity.draft_tokens,
             "cuda_graphs": bool(runner.graphs),
             "products": dict(Counter(getattr(p, "route", "library") for p in model.products)),
@@ -247,6 +259,8 @@ class Decoder:
         reasoning_tags: str | Sequence[str] = "auto",
         thinking_budget: int | None = None,
         exit: str | Exit | None = None,
+        vote: str = "none",
+        vote_delta: float = 0.05,
         **settings: Any,
     ) -> Iterator[Trace]:
         """Decode `n` samples of each prompt, and yield each trace as it finishes.
@@ -259,7 +273,9 @@ class Decoder:
         `Sampling` (`max_new_tokens`, `top_p`, `n`, ...), of the detector (`mu0`, `lambda_`, `tau`),
         of the policy (`backtrack`, `ending`, ...) or of `Score`. `thinking_budget` closes the
         reasoning after that many tokens. `exit` names a rule of early exit, and `exit_delta`,
-        `exit_tau`, ... are the fields of `Exit`.
+        `exit_tau`, ... are the fields of `Exit`. `vote` names a rule that stops a prompt's samples
+        once their vote is settled. Then only the samples that counted come back, each with its
+        `answer`.
 
         `control` gives the policy, the detector and the exit where those are not given. It is
         "vanilla" by default, and "paper" if a detector, one of those fields or a calibration is.
@@ -284,6 +300,8 @@ class Decoder:
         reasoning = {"tags": reasoning_tags, "budget": thinking_budget}
         groups |= {"seed": seed, "monitor": monitor, "reasoning": reasoning, "exit": exiting}
         recipe = Recipe.parse(groups)
+        voting = Vote.parse({"name": vote, "delta": vote_delta}, "vote")
+        voting.require_samples(recipe.sampling.n)
         self.vocabulary.check_reasoning(recipe.reasoning)
         if self.remote:  # Otherwise a calibration might be decoded first, in vain.
             self.remote.require_keepable(recipe)
@@ -313,7 +331,7 @@ class Decoder:
             trace.prompt = text_of(listed[trace.index // recipe.sampling.n])
             return trace
 
-        return map(with_prompt, self._decode(recipe, encoded, names))
+        return map(with_prompt, self._decode(recipe, encoded, names, voting))
 
     def score(
         self,
@@ -358,16 +376,25 @@ class Decoder:
         if self.remote:
             raise UsageError(f"remote_url rules out Decoder.{method}, which needs the weights")
 
-    def _decode(self, recipe: Recipe, prompts: list[Encoded], names: list[str]) -> Iterator[Trace]:
-        samples = recipe.sampling.n
-        requests = (
-            Request(item * samples + sample, names[item], sample, ids, chat=chat)
-            for item, (ids, chat) in enumerate(prompts)
-            for sample in range(samples)
-        )
+    def _decode(
+        self, recipe: Recipe, prompts: list[Encoded], names: list[str], vote: Vote | None = None
+    ) -> Iterator[Trace]:
+        n, items = recipe.sampling.n, range(len(prompts))
+
+        def request(item: int, sample: int) -> Request:
+            ids, chat = prompts[item]
+            return Request(item * n + sample, names[item], sample, ids, chat=chat)
+
         generation = self.start(recipe)
         generation.check(len(prompt.ids) for prompt in prompts)
-        return (trace for finished in generation.stream(requests) for trace in finished)
+        if vote and vote.is_on:
+            voting = Voting(vote, n, items, request, spare_seats=generation.backend.max_batch // 2)
+            steps = voting.counted(generation.stream(voting), _own_answer, generation.withdraw)
+        else:
+            steps = generation.stream(
+                request(item, sample) for item in items for sample in range(n)
+            )
+        return (trace for finished in steps for trace in finished)
 
     def _checkpoint_sampling(self) -> dict[str, Any] | None:
         own = self._generation_config

@@ -18,7 +18,7 @@ from tests.serving.running import as_a_command
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-DECODING = "eval", "generate", "score", "study"
+DECODING = "audit", "eval", "generate", "score", "study"
 # These take minutes or other programs, so the tests that are named here run them.
 ELSEWHERE = {
     "make test": ".ci/run",
@@ -60,12 +60,12 @@ class Reader:
     def small(self, command, words):
         """Return the command's keys, with the stand-ins and smaller numbers."""
         limit = 100 if "data.offset=1000" in words else 12  # The first kind is calibrated on.
-        values = {"data.offset": 100, "data.limit": limit, "splits": 3}
+        values = {"data.offset": 100, "data.limit": limit, "splits": 3, "sampling.n": 3}
         for index, word in enumerate(words):
             if (key := word.partition("=")[0]) in values:
                 words[index] = f"{key}={values[key]}"
         words = [re.sub(r"=(MY_MODEL|QWEN|R1)$", f"={self.model}", word) for word in words]
-        if command in DECODING:
+        if command in DECODING and not any(word.startswith("runs=") for word in words):
             given = {word.partition("=")[0] for word in words}
             usual = {"model.path": self.model, "exit.gap": 20, "sampling.max_new_tokens": 400}
             if "prompt" not in given and command != "score":

@@ -48,10 +48,16 @@ def _decode(decoder: Decoder, prompts: list, seed: int, **keywords: Any) -> dict
     }
 
 
-def _plain_client(url: str, model: str, prompts: list, tokens: int, seed: int) -> dict[str, Any]:
+def _plain_client(url: str, served: dict, prompts: list, tokens: int, seed: int) -> dict[str, Any]:
     async def ask(session: aiohttp.ClientSession, index: int) -> None:
-        body = {"model": model, "prompt": prompts[index], "max_tokens": tokens, "stream": True}
-        body |= {"temperature": 0.6, "min_p": 0.05, "ignore_eos": True, "seed": seed << 20 | index}
+        body = {
+            "model": served["model"],
+            "prompt": prompts[index],
+            "max_tokens": tokens,
+            "stream": True,
+        }
+        body |= {"temperature": 0.6, "min_p": 0.05, "ignore_eos": True}
+        body["seed"] = seed << 20 | index if served["seeded"] else None
         async with session.post(f"{url}/v1/completions", json=body) as response:
             if b'"length"' not in (reply := await response.read()):
                 raise RuntimeError(f"the server answered {reply[-300:]!r}")
@@ -96,10 +102,10 @@ def run(config: DictConfig) -> Iterator[Measurement]:
     if not suite.url:
         return
     decoder = Decoder(config.model, remote_url=suite.url, remote_concurrency=suite.concurrency)
-    model = decoder.describe()["remote"]["model"]
+    served = decoder.describe()["remote"]
     decode = partial(_decode, decoder, prompts, max_new_tokens=suite.new_tokens, ignore_eos=True)
     contenders: dict[str, Round] = {
-        "plain client": partial(_plain_client, suite.url, model, prompts, suite.new_tokens),
+        "plain client": partial(_plain_client, suite.url, served, prompts, suite.new_tokens),
         "guard": partial(decode, **QUIET_GUARD),
         "with entropies": partial(decode, tau=1e9),
     }

@@ -16,4 +16,5 @@ origin:           # what made imported traces, so that a calibration can warn wh
   stop: null
   stop_token_ids: null
   kv_dtype: null
+  engine: null  # native, or a value of remote.kind
   thinking_budget: null  # or none

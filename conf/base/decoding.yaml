@@ -37,6 +37,7 @@ remote:
   timeout: 600     # seconds of silence
   retries: 5       # in a row, that bring no token
   entropy: auto    # always asks for it even where no detector reads it
+  seeded: auto     # whether requests carry a seed; auto: not to vLLM's CPU build, which may crash
 # The groups start from these values, so that a new option states only what differs.
 sampling:
   temperature: 0.6
@@ -70,7 +71,7 @@ data:
   encoding: null
   sheet: null
   decimal: auto
-  grader: math
+  grader: math  # choice, or your own MODULE:FUNCTION
   extraction: careful  # paper: the last box, else the last number, wherever it stands
 policy:
   backtrack: 128

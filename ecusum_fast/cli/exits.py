@@ -6,7 +6,6 @@ from typing import Any
 from ecusum_fast.cli.display import print_table, with_ranges
 from ecusum_fast.errors import UsageError
 from ecusum_fast.policies.exits.settings import Exit
-from ecusum_fast.traces.storage.files import atomic_write
 
 _COST = "mean_tokens", "accuracy"
 _SHOWN = "tokens_saved", "answers_changed", "accuracy_change", "exited"
@@ -62,9 +61,10 @@ def print_curves(curves: dict[str, Any]) -> None:
 
 
 def save_curves(curves: dict[str, Any], stem: Path) -> None:
-    from ecusum_fast.evaluation.reports.figures import exits_figure  # Matplotlib is slow to import.
+    # Matplotlib is slow to import.
+    from ecusum_fast.evaluation.reports.figures import exits_figure
+    from ecusum_fast.evaluation.reports.rendering import save_figure
 
     figure = exits_figure(curves)
     for kind in "png", "pdf":
-        with atomic_write(Path(f"{stem}.{kind}")) as file:
-            figure.savefig(file, format=kind, dpi=150)
+        save_figure(figure, Path(f"{stem}.{kind}"))

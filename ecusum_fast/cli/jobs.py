@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ecusum_fast.cli.cells import Cell, planned_cell
-from ecusum_fast.cli.sweeps import sweep_folder, task_overrides, varies_control
+from ecusum_fast.cli.sweeps import varies_control
 from ecusum_fast.control.calibration.automatic import AUTO
 from ecusum_fast.control.calibration.bounds import Promise, tokenizer_fingerprint
 from ecusum_fast.control.calibration.file import Calibration, Origin
@@ -157,6 +157,8 @@ class Preflight:
         if (command := config.pop("command")) == "serve":
             raise UsageError("`serve` runs one server, so it takes no -m")
         with _without_warnings():
+            if command == "audit":
+                return  # It checks its own candidates, and may have no model.
             if command == "study":
                 job, automatic = Study.from_config(with_checkpoint_sampling(config)).job, None
             else:
@@ -174,16 +176,17 @@ class Preflight:
             automatic.plan(job)
 
 
-def run_from_config(command: str, config: dict[str, Any], out: Path) -> dict[str, Any]:
-    sweep = sweep_folder()
-    job, may_reuse, automatic, _, promise = parse_job(command, config, task_overrides(), sweep)
+def run_from_config(
+    command: str, config: dict[str, Any], out: Path, overrides: Sequence[str], sweep: Path | None
+) -> dict[str, Any]:
+    job, may_reuse, automatic, _, promise = parse_job(command, config, overrides, sweep)
     check_tags(job := as_begun(job, out))
     if automatic:
         if not (out / configs.SUMMARY).exists():
             require_keepable_job(job)
         job = automatic.calibrated(job, out, sweep)
         promise = Calibration(out / folder.CALIBRATION).promise(job, [])
-    reuses = sweep and may_reuse and varies_control(sweep)
+    reuses = sweep and may_reuse and varies_control(sweep) and not job.vote.is_on
     shared = vanilla_folder(sweep, job) if sweep and reuses else None
     summary = run_job(job, out, shared, promise=promise)
     if vanilla := (out if job.policy.name == "vanilla" else shared):

@@ -15,6 +15,7 @@ from ecusum_fast.errors import UsageError, unknown
 from ecusum_fast.evaluation.jobs.interrupts import Interrupted, raise_interrupted
 
 COMMANDS = {
+    "audit": "Say whether each of candidates=[...] is worse than the reference, and why",
     "eval": "Decode a data set and grade it",
     "generate": "Decode prompt=... or a file of prompts, ungraded",
     "serve": "Answer OpenAI's chat and text completions",

@@ -18,7 +18,7 @@ _MULTIRUN = "-m", "--multirun"
 _LOADS_A_MODEL = re.compile(r"\+*(model|precision|backend|device|executor)[.=]")
 _CONTROL = *CONTROL_KEYS, "calibration", "auto_calibration", "control"
 _TAKES_TEXT = re.compile(
-    r"\+*(prompts?|name|out|traces|runs|samples|tokenizer|calibration|sampling\.stop"
+    r"\+*(prompts?|names?|by|out|traces|runs|samples|tokenizer|calibration|sampling\.stop"
     r"|prompting\.(system|template)|model\.(path|revision|file|config|adapter)|policy\.(marker|words)"
     r"|exit\.words|words|data\.(path|subset|split|sheet|\w+_column))="
 )

@@ -33,8 +33,6 @@ def trace_of(transcript: Transcript, vocabulary: Vocabulary, **fields: Any) -> T
     reasoning, reply = transcript.blocks.split(text)
     columns = token_columns(transcript, 0, vocabulary)
     spans = _reasoning_spans(transcript, columns["forced"])
-    injected = sum(step.injected for step in transcript.interventions)
-    drawn = transcript.drawn_tokens + transcript.discarded_tokens
     return Trace(
         prompt_ids=transcript.tokens[: transcript.prompt_length],
         text=text,
@@ -43,7 +41,7 @@ def trace_of(transcript: Transcript, vocabulary: Vocabulary, **fields: Any) -> T
         reasoning_spans=spans,
         no_reply=bool(spans) and not reply.strip(),
         finish_reason=transcript.finish_reason or "error",
-        generated_tokens=drawn + injected + transcript.probe_tokens,
+        generated_tokens=transcript.cost,
         alarms=transcript.alarms,
         interventions=transcript.interventions,
         error=transcript.error,

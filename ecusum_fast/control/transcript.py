@@ -59,6 +59,12 @@ class Transcript:
         return self.tokens[self.prompt_length :]
 
     @property
+    def cost(self) -> int:
+        """Count every token that was drawn or injected, the probes' and the dropped ones too."""
+        injected = sum(step.injected for step in self.interventions)
+        return self.drawn_tokens + self.discarded_tokens + injected + self.probe_tokens
+
+    @property
     def intervention_count(self) -> int:
         """Count the policy's interventions, which leaves out those of a budget or an exit."""
         return sum(step.action not in (THINKING_BUDGET, EXIT) for step in self.interventions)

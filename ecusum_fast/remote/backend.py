@@ -23,6 +23,11 @@ logger = logging.getLogger(__name__)
 _GATHER_SECONDS, _WAIT_SECONDS = 0.005, 0.02
 
 
+def seats_of(server: Server, settings: RemoteSettings) -> int:
+    """Return how many sequences the server gets at once."""
+    return min(settings.concurrency, server.slots or settings.concurrency)
+
+
 class RemoteBackend:
     """It fulfils `Backend`. `context` is the most tokens of one sequence on every server."""
 
@@ -31,7 +36,7 @@ class RemoteBackend:
     ) -> None:
         self._transport, self._retries, self._context = transport, settings.retries, context
         self._wants_entropy = settings.entropy == "always"
-        seats = [min(settings.concurrency, each.slots or settings.concurrency) for each in servers]
+        seats = [seats_of(server, settings) for server in servers]
         self._servers = {Replica(s.url, n): s for s, n in zip(servers, seats, strict=True)}
         self.max_batch = sum(seats)
         self._sequences: dict[Controller, RemoteSequence] = {}

@@ -7,7 +7,7 @@ from typing import Any
 from ecusum_fast.control.rules import Rules
 from ecusum_fast.errors import UsageError
 from ecusum_fast.recipe import Recipe
-from ecusum_fast.remote.backend import RemoteBackend
+from ecusum_fast.remote.backend import RemoteBackend, seats_of
 from ecusum_fast.remote.limits import require_keepable
 from ecusum_fast.remote.server import Examination
 from ecusum_fast.remote.transport import Transport
@@ -51,7 +51,13 @@ class RemoteEngine:
             "implementation": self.kind,
             "backend": "remote",
             "hardware": f"a server ({self.kind})",
-            "remote": {"kind": self.kind, "model": self.model, "context": self.context},
+            "max_batch": sum(seats_of(each, self._settings) for each in self._servers),
+            "remote": {
+                "kind": self.kind,
+                "model": self.model,
+                "context": self.context,
+                "seeded": all(each.takes_seeds for each in self._servers),
+            },
             "fallbacks": {},
         }
 

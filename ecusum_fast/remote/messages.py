@@ -17,7 +17,7 @@ class Ask:
     token_ids: list[int]
     max_tokens: int
     temperature: float
-    seed: int = 0  # of at most 63 bits
+    seed: int | None = None  # of at most 63 bits
     top_k: int = 0  # 0 is off
     top_p: float = 1.0
     min_p: float = 0.0

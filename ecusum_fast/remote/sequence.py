@@ -90,7 +90,7 @@ class RemoteSequence:
         self._ask = ask = Ask(
             list(transcript.tokens),
             count if self._is_indivisible else min(count, dialect.segment_tokens),
-            seed=int.from_bytes(noise.digest()) >> 1,
+            seed=int.from_bytes(noise.digest()) >> 1 if server.takes_seeds else None,
             min_p=self._sampling.min_p,
             logit_bias=dict.fromkeys(marked, -penalty),
             stop_token_ids=tuple(sorted(rules.ending_ids - {do.NO_TOKEN})),

@@ -21,6 +21,7 @@ T = TypeVar("T")
 _OPEN_PROMPT = "Some words picked at random: river, seven,"  # Many tokens may follow it.
 _TIGHTEST_CUTS: dict[str, Any] = {"top_k": 1, "top_p": 1e-6, "min_p": 1.0}
 _HOT = 2.0  # the highest temperature that every server takes
+_TRIES = 16
 _TIE = 1e-3
 _BY_CHANCE = 1e-9  # An obedient server fails the check for hidden cuts at most this often.
 
@@ -33,6 +34,7 @@ class Server:
     dialect: Dialect
     context: int | None  # the most tokens of one sequence
     slots: int | None
+    takes_seeds: bool
     stage: Stage  # of the log-probabilities that it lists
     unkept_cuts: dict[str, str]  # the reason, by the name of the setting
 
@@ -108,12 +110,15 @@ class Examination:
     def _check(self, vocabulary: Vocabulary) -> Server:
         self._require_same_tokens(vocabulary)
         context, slots = self.dialect.capacity(self._card, self._fetch)
+        seeded = self._settings.seeded
+        takes_seeds = self.dialect.takes_seeds(self._fetch) if seeded == "auto" else seeded
         ask = Ask(vocabulary.encode_raw(_OPEN_PROMPT), 8, _HOT, ignore_eos=True, listed=MOST_LISTED)
+        ask = replace(ask, seed=0 if takes_seeds else None)
         stage = self._listed_stage(ask, vocabulary.size)
         self._require_no_hidden_cut(replace(ask, max_tokens=32), stage)
         reasons = {name: self._why_unkept(ask, name) for name in _TIGHTEST_CUTS}
         unkept = {name: reason for name, reason in reasons.items() if reason}
-        return Server(self._url, self.dialect, context, slots, stage, unkept)
+        return Server(self._url, self.dialect, context, slots, takes_seeds, stage, unkept)
 
     def _require_same_tokens(self, vocabulary: Vocabulary) -> None:
         """We send ids, so a server may split a text otherwise if it reads each id as we do."""
@@ -139,7 +144,8 @@ class Examination:
         for temperature in 1.0, _HOT:
             # llama.cpp lists nothing for part of a character, so it may take another seed.
             first = replace(ask, max_tokens=1, temperature=temperature)
-            tries = (self._listings(replace(first, seed=seed)) for seed in range(16))
+            seeds = [None] * _TRIES if ask.seed is None else range(_TRIES)
+            tries = (self._listings(replace(first, seed=seed)) for seed in seeds)
             if not (listings := next(filter(None, tries), None)):
                 raise Refused("it returns no log-probabilities")
             values = sorted(listings[0][1].likeliest.values(), reverse=True)[:MOST_LISTED]

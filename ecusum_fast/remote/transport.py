@@ -8,7 +8,7 @@ import weakref
 from collections import deque
 from collections.abc import AsyncIterator
 from concurrent.futures import Future
-from contextlib import aclosing, suppress
+from contextlib import asynccontextmanager, suppress
 from email.utils import parsedate_to_datetime
 from typing import Any
 
@@ -130,13 +130,13 @@ class _Client:
             self.started.set_result(asyncio.get_running_loop())
             await self._stopping.wait()
 
-    async def _replies(self, url: str, body: Any) -> AsyncIterator[list[bytes]]:
+    @asynccontextmanager
+    async def _response(self, url: str, body: Any) -> AsyncIterator[aiohttp.ClientResponse]:
         method, data = ("GET", None) if body is None else ("POST", to_json(body))
         # No redirect is followed, so the key reaches only the hosts that the user has named.
         async with self._session.request(method, url, data=data, allow_redirects=False) as response:
             await _require_success(response)
-            async for documents in _documents(response):
-                yield documents
+            yield response
 
     def _explained(self, error: Exception) -> ServerError:
         """Return the failure in the user's terms, and without the key, which servers may quote."""
@@ -155,16 +155,17 @@ class _Client:
 
     async def fetch(self, url: str, body: Any) -> Any:
         try:
-            return _parsed(b"".join([b"".join(each) async for each in self._replies(url, body)]))
+            async with self._response(url, body) as response:
+                is_json = response.content_type == "application/json"
+                return _parsed(await response.read()) if is_json else await response.text()
         except Exception as error:
             raise self._explained(error) from None
 
     async def draw(self, url: str, dialect: Dialect, call: Call) -> None:
         is_complete = False
-        replies: Any = self._replies(url + dialect.path, dialect.body(call.ask))
         try:
-            async with aclosing(replies):
-                async for documents in replies:
+            async with self._response(url + dialect.path, dialect.body(call.ask)) as response:
+                async for documents in _documents(response):
                     for reply in map(_parsed, documents):
                         drawn = dialect.tokens(reply, call.received_tokens)
                         call.arrived.extend(drawn)
@@ -195,7 +196,7 @@ class Transport:
         self.close = weakref.finalize(self, self._client.close)
 
     def fetch(self, url: str, body: Any = None) -> Any:
-        """Wait for the JSON at that address. With a body, the request is a POST."""
+        """Wait for the JSON or the text at that address. With a body, the request is a POST."""
         return asyncio.run_coroutine_threadsafe(self._client.fetch(url, body), self._loop).result()
 
     def draw(self, url: str, dialect: Dialect, ask: Ask) -> Call:

@@ -91,6 +91,16 @@ class Generation(Generic[B]):
                 return True
         return False
 
+    def withdraw(self, index: int) -> int:
+        """Drop the request of that index, which is in flight, and return its cost so far."""
+        controller = next(
+            each for each, request in self._requests.items() if request.index == index
+        )
+        if controller not in self._finished_early:
+            self.backend.catch_up(controller)
+        self.cancel(index)
+        return controller.transcript.cost
+
     def step(self) -> list[Trace]:
         """Run one batch, and return the traces of the sequences that ended."""
         finished = self.backend.step()

@@ -137,6 +137,7 @@ class RemoteSettings(Settings):
     timeout: float = Field(default=600, gt=0)  # seconds of silence
     retries: int = Field(default=5, ge=0)  # in a row, that bring no token
     entropy: Literal["auto", "always"] = "auto"  # auto asks for it only where something reads it
+    seeded: Literal["auto"] | bool = "auto"  # auto sends seeds unless they may crash the server
 
     @field_validator("url", mode="before")
     @classmethod

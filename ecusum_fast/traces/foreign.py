@@ -19,8 +19,9 @@ Row = dict[str, Any]
 Placed = tuple[str, Row]
 
 # Of the keys in a tuple, the first that a row has is taken for the tuple's first.
+ITEM_KEYS = "itemid", "questionid", "problemid", "taskid", "docid", "customid", "id"
 _SYNONYMS = (
-    ("itemid", "questionid", "problemid", "taskid", "docid", "customid", "id"),
+    ITEM_KEYS,
     ("text", "content", "response", "completion", "output", "generatedtext"),
     ("reasoning", "reasoningcontent"),
     ("promptids", "prompttokenids"),
@@ -39,7 +40,7 @@ def normal_keys(record: Any) -> Row:
     return row
 
 
-def _with_own_names(row: Row) -> Row:
+def with_own_names(row: Row) -> Row:
     for names in _SYNONYMS:
         row[names[0]] = next((row[name] for name in names if row.get(name) is not None), None)
     if "truncated" not in row and (reason := row.get("finishreason")) is not None:
@@ -103,7 +104,7 @@ def read_rows(path: Path) -> Iterator[Placed]:
                 rows = [*_of_harness(row, len(filters) == 1)] if wanted else []
             elif "customid" in row and isinstance(row.get("response", ""), dict | None):
                 failed += not (rows := [*_of_batch(row)])
-            yield from ((where, _with_own_names(each)) for each in rows)
+            yield from ((where, with_own_names(each)) for each in rows)
         except UsageError as error:
             raise UsageError(f"{where}: {error}") from None
         except (AttributeError, LookupError, TypeError, ValueError):

@@ -67,7 +67,7 @@ def named_encoder(name: str) -> Encode:
     return encode
 
 
-def _flag(row: dict[str, Any], key: str) -> bool:
+def read_flag(row: dict[str, Any], key: str) -> bool:
     if (value := _FLAGS.get(str(row[key]).strip().casefold())) is None:
         raise UsageError(f"'{key}' must be true or false, not {str(row[key])[:40]!r}")
     return value
@@ -77,7 +77,7 @@ def _is_count(value: Any) -> bool:
     return type(value) in (int, float) and 0 <= value < 2**31 and value == int(value)
 
 
-def _answer(row: dict[str, Any], key: str) -> str | None:
+def read_answer(row: dict[str, Any], key: str) -> str | None:
     if isinstance(value := row.get(key), list | dict | bool):
         raise UsageError(f"'{key}' must be text, a number or null")
     return None if value is None else str(value).strip() or None
@@ -91,7 +91,7 @@ def _probe(row: dict[str, Any], length: int, cue_tokens: int) -> Probe:
             f"position must count some of the trace's {length} tokens, not {str(position)[:40]}. "
             "Is the tokenizer the model's own?"
         )
-    answer, logprob = _answer(row, "answer"), [] if row["logprob"] is None else row["logprob"]
+    answer, logprob = read_answer(row, "answer"), [] if row["logprob"] is None else row["logprob"]
     numbers = isinstance(logprob, list) and all(type(value) in (int, float) for value in logprob)
     if not numbers or not all(-math.inf < value < 1e-4 for value in logprob):
         raise UsageError("logprob must be a list of log-probabilities, each finite and at most 0")
@@ -112,7 +112,7 @@ def _with_probes(trace: Imported, row: dict[str, Any], cue: str, encode: Encode 
                 raise UsageError(f"an earlier one has position {probe.position} too")
             probes[probe.position] = probe
             if values.get("correct") is not None:
-                grades[probe.position] = _flag(values, "correct")
+                grades[probe.position] = read_flag(values, "correct")
         except UsageError as error:
             raise UsageError(f"probe {number}: {error}") from None
     if trace.text is None and "answer" not in row:
@@ -128,7 +128,7 @@ def _with_probes(trace: Imported, row: dict[str, Any], cue: str, encode: Encode 
     )
 
 
-def _text(row: Row, tags: Tags) -> str | None:
+def whole_text(row: Row, tags: Tags) -> str | None:
     """Return all that the model wrote. Servers give the reasoning apart from the reply."""
     text, reasoning = (row[k] if isinstance(row[k], str) else None for k in ("text", "reasoning"))
     if not reasoning or reasoning in (text or ""):
@@ -137,7 +137,7 @@ def _text(row: Row, tags: Tags) -> str | None:
 
 
 def _parse(row: Row, where: str, encoder: Callable[[], Encode], tags: Tags = THINK) -> Imported:
-    tokens, text = row.get("tokenids"), _text(row, tags)
+    tokens, text = row.get("tokenids"), whole_text(row, tags)
     missing = [] if "truncated" in row else ["truncated (or finish_reason)"]
     if tokens is None and text is None:
         missing.insert(0, "token_ids (or text)")
@@ -149,10 +149,10 @@ def _parse(row: Row, where: str, encoder: Callable[[], Encode], tags: Tags = THI
     if not isinstance(tokens, list) or not all(map(_is_count, tokens)):
         raise UsageError("token_ids must be a list of whole numbers from 0 on")
     limit = row.get("tokenlimit", -1)  # Text that is encoded anew may take a few tokens fewer.
-    truncated = _flag(row, "truncated") or (_is_count(limit) and len(tokens) >= 0.98 * limit)
-    answer, gold = _answer(row, "answer"), _answer(row, "gold")
+    truncated = read_flag(row, "truncated") or (_is_count(limit) and len(tokens) >= 0.98 * limit)
+    answer, gold = read_answer(row, "answer"), read_answer(row, "gold")
     gold = gold and gold_answer(gold)
-    correct = _flag(row, "correct") if row.get("correct") is not None else None
+    correct = read_flag(row, "correct") if row.get("correct") is not None else None
     if correct is None and gold is not None and (text is not None or "answer" in row):
         correct = grade(text or f"\\boxed{{{answer or ''}}}", gold, truncated=truncated)
     question = row.get("prompt")

@@ -51,6 +51,7 @@ SCHEMA = pa.schema(
         ("gold", pa.string()),
         ("correct", pa.bool_()),
         ("grading_timed_out", pa.bool_()),
+        ("grading_error", pa.string()),
         ("finish_reason", pa.string()),
         ("error", pa.string()),
         ("generated_tokens", pa.int64()),
@@ -104,11 +105,12 @@ class Outcome:
     probe_tokens: int | None = None  # None in an older file, which took no probes
     exit_position: int | None = None
     grading_timed_out: bool | None = None
+    grading_error: str | None = None
 
     @property
     def verdict(self) -> bool | None:
         """Tell whether it is right. None means ungraded, ungradable or ended in an error."""
-        return None if self.error or self.grading_timed_out else self.correct
+        return None if self.error or self.grading_timed_out or self.grading_error else self.correct
 
     @property
     def truncated(self) -> bool:

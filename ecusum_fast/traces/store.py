@@ -23,7 +23,8 @@ from ecusum_fast.traces.trace import Trace
 _MERGED = "traces.parquet"
 _ROW_GROUP, _HELD_GROUPS = 128, 8
 REMOTE_COUNTS = "requests", "retries", "entropies", "exact_entropies"
-COUNTS = "steps", "drafted_tokens", "accepted_tokens", *REMOTE_COUNTS
+STEP_COUNTS = "steps", "drafted_tokens", "accepted_tokens"
+COUNTS = "tokens", *STEP_COUNTS, *REMOTE_COUNTS
 Counts = Mapping[str, int | None]
 Grading = Callable[..., dict[str, Any]]
 """It takes some of a trace's columns as keywords, and returns those that grading sets."""
@@ -104,11 +105,11 @@ class TraceStore:
                 found += [Outcome(**row) for row in file.read(stored).to_pylist()]
         return sorted(found, key=lambda outcome: outcome.index)
 
-    def prompt_ids(self) -> Iterator[tuple[int, list[int]]]:
-        """Yield each trace's index, and the tokens of its prompt."""
+    def column(self, name: str) -> Iterator[tuple[int, Any]]:
+        """Yield each trace's index, and its value in that column."""
         for path in self.files:
             with opened(path) as file:
-                for batch in file.iter_batches(_ROW_GROUP, columns=["index", "prompt_ids"]):
+                for batch in file.iter_batches(_ROW_GROUP, columns=["index", name]):
                     yield from zip(*batch.to_pydict().values(), strict=True)
 
     def spent(self) -> tuple[float, float | None, Counts]:
@@ -143,7 +144,7 @@ class TraceStore:
     def grades(self, grade: Grading) -> Iterator[tuple[pa.Table, list[dict[str, Any]]]]:
         """Yield each group of rows, with the columns that `grade` gives each row."""
         for rows in self._row_groups():
-            names = "text", "reasoning", "reply", "gold", "finish_reason", "error"
+            names = "item_id", "text", "reasoning", "reply", "gold", "finish_reason", "error"
             short = rows.select(names).to_pylist()
             for row, pieces in zip(short, rows["pieces"], strict=True):
                 if row["reply"] is None:

@@ -91,6 +91,7 @@ class Trace(Tokens):
     gold: str | None = None
     correct: bool | None = None
     grading_timed_out: bool | None = None  # If so, `correct` is False for want of a verdict.
+    grading_error: str | None = None  # Likewise, if the user's own grader gave none.
     settings: str | None = None  # of a served one: what its request changed, as a JSON object
     # Each is None only where a file of an older format version does not tell.
     reasoning: str | None = None  # the text of its blocks, without their tags

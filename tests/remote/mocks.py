@@ -141,6 +141,9 @@ class Mock:
         if request.path == "/v1/models":
             card = {"id": self.name, "owned_by": self.owner, "max_model_len": self.context}
             return web.json_response({"data": [card]})
+        if request.path == "/metrics":
+            labels = f'block_size="{self.block_size}",mamba_block_size="128"'
+            return web.Response(text=f"# HELP\nvllm:cache_config_info{{{labels}}} 1.0\n")
         if request.path != self.path:
             return web.json_response(self.other(request.path, body))
         self.requests.append(body)
@@ -215,6 +218,7 @@ class Mock:
 class Vllm(Mock):
     owner, path = "vllm", "/v1/completions"
     speculates: bool = False
+    block_size: int = 16
 
     async def generate(self, request, body):
         # The checkpoint's generation config gives the cuts.

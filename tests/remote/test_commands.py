@@ -138,7 +138,8 @@ def test_a_sweep_and_a_study_share_their_vanilla_run(cli, serve, through):
     assert quiet["reused_tokens"] == 160 and quiet["remote"]["requests"] == 0
     cli("study", *keys, "calibration.enabled=false", "detector.tau=0.1", "out=study")
     assert summary_of("study/runs/remote/vanilla/0")["backend"] == "remote"
-    assert len(summary_of("study")["runs"]) > 1
+    rows = Path("study/table.md").read_text().splitlines()[2:]
+    assert len(summary_of("study")["runs"]) == len(rows) > 1 and Path("study/accuracy.pdf").exists()
 
 
 def test_our_server_is_driven_as_the_engine_inside_it(tiny_folder):

@@ -171,6 +171,14 @@ def test_the_kind_and_the_model_are_asked_for_or_named(folder, serve):
     )
 
 
+def test_vllms_cpu_build_gets_no_seed(serve, folder):
+    server = serve(block_size=128)
+    Decoder(folder, remote_url=server.url).generate("Go", max_new_tokens=3)
+    assert {body["seed"] for body in server.requests} == {None}
+    Decoder(folder, remote_url=server.url, remote_seeded=True).generate("Go", max_new_tokens=3)
+    assert server.requests[-1]["seed"]
+
+
 def test_vllm_is_told_not_to_watermark_and_may_shorten_a_budget(serve, connect):
     decoder = connect(server := serve(ignored=("max_tokens",)))
     assert len(decoder.generate("Go", max_new_tokens=40)[0].token_ids) == 40

@@ -1,5 +1,6 @@
 """Fit a detector's baseline and threshold, and an exit's."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +41,7 @@ def _print_detector(result: dict[str, Any]) -> None:
     note_missing_entropy(result["has_entropy"])
 
 
-def run(config: dict[str, Any], out: Path) -> None:
+def result(config: dict[str, Any], out: Path, _overrides: Sequence[str] = ()) -> dict[str, Any]:
     detector = Detector.build(config.pop("detector"), "detector")
     settings, deltas = take_exit(config)
     if len(deltas) > 1:
@@ -49,9 +50,14 @@ def run(config: dict[str, Any], out: Path) -> None:
         raise UsageError("`calibrate` fits exit.tau. To replay a given one, use `rescore`.")
     corpus = Corpus(CorpusSettings.take(config), detector, exit=settings)
     fitting, test = Fitting.take(config), _Validation.parse(config)
-    result = calibrate(corpus, fitting, out, test.splits, test.held_out)
-    if "tau" in result:
-        _print_detector(result)
-    if settings.exits:
-        print_fit(result)
-    print(f"Use it with {f'exit={settings.name} ' * settings.exits}calibration={out / NAME}")
+    return calibrate(corpus, fitting, out, test.splits, test.held_out)
+
+
+def run(config: dict[str, Any], out: Path) -> None:
+    fitted = result(config, out)
+    if "tau" in fitted:
+        _print_detector(fitted)
+    if section := fitted.get("exit"):
+        print_fit(fitted)
+    exit_key = f"exit={section['name']} " if section else ""
+    print(f"Use it with {exit_key}calibration={out / NAME}")

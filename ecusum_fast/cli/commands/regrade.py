@@ -1,22 +1,23 @@
 """Grade stored runs again, without a model."""
 
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from ecusum_fast.cli.display import print_table
 from ecusum_fast.evaluation.analysis.regrading import CHANGES, regrade
 from ecusum_fast.evaluation.analysis.runs import find_runs
 from ecusum_fast.settings.base import Settings
-from ecusum_fast.tasks.grading.grader import Extraction, Grader
+from ecusum_fast.tasks.grading.grader import Extraction
+from ecusum_fast.tasks.grading.own import checked_name
 
 _LISTED = 50
 
 
 class _Rules(Settings):
     extraction: Extraction
-    grader: Grader | None
+    grader: Annotated[str, AfterValidator(checked_name)] | None
 
 
 class _Regrading(Settings):

@@ -7,9 +7,11 @@ from typing import Any
 
 from ecusum_fast.cli.display import note_missing_entropy, print_table
 from ecusum_fast.cli.exits import print_curves, save_curves, take_exit
+from ecusum_fast.cli.votes import rescore_votes
 from ecusum_fast.control.calibration.automatic import AUTO
 from ecusum_fast.control.calibration.corpus import Corpus, CorpusSettings
 from ecusum_fast.control.calibration.file import Calibration
+from ecusum_fast.control.votes import Vote
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation.analysis.exits import exit_curves
 from ecusum_fast.evaluation.jobs import folder
@@ -71,6 +73,7 @@ def run(config: dict[str, Any], out: Path) -> None:
     if config["calibration"] == AUTO:
         raise UsageError("calibration=auto decodes. For stored traces, run `calibrate` first.")
     detectors, source = _grid(config.pop("detector")), config.pop("calibration")
+    vote = Vote.parse(config.pop("vote"), "vote")
     settings, deltas = take_exit(config)
     calibration = None if source is None else Calibration(str(source))
     if calibration:
@@ -80,6 +83,10 @@ def run(config: dict[str, Any], out: Path) -> None:
         if settings.exits:
             settings = calibration.apply_to_exit(settings)
     corpus = Corpus(CorpusSettings.parse(config), detectors[0], exit=settings)
+    if vote.is_on:
+        if len(deltas) > 1:
+            raise UsageError("a vote is replayed with one exit.delta")
+        return rescore_votes(corpus, vote, out)
     result = rescore(corpus, detectors)
     if settings.exits:
         # Beside a given threshold, the default delta was not asked for, and may not be possible.

@@ -149,7 +149,7 @@ class Corpus:
         self.controlled = errors = 0
         origins: set[str] = set()
         for trace in self._decoded or open_store(self.path).traces():
-            if trace.error or trace.grading_timed_out:
+            if trace.error or trace.grading_timed_out or trace.grading_error:
                 errors += 1
                 continue
             self._note_prompt(trace.item_id, trace.prompt)

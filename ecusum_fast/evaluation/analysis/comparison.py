@@ -9,6 +9,7 @@ import numpy as np
 
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation.analysis import matched, statistics
+from ecusum_fast.evaluation.analysis.breakdown import break_down, groups_by, stored_items
 from ecusum_fast.evaluation.analysis.regrading import grade_alike
 from ecusum_fast.evaluation.analysis.runs import Arm, Run
 from ecusum_fast.evaluation.jobs import summary
@@ -122,16 +123,20 @@ def _matched_rows(arm: Arm, samples: Arm, baseline: Seeds) -> list[dict[str, Any
     ]
 
 
-def compare(arms: Sequence[Arm], samples: Arm | None = None) -> list[dict[str, Any]]:
+def compare(
+    arms: Sequence[Arm], samples: Arm | None = None, by: str | None = None
+) -> list[dict[str, Any]]:
     """Give each arm a row. With `samples`, a vanilla arm with several samples of each item, each
-    arm that cost more than the first is followed by its compute-matched baselines."""
+    arm that cost more than the first is followed by its compute-matched baselines. `by` names
+    a column of the problems, by which each change in accuracy is broken down."""
     first = arms[0]
     grade_alike([run for arm in (*arms, samples) if arm for run in arm.runs])
     baseline = [run.outcomes for run in first.runs]
     if samples is not None:
         _require_paired(first, samples, same_samples=False)
-        if first.settings["sampling.n"] != 1 or not samples.is_plain:
+        if first.outcomes_per_item != 1 or not samples.is_plain:
             raise UsageError("samples= must be a vanilla run, and the others need sampling.n=1")
+    groups = by and groups_by(by, {item.id: item.row for item in stored_items(first.runs[0].path)})
     rows = []
     for arm in arms:
         _require_paired(first, arm)
@@ -142,6 +147,11 @@ def compare(arms: Sequence[Arm], samples: Arm | None = None) -> list[dict[str, A
         row["extraction"] = arm.runs[0].graded_by.extraction
         if arm is not first:
             row["time_overhead"] = ours / theirs - 1 if ours and theirs else None
+            if groups:
+                sides = (
+                    item_means([a.outcomes], summary.METRICS["accuracy"]) for a in (first, arm)
+                )
+                row["by"] = break_down(groups, *sides)
         rows.append(row)
         if samples is not None and arm is not first and row["token_overhead"]["value"] > 0:
             rows += _matched_rows(arm, samples, baseline)
@@ -177,7 +187,7 @@ def compare_groups(arms: Sequence[Arm]) -> list[dict[str, Any]]:
     groups = defaultdict(list)
     for arm in arms:
         items = tuple(run.config["items_digest"] for run in arm.runs)
-        groups[arm.model, arm.settings["precision"], items, arm.settings["sampling.n"]].append(arm)
+        groups[arm.model, arm.settings["precision"], items, arm.outcomes_per_item].append(arm)
     rows = []
     for (*source, samples), members in groups.items():
         members.sort(key=lambda arm: (not arm.is_plain, arm.settings["policy.name"] != "vanilla"))

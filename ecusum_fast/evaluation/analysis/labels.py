@@ -37,12 +37,29 @@ _FIGURES = {
     "kv_dtype": ("Cache", ""),
     "gain": ("Gain", "+.1%"),
     "grading_timeouts": ("Not graded in time", ""),
+    "grading_errors": ("Grader failed", ""),
+    "difference": ("Change (points)", _POINTS),
+    "reference_accuracy": ("Reference accuracy", ".1%"),
+    "mean_words": ("Words", ",.0f"),
+    "mean_samples": ("Samples", ".1f"),
+    "votes_changed": ("Votes changed", ".1%"),
+    "memory_bytes": ("Memory (GB)", ""),
     "truncated": ("Wrong: unfinished", ""),
     "looping": ("Wrong: looping", ""),
     "wrong": ("Wrong: finished", ""),
 }
 HEADLINE = tuple(_FIGURES)[:6]
-COUNTS = "no_answer", "errors", "grading_timeouts"
+COUNTS = "no_answer", "errors", "grading_timeouts", "grading_errors"
+BREAKDOWN = "items", "reference_accuracy", "accuracy", "accuracy_difference"
+CAUSES = {
+    "error": "Failed",
+    "loop": "Looped",
+    "truncated": "Truncated",
+    "no_reply": "No reply",
+    "no_answer": "No answer",
+    "lost_answer": "Lost the right answer",
+    "wrong": "Wrong",
+}
 FAILURES = "truncated", "looping", "wrong"
 PAIRED = "fixed", "broken", "mcnemar_p", "accuracy_difference", "token_overhead", "time_overhead"
 
@@ -101,6 +118,10 @@ def show(key: str, value: Any) -> str:
         return "-"
     if isinstance(value, dict):
         return "{} [{}, {}]".format(*(show(key, value[part]) for part in ("value", "low", "high")))
+    if key == "memory_bytes":
+        return f"{value / 1e9:.3g}"
+    if key == "verdict":
+        return value.replace("_", " ")
     if "@" in key:
         return show("accuracy", value)
     if key in _FIGURES and _FIGURES[key][1] == _POINTS:

@@ -7,11 +7,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ecusum_fast.control.votes import Vote
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation.jobs.job import CONTROL_KEYS, comparable, flatten
 from ecusum_fast.evaluation.jobs.sharing import SHARED
+from ecusum_fast.evaluation.jobs.voted import winners
 from ecusum_fast.monitor.detectors import BUILT_IN, Detector
-from ecusum_fast.tasks.grading.grader import Extraction, Grader
+from ecusum_fast.tasks.grading.grader import Extraction
 from ecusum_fast.traces.schema import Outcome
 from ecusum_fast.traces.storage import configs
 from ecusum_fast.traces.storage.formats import read_document
@@ -27,19 +29,22 @@ _NO_SETTING = [
     "data.path",
     "rules",
     "regraded",
-    *(f"remote.{key}" for key in ("kind", "concurrency", "timeout", "retries", "entropy")),
+    *(
+        f"remote.{key}"
+        for key in ("kind", "concurrency", "timeout", "retries", "entropy", "seeded")
+    ),
 ]
 
 
 class GradedBy(NamedTuple):
     """The rules behind a run's grades. `grader` is None where the grades came with the traces."""
 
-    grader: Grader | None
+    grader: str | None
     extraction: Extraction
     version: int | None  # The careful rule changes with the format version.
 
     @classmethod
-    def of(cls, grader: Grader | None, extraction: Extraction, version: int) -> "GradedBy":
+    def of(cls, grader: str | None, extraction: Extraction, version: int) -> "GradedBy":
         return cls(grader, extraction, version if extraction == "careful" else None)
 
 
@@ -50,12 +55,16 @@ class Run:
         data = self.config["data"]  # A summary of format version 1 does not name its grader.
         grader = self.summary.get("grader", "choice" if data["name"] == "gpqa" else data["grader"])
         self.graded_by = GradedBy.of(grader, data["extraction"], self.config["format_version"])
+        self.vote = Vote.parse(self.config["vote"], "vote")
+        self.is_graded = self.summary.get("vote", self.summary)["accuracy"] is not None or bool(
+            self.summary.get("grading_errors")
+        )
 
     def leave_out_probes(self) -> None:
         """Make a run that only recorded probes the vanilla run that it holds, in memory."""
-        self.outcomes = [
+        self.samples = [
             replace(o, generated_tokens=o.generated_tokens - (o.probe_tokens or 0), probe_tokens=0)
-            for o in self.outcomes
+            for o in self.samples
         ]
         self.config["exit"] = {"name": "none"}
         self.summary["timing_reuses_work"] = True  # Its time is not that of a vanilla run.
@@ -67,8 +76,13 @@ class Run:
         return served and f"{served['model']} at {self.config['remote']['url']}"
 
     @cached_property
-    def outcomes(self) -> list[Outcome]:
+    def samples(self) -> list[Outcome]:
         return open_store(self.path).outcomes()
+
+    @property
+    def outcomes(self) -> list[Outcome]:
+        """Return what is compared: the samples, or under a vote each item's winner."""
+        return winners(self.samples) if self.vote.is_on else self.samples
 
     @cached_property
     def detector(self) -> Detector | None:
@@ -164,7 +178,11 @@ class Arm:
     @property
     def is_plain(self) -> bool:
         """Tell whether nothing intervenes in it, and no probe adds to its cost."""
-        return self._control == ("vanilla", None, "none")
+        return self._control == ("vanilla", None, "none") and not self.runs[0].vote.is_on
+
+    @property
+    def outcomes_per_item(self) -> int:
+        return 1 if self.runs[0].vote.is_on else self.settings["sampling.n"]
 
     @property
     def only_records(self) -> bool:
@@ -197,7 +215,7 @@ def differing_settings(settings: Sequence[dict[str, Any]]) -> list[str]:
 
     def differs(key: str) -> bool:
         group, _, field = key.partition(".")
-        own = group in ("policy", "detector", "exit") and field != "name"
+        own = group in ("policy", "detector", "exit", "vote") and field != "name"
         seen: dict[Any, Any] = {}
         pairs = ((each[f"{group}.name"] if own else None, each.get(key)) for each in settings)
         return any(seen.setdefault(scope, value) != value for scope, value in pairs)
@@ -222,3 +240,20 @@ def name_arms(arms: Sequence[Arm]) -> None:
     for arm in arms:
         if names.count(arm.name) > 1:
             arm.name += f" ({arm.runs[0].path})"
+
+
+def checked_names(given: Sequence[str] | None, defaults: Sequence[str]) -> list[str]:
+    """Return the user's `names`, which must be one for each default, or else the defaults."""
+    if given is None:
+        return list(defaults)
+    if len(given) != len(defaults) or len(set(given)) < len(given) or not all(given):
+        raise UsageError(
+            f"names must hold {len(defaults)} different names, for these in turn: "
+            f"{'; '.join(defaults)}"
+        )
+    return list(given)
+
+
+def rename_arms(arms: Sequence[Arm], names: Sequence[str] | None) -> None:
+    for arm, name in zip(arms, checked_names(names, [arm.name for arm in arms]), strict=True):
+        arm.name = name

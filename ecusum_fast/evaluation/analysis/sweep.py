@@ -1,7 +1,5 @@
 """One table of all the cells of a sweep."""
 
-import csv
-import io
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +9,15 @@ from ecusum_fast.evaluation.analysis.labels import COUNTS, at_k_columns
 from ecusum_fast.evaluation.analysis.runs import Run, differing_settings
 from ecusum_fast.evaluation.jobs.summary import METRICS
 from ecusum_fast.traces.storage import configs
-from ecusum_fast.traces.storage.files import write_text
+from ecusum_fast.traces.storage.files import write_csv
 
 CELLS = "cells.csv"
 _FIGURES = "generated_tokens", "decode_seconds", "tokens_per_second", "timing_reuses_work"
 
 
-def _as_text(value: Any) -> Any:
-    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
-    if isinstance(value, bool | list):
-        return str(value)
-    risky = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
-    return f"'{value}" if risky else value
+def _vote_columns(run: Run) -> dict[str, Any]:
+    keys = ("accuracy", "mean_samples", "mean_tokens") if run.vote.is_on else ()
+    return {f"vote_{key}": run.summary["vote"][key] for key in keys}
 
 
 def finished_cells(sweep: Path) -> list[Run]:
@@ -38,12 +33,10 @@ def write_cells(sweep: Path) -> None:
         always = "policy.name", "detector.mu0", "detector.lambda"
         keys = list(dict.fromkeys([*always, *differing_settings([run.settings for run in runs])]))
         figures = "seed", "n", *METRICS, *COUNTS, *_FIGURES, "wall_seconds"
-        sampled = [at_k_columns(run.summary) for run in runs]
+        sampled = [at_k_columns(run.summary) | _vote_columns(run) for run in runs]
         extra = list(dict.fromkeys(name for columns in sampled for name in columns))
-        text = io.StringIO()
-        writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerow(["job", *keys, *figures, *extra])
+        table: list[list[Any]] = [["job", *keys, *figures, *extra]]
         for run, columns in zip(runs, sampled, strict=True):
             row = [run.path.name, *map(run.settings.get, keys), *map(run.summary.get, figures)]
-            writer.writerow(map(_as_text, [*row, *map(columns.get, extra)]))
-        write_text(sweep / CELLS, "\ufeff" + text.getvalue())  # Excel needs the mark to read UTF-8.
+            table.append([*row, *map(columns.get, extra)])
+        write_csv(sweep / CELLS, table)

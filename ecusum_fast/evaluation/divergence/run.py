@@ -4,7 +4,7 @@ import hashlib
 import logging
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -33,15 +33,19 @@ logger = logging.getLogger(__name__)
 
 
 class Divergence:
-    """All that can be checked without the weights is checked when it is made."""
+    """All that can be checked without the weights is checked when it is made.
 
-    def __init__(self, settings: DivergenceSettings) -> None:
+    With `indices`, only those traces of the run are read.
+    """
+
+    def __init__(self, settings: DivergenceSettings, indices: Container[int] | None = None) -> None:
+        self._indices = indices
         self.settings, self.store = settings, open_store(settings.traces)
         self.original, self.given = settings.sides(self.store.folder.parent)
         self.vocabulary = Vocabulary(common_tokenizer(self.original, self.given), sys.maxsize)
         self.words = {word: self.vocabulary.word_ids([word]) for word in settings.words}
         digest, self.total, self.longest = hashlib.sha256(), 0, 0
-        for trace in islice(readable(self.store), settings.limit):
+        for trace in islice(self._chosen(), settings.limit):
             check_spelling(trace, self.vocabulary, self.original.model.path)
             digest.update(repr([trace.prompt_ids, trace_columns(trace)]).encode())
             self.total += 1
@@ -52,7 +56,13 @@ class Divergence:
 
     def traces(self) -> Iterator[Trace]:
         """A server may have added more since they were counted."""
-        return islice(readable(self.store), self.total)
+        return islice(self._chosen(), self.total)
+
+    def _chosen(self) -> Iterator[Trace]:
+        if self._indices is None:
+            return readable(self.store)
+        chosen = (trace for trace in readable(self.store) if trace.index in self._indices)
+        return iter(sorted(chosen, key=lambda trace: trace.index))  # A run's parts have no order.
 
     def run(self, out: Path) -> dict[str, Any]:
         """The same comparison in the same folder goes on where it stopped."""

@@ -1,13 +1,14 @@
 """Where a run's sequences are decoded. One executor stays loaded from one job to the next."""
 
 import gc
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, Protocol
 
 from ecusum_fast.evaluation.jobs.job import Job
 from ecusum_fast.evaluation.jobs.ray_executor import RayExecutor
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.backend import Activity
+from ecusum_fast.scheduling.generation import Generation
 from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import DecoderSettings, EngineSettings
 from ecusum_fast.tasks.vocabulary import Vocabulary
@@ -16,6 +17,13 @@ from ecusum_fast.traces.trace import Trace
 
 class Executor(Protocol):
     vocabulary: Vocabulary
+
+    @property
+    def spare_seats(self) -> int:
+        """Below so many sequences in flight, more cost little. It is 0 if none can be withdrawn."""
+
+    def withdraw(self, index: int) -> int:
+        """Drop a request of the latest `stream`, and return its cost so far."""
 
     def configure(self, engine: EngineSettings) -> None:
         """Take new engine settings without loading the model again."""
@@ -39,10 +47,18 @@ class LocalExecutor:
 
         self.decoder = Decoder.from_settings(settings)
         self.vocabulary = self.decoder.vocabulary
-        self._activity: Callable[[], Activity] = Activity
+        self._generation: Generation | None = None
+
+    @property
+    def spare_seats(self) -> int:
+        return self.decoder.describe()["max_batch"] // 2
+
+    def withdraw(self, index: int) -> int:
+        assert self._generation
+        return self._generation.withdraw(index)
 
     def configure(self, engine: EngineSettings) -> None:
-        self._activity = Activity  # It holds the old pool.
+        self._generation = None  # It holds the old pool.
         self.decoder.configure(engine)
 
     def describe(self) -> dict[str, Any]:
@@ -53,14 +69,14 @@ class LocalExecutor:
     ) -> Iterator[list[Trace]]:
         generation = self.decoder.start(recipe)
         generation.check(prompt_lengths)
-        self._activity = generation.activity
+        self._generation = generation
         return generation.stream(requests)
 
     def activity(self) -> Activity:
-        return self._activity()
+        return self._generation.activity() if self._generation else Activity()
 
     def close(self) -> None:
-        del self.decoder, self._activity
+        del self.decoder, self._generation
 
 
 _loaded: dict[Any, Executor] = {}

@@ -19,7 +19,7 @@ CALIBRATION = "calibration"  # a folder, under calibration=auto
 # These decide where and how fast a run goes. The items' digest stands in for their path.
 _FREE: tuple[str, ...] = ("engine.", "executor.", "device", "data.path", "format_version", "rules")
 _FREE += ("model.expand", "model.product")  # Like the engine's, they change only the rounding.
-_FREE += ("remote.concurrency", "remote.timeout", "remote.retries")
+_FREE += ("remote.concurrency", "remote.timeout", "remote.retries", "remote.seeded")
 
 
 def _is_free(key: str) -> bool:

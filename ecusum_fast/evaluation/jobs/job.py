@@ -6,11 +6,13 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from ecusum_fast.control.votes import Vote
 from ecusum_fast.monitor.detectors import ECusum
 from ecusum_fast.policies import Vanilla
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.settings import DecoderSettings, Score
 from ecusum_fast.settings.base import Settings
+from ecusum_fast.tasks.grading.own import is_own
 from ecusum_fast.tasks.problems.items import Item
 from ecusum_fast.tasks.problems.prompts import PromptSettings
 from ecusum_fast.tasks.problems.sources import DataSettings, load_items
@@ -40,6 +42,12 @@ class Job(DecoderSettings, Recipe):
     prompting: PromptSettings = PromptSettings()
     prompt: str | Messages | tuple[str | Messages, ...] | None = None  # it stands in for `data`
     executor: ExecutorSettings = ExecutorSettings()
+    vote: Vote = Vote()
+
+    @model_validator(mode="after")
+    def _has_samples_to_vote_on(self) -> Self:
+        self.vote.require_samples(self.sampling.n)
+        return self
 
     @model_validator(mode="after")
     def _has_one_way_to_spread_its_work(self) -> Self:
@@ -59,7 +67,7 @@ class Job(DecoderSettings, Recipe):
         """Return the job whose tokens this one's equal up to its first intervention."""
         plain = {"policy": Vanilla(), "detector": ECusum(), "score": Score(), "monitor": True}
         reasoning = self.reasoning.changed(budget=None)
-        return self.changed(**plain, reasoning=reasoning, exit=self.exit.recording())
+        return self.changed(**plain, reasoning=reasoning, exit=self.exit.recording(), vote=Vote())
 
     def items(self) -> list[Item]:
         if self.command == "serve":  # Its `data` is only there to calibrate on.
@@ -73,6 +81,8 @@ class Job(DecoderSettings, Recipe):
     def record(self, items: list[Item]) -> dict[str, Any]:
         """Return the resolved config, with a digest that notices a data file's change."""
         rows = [[i.id, i.question, i.gold, i.grader, *["chat"] * bool(i.messages)] for i in items]
+        if is_own(self.data.grader):
+            rows.append([repr(item.row) for item in items])
         return {**self.model_dump(mode="json"), "rules": RULES, "items_digest": digest(rows)}
 
 

@@ -116,6 +116,12 @@ class RayExecutor:
             "fallbacks": {k: v for runtime in runtimes for k, v in runtime["fallbacks"].items()},
         }
 
+    spare_seats = 0
+
+    def withdraw(self, index: int) -> int:
+        """A worker's sequence runs to its end, and its cost is not known before."""
+        return 0
+
     def describe(self) -> dict[str, Any]:
         return self._runtime
 

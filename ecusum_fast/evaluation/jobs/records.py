@@ -13,7 +13,7 @@ from ecusum_fast.traces.schema import Outcome
 from ecusum_fast.traces.storage import configs
 from ecusum_fast.traces.storage.configs import package_versions
 from ecusum_fast.traces.storage.formats import read_document, write_document
-from ecusum_fast.traces.store import REMOTE_COUNTS, TraceStore
+from ecusum_fast.traces.store import REMOTE_COUNTS, STEP_COUNTS, TraceStore
 
 _ALWAYS_SHOWN = "temperature", "max_new_tokens"
 
@@ -31,6 +31,8 @@ def describe_control(job: Job, promise: Promise | None) -> str:
         parts.append(f"exit={job.exit.name} probes the reasoning")
     if job.reasoning.budget is not None:
         parts.append(f"reasoning is closed after {job.reasoning.budget} tokens")
+    if job.vote.is_on:
+        parts.append(f"vote={job.vote.name} stops an item's samples")
     if job.policy.name == "vanilla":
         parts.insert(0, "vanilla" + ", and the monitor only records" * job.monitor)
     usual = Sampling(temperature=1, min_p=0)
@@ -93,9 +95,9 @@ def write_summary(job: Job, out: Path, outcomes: list[Outcome], **more: Any) -> 
         "seed": job.seed,
         **more,
         "extraction": job.data.extraction,
-        **summarise(outcomes, seconds),
+        **summarise(outcomes, seconds, job.vote),
         "wall_seconds": wall_seconds,
-        **{name: count for name, count in counts.items() if name not in REMOTE_COUNTS},
+        **{name: counts[name] for name in STEP_COUNTS},
         **starts[-1]["runtime"],
         "fallbacks": {k: v for start in starts for k, v in start["runtime"]["fallbacks"].items()},
     }

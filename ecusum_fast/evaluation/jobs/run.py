@@ -3,21 +3,24 @@
 import logging
 import time
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ecusum_fast.control.calibration.bounds import Promise
 from ecusum_fast.evaluation.jobs import folder, records
 from ecusum_fast.evaluation.jobs.executors import executor_for
-from ecusum_fast.evaluation.jobs.grades import grade_columns
+from ecusum_fast.evaluation.jobs.grades import Grading
 from ecusum_fast.evaluation.jobs.interrupts import held_signals
 from ecusum_fast.evaluation.jobs.job import Job
 from ecusum_fast.evaluation.jobs.progress import progress_bar
+from ecusum_fast.evaluation.jobs.requests import Remainder
 from ecusum_fast.evaluation.jobs.resuming import as_begun, require_same_rules
 from ecusum_fast.evaluation.jobs.saving import Saver
 from ecusum_fast.evaluation.jobs.tags import warn_of_an_idle_budget
-from ecusum_fast.scheduling.sequence import Request
+from ecusum_fast.scheduling.voting import Voting
+from ecusum_fast.tasks.grading.own import is_own
 from ecusum_fast.tasks.problems.items import Item
 from ecusum_fast.tasks.problems.prompts import encode_item
 from ecusum_fast.traces.storage import configs
@@ -30,44 +33,32 @@ SAVE_SECONDS = 2.0
 SAVE_TRACES = 256
 
 
-def _complete(trace: Trace, item: Item, job: Job) -> Trace:
-    trace.prompt, trace.gold = item.question, item.gold
-    if item.gold is not None:
-        vars(trace).update(grade_columns(item.grader, job.data.extraction, **vars(trace)))
-    if trace.error:
-        logger.warning("item %s failed: %s", item.id, trace.error)
-    return trace
+@dataclass(frozen=True)
+class Portion:
+    """It asks for only some of a job's items, in an order of its own, until `is_enough`.
+
+    `note` gets each graded trace, on the thread that saves them.
+    """
+
+    numbers: Sequence[int]  # the items' places in the job
+    note: Callable[[Trace], None] = lambda trace: None
+    is_enough: Callable[[], bool] = lambda: False
 
 
-def decode_all(steps: Iterator[list[Trace]], saver: Saver, advance: Callable[[int], None]) -> None:
+def decode_all(
+    steps: Iterator[list[Trace]],
+    saver: Saver,
+    advance: Callable[[int], None],
+    is_enough: Callable[[], bool] = lambda: False,
+) -> None:
     """The clock of `decode_seconds` runs only inside `steps`."""
     with held_signals() as stopping, saver:
-        while not stopping():
+        while not (stopping() or is_enough()):
             start = time.perf_counter()
             if (finished := next(steps, None)) is None:
                 break
             saver.submit(finished, time.perf_counter() - start)
             advance(len(finished))
-
-
-def _requests(
-    job: Job,
-    items: list[Item],
-    prompts: list[array],
-    done: set[int],
-    vanilla: TraceStore | None,
-    chat: bool,
-) -> Iterator[Request]:
-    earlier = vanilla.traces() if vanilla else iter(())  # in this loop's order
-    upcoming = next(earlier, None)
-    for index in range(len(items) * job.sampling.n):
-        (item, sample), trace = divmod(index, job.sampling.n), None
-        if upcoming and (upcoming.item_id, upcoming.sample) == (items[item].id, sample):
-            trace, upcoming = upcoming, next(earlier, None)
-        if index not in done:
-            ids = list(prompts[item])
-            trace = trace if trace and trace.prompt_ids == ids else None
-            yield Request(index, items[item].id, sample, ids, trace, chat=chat)
 
 
 def _vanilla_traces(job: Job, home: Path | None) -> TraceStore | None:
@@ -85,6 +76,69 @@ def _shortened(prompt: str) -> str:
     return prompt if len(prompt) < 1500 else f"{prompt[:300]} [...] {prompt[-1100:]}"
 
 
+def _decode(
+    job: Job,
+    items: list[Item],
+    out: Path,
+    portion: Portion,
+    began: float,
+    vanilla: Path | None = None,
+    promise: Promise | None = None,
+) -> None:
+    """Add what the folder lacks of the portion. The caller holds the folder's lock."""
+    stored = (store := TraceStore(out)).outcomes()
+    remainder = Remainder(job, portion.numbers, stored)
+    if remainder.done:
+        logger.info("%s holds %d of %d sequences already", out, remainder.done, remainder.total)
+    if not remainder.numbers or portion.is_enough():
+        return
+    grading = Grading(items[0].grader, job.data.extraction, items)
+    executor = executor_for(job)
+    vocabulary = executor.vocabulary
+    vocabulary.check_template_args(job.prompting.template_args, job.prompting.chat)
+    prompts = [array("i", encode_item(item, job.prompting, vocabulary)) for item in items]
+    if stored:
+        require_same_rules(job, store, vocabulary.markup(job.reasoning.tags), prompts)
+    shared = _vanilla_traces(job, vanilla)
+    runtime = records.runtime_of(job, executor.describe(), vocabulary)
+    records.note_runtime(out, runtime, resuming=bool(stored))
+    logger.info("%s", records.describe_control(job, promise))
+    first = prompts[portion.numbers[0]]
+    logger.info("The first prompt: %r", _shortened(vocabulary.decode(first, True)))
+    chat = vocabulary.uses_template(job.prompting.chat)
+    requests = remainder.requests(items, prompts, chat, shared, executor.spare_seats)
+    steps = executor.stream(job.recipe, requests, set(map(len, prompts)))
+
+    def answer(trace: Trace) -> str | None:
+        trace.gold = items[trace.index // job.sampling.n].gold
+        return grading.answer(**vars(trace))
+
+    def grade(trace: Trace) -> Trace:
+        item = items[trace.index // job.sampling.n]
+        trace.prompt, trace.gold = item.question, item.gold
+        if item.gold is not None or is_own(item.grader):
+            vars(trace).update(grading(**vars(trace)))
+        if trace.error:
+            logger.warning("item %s failed: %s", item.id, trace.error)
+        portion.note(trace)
+        return trace
+
+    spared: Callable[[], int] = int  # It counts the samples that votes have made needless.
+    if isinstance(requests, Voting):
+        steps, spared = requests.counted(steps, answer, executor.withdraw), requests.take_spared
+    with progress_bar(job.policy.name, remainder.done, remainder.total, executor.activity) as bar:
+        saver = Saver(store, grade, began, SAVE_SECONDS, SAVE_TRACES, executor.activity)
+        decode_all(steps, saver, lambda count: bar(count + spared()), portion.is_enough)
+
+
+def _summarise(job: Job, items: list[Item], out: Path, promise: Promise | None) -> dict[str, Any]:
+    (store := TraceStore(out)).merge()
+    warn_of_an_idle_budget(outcomes := store.outcomes(), job)
+    calibration = promise and promise.for_items([item.question for item in items])
+    grader = items[0].grader
+    return records.write_summary(job, out, outcomes, grader=grader, calibration=calibration)
+
+
 def run_job(
     job: Job,
     out: Path,
@@ -100,36 +154,15 @@ def run_job(
     """
     began, job = time.monotonic(), as_begun(job, out)
     items = job.items()
-    total = len(items) * job.sampling.n
-    with folder.open_run(out, job.record(items), wait) as store:
-        done = {outcome.index for outcome in store.outcomes()}
-        if done:
-            logger.info("%s holds %d of %d sequences already", out, len(done), total)
-        if len(done) < total:
-            executor = executor_for(job)
-            vocabulary = executor.vocabulary
-            vocabulary.check_template_args(job.prompting.template_args, job.prompting.chat)
-            prompts = [array("i", encode_item(i, job.prompting, vocabulary)) for i in items]
-            if done:
-                require_same_rules(job, store, vocabulary.markup(job.reasoning.tags), prompts)
-            shared = _vanilla_traces(job, vanilla)
-            runtime = records.runtime_of(job, executor.describe(), vocabulary)
-            records.note_runtime(out, runtime, resuming=bool(done))
-            logger.info("%s", records.describe_control(job, promise))
-            logger.info("The first prompt: %r", _shortened(vocabulary.decode(prompts[0], True)))
-            chat = vocabulary.uses_template(job.prompting.chat)
-            requests = _requests(job, items, prompts, done, shared, chat)
-            steps = executor.stream(job.recipe, requests, set(map(len, prompts)))
+    with folder.open_run(out, job.record(items), wait):
+        _decode(job, items, out, Portion(range(len(items))), began, vanilla, promise)
+        return _summarise(job, items, out, promise)
 
-            def grade(trace: Trace) -> Trace:
-                return _complete(trace, items[trace.index // job.sampling.n], job)
 
-            with progress_bar(job.policy.name, len(done), total, executor.activity) as advance:
-                saver = Saver(store, grade, began, SAVE_SECONDS, SAVE_TRACES, executor.activity)
-                decode_all(steps, saver, advance)
-        store.merge()
-        warn_of_an_idle_budget(outcomes := store.outcomes(), job)
-        calibration = promise and promise.for_items([item.question for item in items])
-        return records.write_summary(
-            job, out, outcomes, grader=items[0].grader, calibration=calibration
-        )
+def run_portion(job: Job, out: Path, portion: Portion, promise: Promise | None = None) -> None:
+    """Decode a part of a job. Its folder is an unfinished run until it holds every item."""
+    began, items = time.monotonic(), job.items()
+    with folder.open_run(out, job.record(items)) as store:
+        _decode(job, items, out, portion, began, promise=promise)
+        if not Remainder(job, range(len(items)), store.outcomes()).numbers:
+            _summarise(job, items, out, promise)

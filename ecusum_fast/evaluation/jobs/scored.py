@@ -11,7 +11,7 @@ from ecusum_fast.decoder import Decoder
 from ecusum_fast.engine.scoring import Given, score_all
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation.jobs import folder
-from ecusum_fast.evaluation.jobs.grades import grade_columns
+from ecusum_fast.evaluation.jobs.grades import Grading
 from ecusum_fast.evaluation.jobs.job import Job, digest
 from ecusum_fast.evaluation.jobs.progress import progress_bar
 from ecusum_fast.evaluation.jobs.records import note_runtime, runtime_of, write_summary
@@ -72,7 +72,7 @@ def _texts(path: Path, job: Job, vocabulary: Vocabulary) -> Iterator[Labelled]:
 def _with_an_answer(trace: Trace) -> Trace:
     """Read from the text what its row left out. A trace without an answer would get no vote."""
     if trace.gold is not None and None in (trace.answer, trace.correct):
-        graded = grade_columns("math", "careful", **vars(trace))
+        graded = Grading("math", "careful")(**vars(trace))
         given = {key: value for key in graded if (value := getattr(trace, key)) is not None}
         return replace(trace, **graded | given)
     if trace.answer is None and trace.correct is not None:

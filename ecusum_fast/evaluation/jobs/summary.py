@@ -5,9 +5,11 @@ from collections.abc import Callable, Sequence
 from statistics import fmean
 from typing import Any
 
+from ecusum_fast.control.votes import Vote
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation.jobs.rates import item_values, rate_interval
 from ecusum_fast.evaluation.jobs.sampled import at_k
+from ecusum_fast.evaluation.jobs.voted import with_votes
 from ecusum_fast.traces.schema import Outcome
 
 METRICS: dict[str, Callable[[Outcome], float | None]] = {
@@ -43,6 +45,7 @@ def counts_apart(outcomes: Sequence[Outcome]) -> dict[str, int | None]:
         "no_answer": unanswered if graded else None,
         "errors": sum(outcome.error is not None for outcome in outcomes),
         "grading_timeouts": sum(bool(outcome.grading_timed_out) for outcome in outcomes),
+        "grading_errors": sum(outcome.grading_error is not None for outcome in outcomes),
     }
 
 
@@ -57,9 +60,8 @@ def split_failures(outcomes: Sequence[Outcome]) -> dict[str, int]:
 
     One that `policy=stop` ended counts as `truncated` here, since it never came to answer.
     """
-    counts = Counter(
-        _failure(o) for o in outcomes if o.correct is False and not o.grading_timed_out
-    )
+    graded = (o for o in outcomes if not (o.grading_timed_out or o.grading_error))
+    counts = Counter(_failure(o) for o in graded if o.correct is False)
     return {kind: counts[kind] for kind in ("truncated", "looping", "wrong", "error")}
 
 
@@ -80,7 +82,9 @@ def _estimates(outcomes: Sequence[Outcome]) -> dict[str, Any]:
     return figures | {"intervals": intervals}
 
 
-def summarise(outcomes: Sequence[Outcome], seconds: float) -> dict[str, Any]:
+def summarise(
+    outcomes: Sequence[Outcome], seconds: float, vote: Vote | None = None
+) -> dict[str, Any]:
     summary: dict[str, Any] = {"n": len(outcomes)}
     for name, metric in METRICS.items():
         values: list[Any] = [*map(metric, counted(outcomes, name))]
@@ -88,7 +92,7 @@ def summarise(outcomes: Sequence[Outcome], seconds: float) -> dict[str, Any]:
     replies = [outcome.no_reply for outcome in outcomes]
     generated = sum(outcome.generated_tokens for outcome in outcomes)
     reused = sum(outcome.reused_tokens for outcome in outcomes)
-    return summary | {
+    summary |= {
         **(_estimates(outcomes) if outcomes else {}),
         **counts_apart(outcomes),
         "stopped": sum(outcome.finish_reason == "alarm" for outcome in outcomes),
@@ -101,6 +105,7 @@ def summarise(outcomes: Sequence[Outcome], seconds: float) -> dict[str, Any]:
         "reused_tokens": reused,
         "timing_reuses_work": reused > 0,
     }
+    return with_votes(summary, outcomes, vote) if vote and vote.is_on else summary
 
 
 def require_few_errors(name: object, figures: dict[str, Any]) -> None:
@@ -110,4 +115,10 @@ def require_few_errors(name: object, figures: dict[str, Any]) -> None:
             f"{figures['errors']} of the {figures['n']} sequences of {name} ended in an error, "
             f"which is over {MOST_ERRORS:.0%}. The figures leave them out, and each one's trace "
             "has the reason."
+        )
+    if figures["grading_errors"] > MOST_ERRORS * figures["n"]:
+        raise UsageError(
+            f"data.grader gave no verdict on {figures['grading_errors']} of the {figures['n']} "
+            f"traces of {name}, for the reasons above. All are saved, and the figures leave those "
+            "out. Mend the function, and then give it to `regrade`."
         )

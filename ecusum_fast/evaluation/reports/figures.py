@@ -17,6 +17,11 @@ def _plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def _in_legend(text: str) -> str:
+    """A legend leaves out a label that starts with an underscore."""
+    return " " * text.startswith("_") + _plain(text)
+
+
 def _panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, Any]:
     figure = Figure(figsize=(11, height), layout="constrained")
     panels = figure.subplots(rows, columns, squeeze=False, **options)
@@ -33,7 +38,7 @@ def accuracy_figure(rows: Sequence[dict[str, Any]]) -> Figure:
         style = {
             "marker": "os^Dv"[index // 10 % 5],
             "elinewidth": 0.7,
-            "label": _plain(row["name"]),
+            "label": _in_legend(row["name"]),
         }
         hollow = {"markerfacecolor": "white"} if "matched_to" in row else {}
         axes.errorbar(x["value"], y["value"], spans[1], spans[0], **style, **hollow)
@@ -203,4 +208,39 @@ def divergence_figure(result: dict[str, Any]) -> Figure:
     words.axhline(0, color="black", linewidth=0.6)
     words.yaxis.set_major_formatter("{x:+.1%}")
     words.set(ylabel="change in probability")
+    return figure
+
+
+def audit_figure(audit: dict[str, Any]) -> Figure:
+    """Draw accuracy against each cost that is known. Candidates stand relative to the reference."""
+    reference, candidates = audit["reference"], audit["candidates"]
+    rows, base = [reference, *candidates], 100 * reference["accuracy"]["value"]
+    lengths = [key for key in ("mean_tokens", "mean_words") if all(row[key] for row in rows)]
+    costs = {}
+    if all(row["memory_bytes"] for row in rows):
+        costs["memory (GB)"] = [row["memory_bytes"] / 1e9 for row in rows]
+    for key in lengths[:1]:
+        ratios = [1, *(row[key] / row["reference"][key] for row in candidates)]
+        costs[f"{key.removeprefix('mean_')} for each problem"] = [
+            reference[key] * r for r in ratios
+        ]
+    figure, (panels,) = _panels(1, max(1, len(costs)), 3.6, sharey=True)
+    for axes, (title, places) in zip(
+        panels, costs.items() or [("", range(len(rows)))], strict=True
+    ):
+        axes.axhspan(base - 100 * audit["margin"], base, color="#f1f4f6", label="the margin")
+        axes.plot(places[0], base, "k*", markersize=12, label=_in_legend(reference["name"]))
+        for index, (row, place) in enumerate(zip(candidates, places[1:], strict=True)):
+            ends = {end: base + 100 * change for end, change in row["difference"].items()}
+            style = {"color": f"C{index}", "marker": "o", "label": _in_legend(row["name"])}
+            _draw_estimates(axes, [place], [ends], ls="", **style)
+        axes.set_xlabel(title)
+        if title:
+            axes.set_xlim(0, 1.08 * max(places))
+        else:
+            axes.set_xticks([])
+        axes.set_ylim(max(-2, axes.get_ylim()[0]), min(102, axes.get_ylim()[1]))
+    panels[0].set(ylabel="accuracy (%)")
+    handles = panels[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside right upper", frameon=False, fontsize=9)
     return figure

@@ -67,7 +67,11 @@ def _rescorings(path: Path) -> dict[str, dict[str, Any]]:
     files = path / configs.SUMMARY, *sorted(path.glob(f"*/{configs.SUMMARY}"))
     alone = (file for file in files if file.exists() and not (file.parent / "traces").is_dir())
     summaries = {str(file.parent): read_document(file) for file in alone}
-    found = {name: s for name, s in summaries.items() if s.get("command") == "rescore"}
+    found = {
+        name: s
+        for name, s in summaries.items()
+        if s.get("command") == "rescore" and "vote" not in s
+    }
     for name in [name for name, summary in found.items() if "savings" not in summary]:
         logger.warning("%s has no curves yet: repeat its `rescore` to draw them", name)
         del found[name]
@@ -84,7 +88,7 @@ def _divergences(path: Path) -> dict[str, dict[str, Any]]:
     return {name: d for name, d in documents.items() if d.get("command") == "divergence"}
 
 
-def gather(locations: Sequence[str]) -> Material:
+def gather(locations: Sequence[str], names: Sequence[str] | None = None) -> Material:
     material, loose = Material([], {}), []
     for path in (Path(location).expanduser() for location in locations):
         material.divergences |= (compared := _divergences(path))
@@ -107,6 +111,7 @@ def gather(locations: Sequence[str]) -> Material:
             material.calibrations[name] = Calibration(file).document
     material.arms += (arms := runs.group_arms(loose))
     runs.name_arms(material.arms)
+    runs.rename_arms(material.arms, names)
     for arm in arms:
         file = arm.runs[0].path / folder.CALIBRATION / NAME
         if file.exists() and "distributions" in (document := read_document(file)):
@@ -124,7 +129,7 @@ def _vanillas(arms: Sequence[runs.Arm]) -> list[runs.Arm]:
 
 
 def _scored(run: runs.Run, detector: Detector) -> list[Labelled]:
-    healthy = "finished" if run.summary["accuracy"] is None else "correct"
+    healthy = "correct" if run.is_graded else "finished"
     source = {"traces": str(run.path), "score": run.config["score"], "healthy": healthy}
     return list(islice(Corpus(CorpusSettings.parse(source), detector), _FIGURE_TRACES))
 

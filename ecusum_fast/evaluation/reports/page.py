@@ -1,22 +1,19 @@
 """Assemble `report.html`: one file that needs no network."""
 
-import base64
-import io
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import jinja2
 from matplotlib.figure import Figure
 
-from ecusum_fast import __version__
 from ecusum_fast.evaluation.analysis import labels
 from ecusum_fast.evaluation.analysis.comparison import compare_groups, compare_models
 from ecusum_fast.evaluation.analysis.regrading import grade_alike
 from ecusum_fast.evaluation.analysis.runs import Arm, differing_settings
 from ecusum_fast.evaluation.reports import figures
 from ecusum_fast.evaluation.reports.gathering import Material, uncalibrated, unrescored
+from ecusum_fast.evaluation.reports.rendering import embedded, render, save_figure
 from ecusum_fast.evaluation.reports.viewer import viewer_data
 from ecusum_fast.monitor.detectors import ECusum, Martingale
 from ecusum_fast.monitor.synthetic import Simulation, simulate
@@ -28,13 +25,7 @@ _RAN: tuple[str, ...] = "model", "weights", "adapter", "precision", "kv_dtype", 
 _RAN += "backend", "extraction"
 
 
-def _embedded(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="svg", metadata={"Date": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
-
-
-def _heat_maps(arms: list[Arm], rows: list[dict[str, Any]]) -> Iterator[tuple[str, str]]:
+def _heat_maps(arms: list[Arm], rows: list[dict[str, Any]]) -> Iterator[tuple[str, Figure]]:
     """One for each set of arms that differ in mu0 and lambda alone."""
     arms = [arm for arm in arms if not arm.is_shared_baseline]
     by_name, groups = {row["name"]: row for row in rows}, defaultdict(list)
@@ -52,12 +43,12 @@ def _heat_maps(arms: list[Arm], rows: list[dict[str, Any]]) -> Iterator[tuple[st
             for arm in members
         }
         if len(cells) > 1:
-            yield title, _embedded(figures.heat_figure(cells))  # type: ignore[arg-type]
+            yield title, figures.heat_figure(cells)  # type: ignore[arg-type]
 
 
-def _synthetic_check() -> str:
+def _synthetic_check() -> Figure:
     result = simulate(Simulation(), Score(), [Martingale(), ECusum()])
-    return _embedded(figures.synthetic_figure(result))
+    return figures.synthetic_figure(result)
 
 
 def _what_ran(arms: list[Arm]) -> list[dict[str, Any]]:
@@ -87,23 +78,29 @@ def _what_ran(arms: list[Arm]) -> list[dict[str, Any]]:
 
 
 def write_report(
-    material: Material, out: Path, max_traces: int = 120, rows: list[dict[str, Any]] | None = None
+    material: Material,
+    out: Path,
+    max_traces: int = 120,
+    rows: list[dict[str, Any]] | None = None,
+    writes_pdfs: bool = False,
 ) -> Path:
+    """With `writes_pdfs`, each figure but those of exits also gets a file beside the page."""
     arms = material.arms
     grade_alike([run for arm in arms for run in arm.runs])
     rows = rows or compare_groups(arms)
     graded = [row for row in rows if row["accuracy"]]
     calibrations = material.calibrations or uncalibrated(arms)
     summaries = [run.summary for arm in arms for run in arm.runs]
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("ecusum_fast.evaluation.reports"),
-        autoescape=True,
-        trim_blocks=True,
-    )
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    page = environment.get_template("report.html").render(
-        version=__version__,
-        labels=labels,
+    drawn: Counter[str] = Counter()
+
+    def shown(kind: str, figure: Figure) -> str:
+        drawn[kind] += 1
+        if writes_pdfs:
+            save_figure(figure, out / f"{kind}{f'-{drawn[kind]}' * (drawn[kind] > 1)}.pdf")
+        return embedded(figure)
+
+    page = render(
+        "report.html",
         rows=rows,
         is_paired=any("token_overhead" in row for row in rows),
         models=compare_models(arms),
@@ -116,27 +113,27 @@ def write_report(
             for key in ("model", "data", "hardware")
         },
         fallbacks={name for summary in summaries for name in summary["fallbacks"]},
-        accuracy=_embedded(figures.accuracy_figure(graded)) if graded else None,
-        heat_maps=list(_heat_maps(arms, rows)),
+        accuracy=shown("accuracy", figures.accuracy_figure(graded)) if graded else None,
+        heat_maps=[(title, shown("heat", figure)) for title, figure in _heat_maps(arms, rows)],
         calibrations=[
-            (name, values.get("method"), _embedded(figures.calibration_figure(values)))
+            (name, values.get("method"), shown("calibration", figures.calibration_figure(values)))
             for name, values in calibrations.items()
             if values.get("distributions")
         ],
         savings=[
-            (name, result, _embedded(figures.savings_figure(result)))
+            (name, result, shown("savings", figures.savings_figure(result)))
             for name, result in (material.rescorings or unrescored(arms)).items()
             if result["savings"]["detector"]
         ],
         exits=[
-            (name, curves, _embedded(figures.exits_figure(curves)))
+            (name, curves, embedded(figures.exits_figure(curves)))
             for name, curves in material.exits.items()
         ],
         divergences=[
-            (name, result, _embedded(figures.divergence_figure(result)))
+            (name, result, shown("divergence", figures.divergence_figure(result)))
             for name, result in material.divergences.items()
         ],
-        synthetic=_synthetic_check() if material.has_study else None,
+        synthetic=shown("synthetic", _synthetic_check()) if material.has_study else None,
         viewer=viewer_data(arms, max_traces),
     )
     write_text(out / "report.html", page)

@@ -20,6 +20,7 @@ from ecusum_fast.evaluation.jobs.resuming import as_begun
 from ecusum_fast.evaluation.jobs.run import run_job
 from ecusum_fast.evaluation.reports.gathering import CALIBRATIONS, RUNS, gather
 from ecusum_fast.evaluation.reports.page import write_report
+from ecusum_fast.evaluation.reports.tables import write_comparison
 from ecusum_fast.evaluation.study.budgets import fitted_budget, possible_arms
 from ecusum_fast.evaluation.study.plan import RECORDED, Study
 from ecusum_fast.evaluation.study.variants import variants
@@ -167,6 +168,7 @@ def run_study(study: Study, out: Path) -> dict[str, Any]:
             _run_variant(study, models, variant, arms[variant], out)
         material = gather([str(out)])
         rows = compare_groups(material.arms)
-        write_report(material, out, rows=rows)
+        write_report(material, out, rows=rows, writes_pdfs=True)
+        write_comparison(out, rows)
         summary = {"command": "study", "runs": rows, "models": compare_models(material.arms)}
         return write_document(out / configs.SUMMARY, {**summary, "exits": material.exits})

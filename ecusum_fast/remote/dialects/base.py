@@ -8,7 +8,7 @@ from ecusum_fast.remote.messages import Ask, Drawn
 from ecusum_fast.settings import Sampling
 
 Fetch = Callable[..., Any]
-"""It takes a path, and a body for a POST. It returns the reply's JSON."""
+"""It takes a path, and a body for a POST. It returns the reply's JSON, or its text."""
 
 
 class Dialect(ABC):
@@ -48,6 +48,10 @@ class Dialect(ABC):
         `card` is the model's entry in `/v1/models`.
         """
         return card.get("max_model_len"), None
+
+    def takes_seeds(self, fetch: Fetch) -> bool:
+        """Tell whether a request with a seed is safe to send."""
+        return True
 
     def tokenize(self, text: str, fetch: Fetch) -> list[int]:
         body = {"model": self.model, "prompt": text, "add_special_tokens": False}

@@ -49,7 +49,7 @@ class LlamaCpp(Dialect):
             "model": self.model,
             "prompt": ask.token_ids,
             "n_predict": ask.max_tokens,
-            "seed": ask.seed % _RANDOM_SEED,
+            "seed": _RANDOM_SEED if ask.seed is None else ask.seed % _RANDOM_SEED,
             "samplers": ["penalties", "temperature", "top_k", "top_p", "min_p"],
             "top_k": ask.top_k,
             "min_keep": 0,

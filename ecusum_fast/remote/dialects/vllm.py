@@ -1,13 +1,15 @@
 """vLLM's `/v1/completions`, which our own server answers too."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
-from ecusum_fast.remote.dialects.base import Dialect, out_of_range, sampler_fields
+from ecusum_fast.remote.dialects.base import Dialect, Fetch, out_of_range, sampler_fields
 from ecusum_fast.remote.messages import Ask, Drawn, Listing, Refused
 from ecusum_fast.settings import Sampling
 
 _PREFIX = len("token_id:")
+_CPU_BLOCKS = re.compile(r'(?m)^vllm:cache_config_info.*\bblock_size="128"')
 
 
 class Vllm(Dialect):
@@ -52,6 +54,16 @@ class Vllm(Dialect):
 
     def is_last(self, reply: Any) -> bool:
         return any(choice.get("finish_reason") in ("stop", "length") for choice in reply["choices"])
+
+    def takes_seeds(self, fetch: Fetch) -> bool:
+        """The CPU build dies when it reads a seeded request's prompt in pieces, as in release 0.32.
+
+        All that shows that build is its cache's default size of block.
+        """
+        try:
+            return not _CPU_BLOCKS.search(str(fetch("/metrics")))
+        except Refused:
+            return True
 
     def objections(self, sampling: Sampling) -> Iterator[str]:
         yield from out_of_range(sampling, presence_penalty=(-2, 2), frequency_penalty=(-2, 2))

@@ -12,7 +12,7 @@ from ecusum_fast.tasks.grading.passages import read_final
 from ecusum_fast.tasks.grading.values import read_value
 from ecusum_fast.tasks.reading.limits import ANSWER_CHARACTERS
 
-_same = lru_cache(65_536)(same_answer)
+are_alike = lru_cache(65_536)(same_answer)
 
 
 def _choice(answer: str) -> str | None:
@@ -31,7 +31,7 @@ class Final(NamedTuple):
             return self.answer is not None
         if self.is_choice:
             return gold_letter(answer[:ANSWER_CHARACTERS]) != self.answer
-        return not _same(answer, self.answer)
+        return not are_alike(answer, self.answer)
 
     @classmethod
     def of(cls, answer: str | None) -> "Final":

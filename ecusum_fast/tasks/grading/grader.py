@@ -68,7 +68,7 @@ class Verdict(NamedTuple):
     grading_timed_out: bool = False
 
 
-def _read(
+def read_answer(
     text: str, gold: str, grader: Grader, extraction: Extraction, truncated: bool
 ) -> tuple[str | None, Callable[[str | None, str], bool]]:
     """Return the answer that the text gives, and the comparison that suits the gold."""
@@ -98,7 +98,7 @@ def judge(
     truncated: bool = False,
 ) -> Verdict:
     """Return the answer that `text` gives, and whether it is right."""
-    answer, compare = _read(text, gold, grader, extraction, truncated)
+    answer, compare = read_answer(text, gold, grader, extraction, truncated)
     try:
         return Verdict(answer, compare(answer, gold))
     except GradingTimeoutError:

@@ -2,11 +2,10 @@
 
 import logging
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ecusum_fast.errors import UsageError
-from ecusum_fast.tasks.grading.grader import Grader
 from ecusum_fast.tasks.problems.answers import cell_text
 from ecusum_fast.tasks.problems.columns import CONTEXT, ID
 from ecusum_fast.tasks.problems.tables import Table, structured
@@ -23,8 +22,9 @@ class Item:
     id: str
     question: str
     gold: str | None = None
-    grader: Grader = "math"
+    grader: str = "math"  # a `Grader`, or the name of the user's own function
     messages: Messages | None = None  # the prompt, if it is a chat; `question` is then its text
+    row: dict[str, Any] = field(default_factory=dict, compare=False)  # as its file has it
 
     @classmethod
     def asking(cls, item_id: str, prompt: Any, where: str = "the prompt") -> "Item":

@@ -6,13 +6,14 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from ecusum_fast.errors import UsageError
 from ecusum_fast.settings.base import Settings
-from ecusum_fast.tasks.grading.grader import Extraction, Grader
+from ecusum_fast.tasks.grading.grader import Extraction
+from ecusum_fast.tasks.grading.own import checked_name, is_own
 from ecusum_fast.tasks.problems import choices, folders, tables
 from ecusum_fast.tasks.problems.answers import check_gradable, read_golds
 from ecusum_fast.tasks.problems.choices import AnswerFormat, Options
@@ -30,6 +31,7 @@ from ecusum_fast.tasks.problems.items import (
     without_totals,
 )
 from ecusum_fast.tasks.problems.tables import Table
+from ecusum_fast.tasks.reading.json_records import with_numbers
 
 logger = logging.getLogger(__name__)
 
@@ -59,7 +61,7 @@ class DataSettings(Settings):
     encoding: str | None = None
     sheet: str | None = None
     decimal: Literal["auto", "point", "comma"] = "auto"
-    grader: Grader = "math"
+    grader: Annotated[str, AfterValidator(checked_name)] = "math"
     extraction: Extraction = "careful"
     choices_column: str | None = None  # "none" passes over such a column
     context_column: str | None = None  # a story that goes before the question; "none" for none
@@ -108,7 +110,7 @@ def _open(settings: DataSettings, question: Role) -> Table:
     return tables.joined(parts, location)
 
 
-def _graded(items: list[Item], golds: list[str], grader: Grader) -> list[Item]:
+def _graded(items: list[Item], golds: list[str], grader: str) -> list[Item]:
     return [replace(item, gold=g, grader=grader) for item, g in zip(items, golds, strict=True)]
 
 
@@ -161,6 +163,8 @@ def _read(table: Table, question: Role, settings: DataSettings, graded: bool) ->
     if options := choices.read_choices(table, used, chosen=bool(s.choices_column)):
         items = list(map(choices.ask_with, items, options))
     used = used if options else []
+    if is_own(s.grader):  # The function reads the whole row, so no column need be an answer.
+        return items
     if graded:
         used.append(_answer_column(table, s, used))
         items = _with_golds(items, table, used[-1], options, s)
@@ -178,10 +182,14 @@ def _all_items(settings: DataSettings, seed: int | None, graded: bool) -> tuple[
     if not table.rows:
         raise UsageError(f"{table.source} holds no rows")
     if seed is None:
-        return table.source, _read(table, question, settings, graded)
-    questions = column_text(table, question.require(table.columns, table.source))
-    items = list(map(Item, read_ids(table, settings.ids), questions))
-    return table.source, choices.shuffled_gpqa(table, items, seed)
+        items = _read(table, question, settings, graded)
+    else:
+        questions = column_text(table, question.require(table.columns, table.source))
+        items = list(map(Item, read_ids(table, settings.ids), questions))
+        items = choices.shuffled_gpqa(table, items, seed)
+    own: dict[str, Any] = {"grader": settings.grader} if graded and is_own(settings.grader) else {}
+    rows = (with_numbers(row) for _, row in table.rows)  # A last one of totals has no item.
+    return table.source, [replace(i, row=row, **own) for i, row in zip(items, rows, strict=False)]
 
 
 _reader = _all_items

@@ -14,6 +14,19 @@ from ecusum_fast.tasks.reading.messages import is_messages
 _START = re.compile(r"\S")
 
 
+class AsWritten(str):
+    """It is a decimal number of a JSON file, in the digits that the file gives it."""
+
+
+def with_numbers(value: Any) -> Any:
+    """Return the value with floats in the place of every `AsWritten`."""
+    if isinstance(value, dict):
+        return {key: with_numbers(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(with_numbers, value))
+    return float(value) if isinstance(value, AsWritten) else value
+
+
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     record: dict[str, Any] = {}
     for key, value in pairs:
@@ -37,7 +50,9 @@ def _too_deep(value: Any) -> bool:
 
 def read_json_values(text: str, path: Path, literal: bool = False) -> Iterator[tuple[int, Any]]:
     """List each top-level value and its first line. `literal` keeps decimals as written."""
-    decoder = json.JSONDecoder(object_pairs_hook=_unique, parse_float=str if literal else None)
+    decoder = json.JSONDecoder(
+        object_pairs_hook=_unique, parse_float=AsWritten if literal else None
+    )
     counted, end, line = 0, 0, 1
     while match := _START.search(text, end):
         line, counted = line + text.count("\n", counted, match.start()), match.start()

@@ -23,6 +23,7 @@ _ADDED_GROUPS: dict[str, dict[str, Any]] = {
     "reasoning": {"tags": "auto", "budget": None},
     "exit": {"name": "none"},
     "remote": {"url": None},
+    "vote": {"name": "none"},
 }
 _ADDED_TO_ENDINGS = {"reply_tokens": 1024, "loop_tokens": 512}
 

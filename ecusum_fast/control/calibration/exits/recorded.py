@@ -9,6 +9,7 @@ from ecusum_fast.monitor.quality import Labelled
 from ecusum_fast.policies.exits.probe import Probe
 from ecusum_fast.tasks.grading.final import Final, read_own
 from ecusum_fast.tasks.grading.grader import Extraction, Grader, graded_text, judge
+from ecusum_fast.tasks.grading.own import is_own
 from ecusum_fast.traces.importing import Imported
 from ecusum_fast.traces.trace import CUT_SHORT, Trace
 
@@ -59,7 +60,8 @@ class Recorded:
         end = trace.reasoning_spans[-1][1] if trace.reasoning_spans else len(trace.token_ids)
         tokens = trace.generated_tokens - trace.probe_tokens
         is_right = _grading(trace.gold, grader, extraction)
-        return cls(trace.item_id, tokens, end, trace.probes, final, trace.correct, is_right)
+        correct = None if is_own(grader) else trace.correct  # No stored run may import its grader.
+        return cls(trace.item_id, tokens, end, trace.probes, final, correct, is_right)
 
     @classmethod
     def of_row(cls, row: Imported) -> "Recorded":
