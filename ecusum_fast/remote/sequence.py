@@ -76,7 +76,8 @@ class RemoteSequence:
         slot, dialect = seat if server.slots else None, server.dialect
         if (prompt := self._probe_prompt) is not None:
             count = min(self._probe_end - len(prompt), dialect.probe_segment_tokens)
-            return None if self.probe else Ask(list(prompt), count, 0.0, listed=1, slot=slot)
+            seed = 0 if server.takes_seeds else None
+            return None if self.probe else Ask(list(prompt), count, 0.0, seed, listed=1, slot=slot)
         if self.stream:
             return None
         transcript, rules = self._transcript, self.controller.rules

@@ -90,7 +90,10 @@ def _graded(row: Row) -> Graded:
 
 
 def _table_rows(path: Path) -> Iterator[Placed]:
-    table = read_file(path, Role("item_id", (" ".join(ITEM_KEYS),)), None, None)
+    try:
+        table = read_file(path, Role("item_id", (" ".join(ITEM_KEYS),)), None, None)
+    except UsageError as error:  # No setting names this column, as one does in a problem file.
+        raise UsageError(str(error).partition(" Name the right one")[0]) from None
     for place, cells in table.rows:
         values: dict[str, Any] = {name: cells.get(name) for name in table.columns}
         try:

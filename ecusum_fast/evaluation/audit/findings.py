@@ -77,8 +77,8 @@ def _causes(reference: Side, candidate: Side, items: Sequence[str]) -> dict[str,
         worse = candidate if gain < 0 else reference
         causes = [sample.cause for sample in worse.items[item] if sample.cause]
         for cause in causes:
-            parts[cause] += gain / len(causes) / len(items)
-    return parts
+            parts[cause] += gain / len(causes)
+    return {cause: total / len(items) for cause, total in parts.items()}
 
 
 def _symptom(found: dict[str, Any]) -> str | None:

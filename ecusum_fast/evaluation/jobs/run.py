@@ -45,6 +45,15 @@ class Portion:
     is_enough: Callable[[], bool] = lambda: False
 
 
+def _complete(trace: Trace, item: Item, grading: Grading) -> None:
+    """Give the trace its problem and its grade."""
+    trace.prompt, trace.gold = item.question, item.gold
+    if item.gold is not None or is_own(item.grader):
+        vars(trace).update(grading(**vars(trace)))
+    if trace.error:
+        logger.warning("item %s failed: %s", item.id, trace.error)
+
+
 def decode_all(
     steps: Iterator[list[Trace]],
     saver: Saver,
@@ -114,12 +123,7 @@ def _decode(
         return grading.answer(**vars(trace))
 
     def grade(trace: Trace) -> Trace:
-        item = items[trace.index // job.sampling.n]
-        trace.prompt, trace.gold = item.question, item.gold
-        if item.gold is not None or is_own(item.grader):
-            vars(trace).update(grading(**vars(trace)))
-        if trace.error:
-            logger.warning("item %s failed: %s", item.id, trace.error)
+        _complete(trace, items[trace.index // job.sampling.n], grading)
         portion.note(trace)
         return trace
 
