@@ -5,6 +5,7 @@ defaults:
   - base/exit
   - base/calibration
   - base/vote
+  - base/rescue
   - model: r1_distill_1_5b
   - sampling: paper
   - data: file

@@ -15,5 +15,6 @@ defaults:
 command: rescore
 # detector.mu0, detector.lambda, detector.tau and exit.delta may each be a list.
 calibration: null
+rescue: null  # a second model's traces of the same items, which take the place of alarmed ones
 exit:
   gap: null  # a run's own, and 128 for imported traces

@@ -15,6 +15,7 @@ traces: ???  # a JSON Lines file with each trace's prompt, or a run's folder
 precision: auto
 backend: auto
 device: auto
+plain_scores: false  # keep the plain softmax's entropy and log-probability, as MGT-B's replay needs
 prompting:
   template: "{question}"
   system: null

@@ -3,6 +3,7 @@ defaults:
   - base/decoding
   - base/monitor
   - base/exit
+  - base/rescue
   - model: r1_distill_1_5b
   - sampling: paper
   - data: gsm8k

@@ -12,6 +12,7 @@ from typing import Any
 from ecusum_fast.control.calibration.automatic import AUTO, fitted_on_prompts
 from ecusum_fast.control.calibration.bounds import tokenizer_fingerprint
 from ecusum_fast.control.calibration.file import Calibration, Origin
+from ecusum_fast.control.calibration.lots import with_lots
 from ecusum_fast.control.named import named_control
 from ecusum_fast.control.votes import Vote
 from ecusum_fast.engine.capacity import token_bytes
@@ -23,12 +24,13 @@ from ecusum_fast.engine.models.source import Source
 from ecusum_fast.engine.scoring import PLAIN_SAMPLING, score_all
 from ecusum_fast.engine.startup import Engine
 from ecusum_fast.errors import UsageError, unknown
-from ecusum_fast.monitor.detectors import Detector, named_detector
-from ecusum_fast.policies import Policy, Vanilla, named_policy
+from ecusum_fast.monitor.detectors import Detector, Random, named_detector
+from ecusum_fast.policies import Policy, Rescue, Vanilla, named_policy
 from ecusum_fast.policies.exits.settings import Exit
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.remote.engine import RemoteEngine
 from ecusum_fast.scheduling.generation import Generation
+from ecusum_fast.scheduling.rescue import Rescuer, Resume
 from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.scheduling.voting import Voting
 from ecusum_fast.settings import (
@@ -261,6 +263,9 @@ class Decoder:
         exit: str | Exit | None = None,
         vote: str = "none",
         vote_delta: float = 0.05,
+        plain_scores: bool = False,
+        rescue: "Decoder | None" = None,
+        rescue_resume: Resume = "change_point",
         **settings: Any,
     ) -> Iterator[Trace]:
         """Decode `n` samples of each prompt, and yield each trace as it finishes.
@@ -277,15 +282,21 @@ class Decoder:
         once their vote is settled. Then only the samples that counted come back, each with its
         `answer`.
 
+        `rescue` is a second decoder, which takes each sequence that alarms, once all others are
+        done. It goes on from the change point, or with `rescue_resume="start"` from the prompt.
+
         `control` gives the policy, the detector and the exit where those are not given. It is
-        "vanilla" by default, and "paper" if a detector, one of those fields or a calibration is.
+        "vanilla" by default, "rescue" if that is given, and else "paper" if a detector, one of
+        those fields or a calibration is.
         `calibration` is a file, or "auto" to fit one on `calibration_prompts` first, as "guard" and
         "commit" do. `exit="probe"` without a threshold fits itself on them too.
         """
         paper = named_control("paper")
         fields = {*type(paper.policy).model_fields, *type(paper.detector).model_fields}
         is_named = detector or calibration or not fields.isdisjoint(settings)
-        chosen = named_control(control or ("paper" if is_named else "vanilla"))
+        chosen = named_control(
+            control or ("rescue" if rescue else "paper" if is_named else "vanilla")
+        )
         preset = sampling_preset(sampling) if isinstance(sampling, str) else dict(sampling)
         exiting = _exit_from(chosen.exit, exit, settings)
         groups = _distribute(
@@ -299,6 +310,7 @@ class Decoder:
         )
         reasoning = {"tags": reasoning_tags, "budget": thinking_budget}
         groups |= {"seed": seed, "monitor": monitor, "reasoning": reasoning, "exit": exiting}
+        groups |= {"detector": with_lots(groups["detector"]), "plain_scores": plain_scores}
         recipe = Recipe.parse(groups)
         voting = Vote.parse({"name": vote, "delta": vote_delta}, "vote")
         voting.require_samples(recipe.sampling.n)
@@ -310,7 +322,15 @@ class Decoder:
         names = item_names(item_ids, len(listed))
         encoded = list(map(encoder.prompt, listed))
         others = list(map(encoder.prompt, as_list(calibration_prompts)))
+        if isinstance(recipe.policy, Rescue) != isinstance(rescue, Decoder):
+            raise UsageError("the policy rescue needs rescue=DECODER, and no other takes one")
+        if rescue:
+            theirs = Encoder(rescue.vocabulary, chat, system, template_args, date)
+            rescuer = Rescuer(rescue.start, rescue.vocabulary, bool(rescue.remote), rescue_resume)
+            rescuer.require_possible(recipe, voting, self.vocabulary, all(map(text_of, listed)))
+            own_prompts = list(map(theirs.prompt, listed))
         alarm = calibration == AUTO or (calibration is None and chosen.calibrates)
+        alarm &= not isinstance(recipe.detector, Random)
         if alarm or (calibration is None and recipe.exit.needs_calibration):
             own = {tuple(prompt.ids) for prompt in encoded}
             others = [prompt for prompt in others if tuple(prompt.ids) not in own]
@@ -331,7 +351,10 @@ class Decoder:
             trace.prompt = text_of(listed[trace.index // recipe.sampling.n])
             return trace
 
-        return map(with_prompt, self._decode(recipe, encoded, names, voting))
+        traces = self._decode(recipe, encoded, names, voting)
+        return map(
+            with_prompt, rescuer.completed(traces, recipe, own_prompts) if rescue else traces
+        )
 
     def score(
         self,
@@ -346,6 +369,7 @@ class Decoder:
         sampling: str | Sampling | None = None,
         detector: str | Detector = "ecusum",
         score: Score | None = None,
+        plain_scores: bool = False,
         **settings: Any,
     ) -> list[Trace]:
         """Return a trace of each continuation, as if its tokens had been drawn after its prompt.
@@ -369,7 +393,9 @@ class Decoder:
         )
         encoder = Encoder(self.vocabulary, chat, system, template_args, date)
         given = encoder.pairs(prompts, continuations, item_ids)
-        generation = self.start(Recipe.parse(groups | {"policy": Vanilla()}))
+        generation = self.start(
+            Recipe.parse(groups | {"policy": Vanilla(), "plain_scores": plain_scores})
+        )
         return sorted(score_all(generation, given), key=lambda trace: trace.index)
 
     def _require_weights(self, method: str) -> None:

@@ -20,6 +20,12 @@ class Recipe(Settings):
     exit: Exit = Exit()
     seed: int = 0
     monitor: bool = True  # off, the scores are recorded as 0
+    plain_scores: bool = False  # on, they are measured even if the detector does not read them
+
+    @property
+    def measures_plain(self) -> bool:
+        """Tell whether each token gets the plain softmax's entropy and log-probability."""
+        return self.plain_scores or (self.monitor and self.detector.needs_plain)
 
     @model_validator(mode="before")
     @classmethod

@@ -8,9 +8,14 @@ from omegaconf import DictConfig
 
 from bench.measure import Measurement, interleave
 from ecusum_fast.monitor.detectors import BUILT_IN
+from ecusum_fast.monitor.detectors.packed import pack
 from ecusum_fast.monitor.watch import DetectorWatch, Watch, score_column
 
-SCORES = [0.7, -0.5, 0.1, 0.3, 0.24, 0.0, 0.0]
+SCORES = [0.7, -0.5, 0.1, 0.3, 0.24, 0.0, 0.0, 0.9, -0.6]
+TABLES = {
+    "mgtb": {"table": [pack(np.linspace(0, 1, 5000))] * 5},
+    "random": {"table": [pack([0.5, 5000, 100])]},
+}
 
 
 def _follow(watch: Watch, tokens: list[int], start: int, end: int) -> None:
@@ -29,6 +34,7 @@ def run(config: DictConfig) -> Iterator[Measurement]:
     for name, detector in BUILT_IN.items():
         if score_column(detector):
             continue
+        detector = detector.changed(**TABLES.get(name, {}))
         contenders: dict = {}
         for position in suite.positions:
             _follow(watch := DetectorWatch(detector, length), tokens, 0, position)

@@ -8,6 +8,7 @@ backend: auto    # triton, cpu or reference
 device: auto     # cpu, cuda, cuda:1, ...
 seed: 0
 monitor: true
+plain_scores: false  # keep the plain softmax's entropy and log-probability, as MGT-B's replay needs
 prompting:
   template: null  # text with {question} in it
   system: null

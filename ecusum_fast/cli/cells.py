@@ -25,7 +25,7 @@ def planned_cell(job: Job, automatic: AutoCalibration | None) -> Cell:
 
 
 def _begun_cells(sweep: Path) -> dict[str, Cell]:
-    paths = (path for path in sorted(sweep.glob("[0-9]*")) if TraceStore(path).files)
+    paths = (path for path in sorted(sweep.glob("[0-9]*")) if TraceStore(path).is_begun)
     return {
         path.name: flatten(comparable(configs.read_config(path) | was_asked_for(path)))
         for path in paths

@@ -12,6 +12,7 @@ from ecusum_fast.cli.sweeps import varies_control
 from ecusum_fast.control.calibration.automatic import AUTO
 from ecusum_fast.control.calibration.bounds import Promise, tokenizer_fingerprint
 from ecusum_fast.control.calibration.file import Calibration, Origin
+from ecusum_fast.control.calibration.lots import with_lots
 from ecusum_fast.engine.models import hub
 from ecusum_fast.errors import UsageError, unknown
 from ecusum_fast.evaluation.analysis.sweep import write_cells
@@ -20,13 +21,15 @@ from ecusum_fast.evaluation.jobs.executors import require_keepable_job
 from ecusum_fast.evaluation.jobs.false_alarms import warn_of_false_alarms
 from ecusum_fast.evaluation.jobs.held_out import AutoCalibration
 from ecusum_fast.evaluation.jobs.job import Job
+from ecusum_fast.evaluation.jobs.rescue_settings import RescueSettings
 from ecusum_fast.evaluation.jobs.resuming import as_begun
 from ecusum_fast.evaluation.jobs.run import run_job
+from ecusum_fast.evaluation.jobs.second_pass import check_second_model
 from ecusum_fast.evaluation.jobs.sharing import SHARED, vanilla_folder
 from ecusum_fast.evaluation.jobs.summary import METRICS
 from ecusum_fast.evaluation.jobs.tags import check_tags, vocabulary_alone
 from ecusum_fast.evaluation.study.plan import Study
-from ecusum_fast.monitor.detectors import Detector, ECusum
+from ecusum_fast.monitor.detectors import Detector, ECusum, Random
 from ecusum_fast.policies import ECusumPolicy, Vanilla
 from ecusum_fast.settings import ModelSettings
 from ecusum_fast.settings.base import Settings
@@ -107,6 +110,15 @@ def _with_calibration(job: Job, calibration: Calibration) -> tuple[Job, Promise]
     return calibration.use(job, Origin.of(*made, server), tokenizer)
 
 
+def _with_its_parts(job: Job, in_sweep: bool) -> Job:
+    """Give alarms by lot their lots. In a sweep, `rescue` is for those cells alone that rescue."""
+    if job.rescue != RescueSettings() and not job.rescues:
+        if not in_sweep:
+            raise UsageError("the keys of `rescue` act only under control=rescue: add that")
+        job = job.changed(rescue=RescueSettings())
+    return job.changed(detector=with_lots(job.detector))
+
+
 def parse_job(
     command: str, config: dict[str, Any], overrides: Sequence[str], sweep: Path | None
 ) -> Parsed:
@@ -119,7 +131,11 @@ def parse_job(
         config["policy"] = _papers_policy(config) if names_control(config, overrides) else Vanilla()
     source, sharing = config.pop("calibration"), _Sharing.take(config)
     automatic = AutoCalibration.parse(config.pop("auto_calibration", {}), "auto_calibration")
-    job = Job.parse({**config, "command": command})
+    job = _with_its_parts(Job.parse({**config, "command": command}), in_sweep=sweep is not None)
+    if source == AUTO and isinstance(job.detector, Random):
+        source = None  # A control has asked for it, and lots have no threshold to fit.
+    if source is None and job.monitor:
+        job.detector.require_ready()
     if any("\\n" in string for string in job.sampling.stop):
         logger.warning(
             "sampling.stop holds a backslash and an n. For a line break, put a real one between "
@@ -151,6 +167,7 @@ class Preflight:
 
     def __init__(self) -> None:
         self.cells: list[Cell] = []
+        self.wants_plain_scores = False
         self._checked: set[Any] = set()
 
     def check(self, config: dict[str, Any], overrides: Sequence[str], sweep: Path) -> None:
@@ -170,6 +187,8 @@ class Preflight:
                 check_tags(job)
                 self._checked.add(needs)
             require_keepable_job(job)
+            check_second_model(job)
+            self.wants_plain_scores |= job.measures_plain and command != "study"
         cell = planned_cell(job, automatic)  # It reads the problems, once for all the jobs.
         self.cells += [cell] if command != "study" else []
         if automatic and automatic.otherwise == "refuse":
@@ -184,12 +203,14 @@ def run_from_config(
     if automatic:
         if not (out / configs.SUMMARY).exists():
             require_keepable_job(job)
+            check_second_model(job)
         job = automatic.calibrated(job, out, sweep)
         promise = Calibration(out / folder.CALIBRATION).promise(job, [])
     reuses = sweep and may_reuse and varies_control(sweep) and not job.vote.is_on
     shared = vanilla_folder(sweep, job) if sweep and reuses else None
     summary = run_job(job, out, shared, promise=promise)
-    if vanilla := (out if job.policy.name == "vanilla" else shared):
+    vanilla = out if job.policy.name == "vanilla" else shared
+    if vanilla and not isinstance(job.detector, Random):
         warn_of_false_alarms(TraceStore(out).outcomes(), TraceStore(vanilla).outcomes(), job)
     if sweep:
         write_cells(sweep)

@@ -12,7 +12,7 @@ from hydra.core.override_parser.types import Override
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
-from ecusum_fast.cli.cells import Cell, assign_folders, forget_folders
+from ecusum_fast.cli.cells import assign_folders, forget_folders
 from ecusum_fast.cli.display import print_table
 from ecusum_fast.cli.jobs import Preflight
 from ecusum_fast.cli.overrides import Refusal
@@ -22,6 +22,7 @@ from ecusum_fast.evaluation.analysis.comparison import compare_groups
 from ecusum_fast.evaluation.analysis.labels import headline
 from ecusum_fast.evaluation.analysis.runs import group_arms, name_arms, shared_baselines
 from ecusum_fast.evaluation.analysis.sweep import finished_cells
+from ecusum_fast.evaluation.jobs.sharing import want_plain_scores
 
 _CHANGES = "accuracy_difference", "token_overhead"
 
@@ -55,7 +56,7 @@ def _cells(config: DictConfig) -> Iterator[tuple[list[str], list[str]]]:
         yield list(cell), [line for line, axis in zip(cell, axes, strict=True) if len(axis) > 1]
 
 
-def _check(config: DictConfig) -> list[Cell]:
+def _check(config: DictConfig) -> Preflight:
     loader, preflight = GlobalHydra.instance().config_loader(), Preflight()
     for overrides, swept in _cells(config):
         try:
@@ -67,7 +68,7 @@ def _check(config: DictConfig) -> list[Cell]:
             raise UsageError(
                 f"in the cell {' '.join(swept)}: {error}" if swept else error
             ) from None
-    return preflight.cells
+    return preflight
 
 
 def _print_grid(sweep: Path) -> None:
@@ -86,7 +87,10 @@ def _print_grid(sweep: Path) -> None:
 class SweepPlanner(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         try:
-            cells, sweep = _check(config), Path(config.hydra.sweep.dir)
+            preflight, sweep = _check(config), Path(config.hydra.sweep.dir)
+            cells = preflight.cells
+            if preflight.wants_plain_scores:
+                want_plain_scores(sweep)
             forget_folders(sweep)
             if is_search(config):
                 prepare_search(config)

@@ -20,6 +20,7 @@ _CONTROL = *CONTROL_KEYS, "calibration", "auto_calibration", "control"
 _TAKES_TEXT = re.compile(
     r"\+*(prompts?|names?|by|out|traces|runs|samples|tokenizer|calibration|sampling\.stop"
     r"|prompting\.(system|template)|model\.(path|revision|file|config|adapter)|policy\.(marker|words)"
+    r"|rescue(\.(path|revision|file|remote_model))?|detector\.(like|lengths)"
     r"|exit\.words|words|data\.(path|subset|split|sheet|\w+_column))="
 )
 # Hydra reads these as numbers or truth values. The first alternatives skip what is in quotes.
@@ -39,7 +40,7 @@ def _accepted(override: str) -> str:
     if _TAKES_TEXT.match(override) and "${" not in override:
         override = _NOT_TEXT.sub(lambda found: f"'{found[1]}'" if found[1] else found[0], override)
     override = re.sub(r"^\+?(?=prompting\.template_args[.=])", "++", override)
-    override = re.sub(r"^(?=arms\.(?:commit|guard|paper)\.\w+\.)", "++", override)
+    override = re.sub(r"^(?=arms\.(?:commit|guard|paper|mgtb|rescue)\.\w+\.)", "++", override)
     return re.sub(r"^\+(?=sampling=\w)", "", override)
 
 

@@ -33,6 +33,9 @@ class SetSampling:
     penalty: float  # It comes off the logits of the policy's `penalised_words`.
     block_until: int = 0  # Before this position, no token may repeat an n-gram of the window.
     block_ngram: int = 4
+    temperature: float | None = None  # None is the recipe's, as it is for the penalty.
+    repetition_penalty: float | None = None
+    banned: tuple[tuple[int, ...], ...] = ()  # No token may complete one of these n-grams.
 
 
 @dataclass(frozen=True)

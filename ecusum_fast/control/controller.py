@@ -17,7 +17,7 @@ from ecusum_fast.control.settling import Settler
 from ecusum_fast.control.transcript import Transcript
 from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.monitor.replaying import replay
-from ecusum_fast.monitor.scores import SCORES
+from ecusum_fast.monitor.scores import ROW, SCORES
 from ecusum_fast.monitor.watch import watch_for
 from ecusum_fast.policies import Action
 from ecusum_fast.tasks.grading.extraction import last_box
@@ -41,7 +41,7 @@ class Controller:
 
     `chat` says that the prompt went through a chat template. Unless it `decodes`, the prompt is all
     that is wanted. With `contains_errors`, a policy or a detector that raises fails this transcript
-    and not the call.
+    and not the call. `key` is the sequence's own for its noise.
     """
 
     def __init__(
@@ -52,6 +52,7 @@ class Controller:
         chat: bool = False,
         decodes: bool = True,
         contains_errors: bool = False,
+        key: int = 0,
     ) -> None:
         recipe, markup = rules.recipe, rules.markup
         self.rules = rules
@@ -59,8 +60,9 @@ class Controller:
         self._decodes = decodes or len(prompt_ids) > rules.max_positions  # `start` refuses it then.
         self._contains_errors = contains_errors
         limit = max(0, rules.token_limit(len(prompt_ids))) if decodes else 0
-        self.transcript = Transcript(prompt_ids, limit, markup, recipe.sampling.logprobs)
-        self.watch = watch_for(recipe.detector if recipe.monitor else None, limit)
+        measured = recipe.sampling.logprobs, recipe.measures_plain
+        self.transcript = Transcript(prompt_ids, limit, markup, *measured, key)
+        self.watch = watch_for(recipe.detector if recipe.monitor else None, limit, prompt_ids, key)
 
         self.asks_for_box = True  # Reading the prompt is slow, so it is done only where it matters.
         if decodes and (rules.places or rules.policy_for_box is not rules.policy_for_text):
@@ -78,16 +80,20 @@ class Controller:
         self.may_cut = decodes and bool(cuts is None or cuts or self._budget)
         self._settled_tokens = 0
         self._reused_tokens = 0
+        self._first: Trace | None = None
 
-    def start(self, vanilla: Trace | None = None) -> list[Command]:
+    def start(self, vanilla: Trace | None = None, first: Trace | None = None) -> list[Command]:
         """Return the commands that bring the bare prompt to the point at which drawing begins.
 
         `vanilla` is a trace of the same request without control. Its tokens are taken as far as
-        nothing intervenes, which may finish the transcript.
+        nothing intervenes, which may finish the transcript. `first` is a trace that another model
+        has handed over, whose kept tokens it goes on from.
         """
         transcript, prober = self.transcript, self.prober
         if not self._decodes:
             return [WakeAt(0)]
+        if first:
+            self._take_over(first)
         if not transcript.prompt_length:
             transcript.fail("the prompt is empty")
         elif not transcript.limit:
@@ -95,9 +101,12 @@ class Controller:
                 f"the prompt is too long: {transcript.prompt_length:,} tokens or more leave no "
                 f"room in the model's {self.rules.max_positions:,} positions"
             )
+        elif transcript.kept >= transcript.limit:
+            transcript.finish("length")
         else:
             self._enforce_limits()  # A budget of 0 acts before the first token.
-        if vanilla and not (transcript.interventions or transcript.finish_reason):
+        lacks_plain = vanilla and transcript.has_plain and vanilla.plain_entropy is None
+        if vanilla and not (transcript.interventions or transcript.finish_reason or lacks_plain):
             self._reuse(vanilla)
         self._editor.commands = []
         if transcript.finish_reason:
@@ -110,11 +119,11 @@ class Controller:
         return commands
 
     def feed(self, token: int, scores: Sequence[float]) -> list[Command]:
-        """Take one drawn token, with a value for each of `SCORES`."""
+        """Take one drawn token, with a value for each of `ROW`."""
         return self._answer(self._take_token, token, scores)
 
     def feed_quiet(self, token_ids: list[int], scores: np.ndarray) -> None:
-        """Take tokens that `WakeAt` has let pass, with their scores as [tokens, SCORES].
+        """Take tokens that `WakeAt` has let pass, with their scores as [tokens, ROW].
 
         They may come late, but must come before any later token and before `settled_tokens`.
         """
@@ -149,9 +158,17 @@ class Controller:
 
     def trace(self, index: int = 0, item_id: str = "0", sample: int = 0) -> Trace:
         """Return the transcript as the trace of that sequence of a run."""
-        names = {"index": index, "item_id": item_id, "sample": sample}
-        vocabulary = self.rules.vocabulary
-        return trace_of(self.transcript, vocabulary, **names, reused_tokens=self._reused_tokens)
+        fields = {"index": index, "item_id": item_id, "sample": sample}
+        fields["reused_tokens"] = self._reused_tokens
+        if first := self._first:
+            fields |= {"reused_tokens": first.reused_tokens, "probe_tokens": first.probe_tokens}
+        return trace_of(self.transcript, self.rules.vocabulary, **fields)
+
+    def _take_over(self, first: Trace) -> None:
+        self._first, transcript = first, self.transcript
+        transcript.take_over(first)
+        watched = first.token_ids[: transcript.limit]
+        self.watch.splice(0, transcript.resets, watched, [0.0] * len(ROW))
 
     def _answer(self, take: Callable[[int, Any], None], token: int, scores: Any) -> list[Command]:
         try:
@@ -265,8 +282,8 @@ class Controller:
         recipe, transcript, prober = self.rules.recipe, self.transcript, self.prober
         ids = vanilla.token_ids
         replayed = replay(ids, vanilla.entropy, score=recipe.score, detector=recipe.detector)
-        monitored = [getattr(replayed, name) * recipe.monitor for name in SCORES[2:]]
-        rows = np.column_stack([vanilla.entropy, vanilla.logprob, *monitored]).tolist()
+        monitored = {name: getattr(replayed, name) * recipe.monitor for name in SCORES[2:]}
+        rows = replace(vanilla, **monitored).rows().tolist()
         if listed := vanilla.likeliest:
             transcript.list_likeliest(0, listed.rows())
         recorded = {probe.position: probe for probe in vanilla.probes}

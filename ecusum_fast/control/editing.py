@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from ecusum_fast.control.bans import Ngram, most_repeated
 from ecusum_fast.control.boundaries import as_paragraph, boundary_before
 from ecusum_fast.control.commands import Command, Cut, Inject, SetSampling
 from ecusum_fast.control.recording import token_columns
@@ -41,16 +42,18 @@ class Editor:
                 return False
         if cut >= transcript.limit:
             return False
+        banned = most_repeated(transcript, cut, action.bans) if action.bans else None
         self.splice(action.name, cut, injected, action.reset)
         if action.reset or action.backtrack or action.restart:
             self._watch.end_alarm()
-        self._change_sampling(action)
+        self._change_sampling(action, banned)
         if action.answer_tokens is not None:
             transcript.limit = min(transcript.limit, transcript.kept + action.answer_tokens)
             self.is_answering = True
             self.box_start = cut if action.until_boxed else None
         if action.stop:
             transcript.finish("alarm")
+            transcript.is_handed_over = action.hands_over
         return True
 
     def splice(self, name: str, cut: int, injected: list[int], reset: bool = False) -> None:
@@ -60,7 +63,7 @@ class Editor:
             position=cut, action=name, reset=reset, injected=len(injected), dropped=dropped
         )
         scores = self.transcript.splice(step, injected)
-        self._watch.splice(cut, self.transcript.resets, injected, scores)
+        self._watch.splice(cut, self.transcript.resets, injected, scores, self.transcript.attempt)
         self.commands += [Cut(cut), Inject(injected)] if injected else [Cut(cut)]
 
     def _injection(self, action: Action, cut: int, floor: int) -> tuple[int, list[int]]:
@@ -77,13 +80,19 @@ class Editor:
             text = as_paragraph(text, vocabulary.decode(standing[-8:], special=True))
         return cut, vocabulary.encode(text) if text else []
 
-    def _change_sampling(self, action: Action) -> None:
+    def _change_sampling(self, action: Action, banned: tuple[Ngram, ...] | None) -> None:
         sampling = replace(self.sampling, min_p=min(1.0, self.sampling.min_p * action.min_p_scale))
         if action.block_tokens:
             until = self.transcript.kept + action.block_tokens
             sampling = replace(sampling, block_until=until, block_ngram=action.block_ngram)
         if action.penalty is not None and self._has_penalised_words:
             sampling = replace(sampling, penalty=action.penalty)
+        if action.temperature is not None:
+            sampling = replace(sampling, temperature=action.temperature)
+        if action.repetition_penalty is not None:
+            sampling = replace(sampling, repetition_penalty=action.repetition_penalty)
+        if banned is not None:
+            sampling = replace(sampling, banned=banned)
         if sampling != self.sampling:
             self.sampling = sampling
             self.commands.append(sampling)

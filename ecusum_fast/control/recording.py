@@ -33,6 +33,9 @@ def trace_of(transcript: Transcript, vocabulary: Vocabulary, **fields: Any) -> T
     reasoning, reply = transcript.blocks.split(text)
     columns = token_columns(transcript, 0, vocabulary)
     spans = _reasoning_spans(transcript, columns["forced"])
+    if transcript.listed:
+        columns = transcript.likeliest(0, transcript.kept)._asdict() | columns
+    fields = {"probe_tokens": transcript.probe_tokens} | fields
     return Trace(
         prompt_ids=transcript.tokens[: transcript.prompt_length],
         text=text,
@@ -46,9 +49,8 @@ def trace_of(transcript: Transcript, vocabulary: Vocabulary, **fields: Any) -> T
         interventions=transcript.interventions,
         error=transcript.error,
         probes=transcript.probes,
-        probe_tokens=transcript.probe_tokens,
         exit_position=transcript.exit_span[0] if transcript.exit_span else None,
+        rescue_tokens=transcript.rescue_tokens,
         **columns,
-        **(transcript.likeliest(0, transcript.kept)._asdict() if transcript.listed else {}),
         **fields,
     )

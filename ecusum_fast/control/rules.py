@@ -19,6 +19,8 @@ class Rules:
         if max(sampling.stop_token_ids, default=0) >= vocabulary.size:
             raise UsageError(f"stop_token_ids: token ids run from 0 to {vocabulary.size - 1}")
         vocabulary.check_reasoning(recipe.reasoning)
+        if recipe.monitor:
+            recipe.detector.require_ready()
         if recipe.exit.needs_calibration:
             raise UsageError("exit=probe has no threshold: give it a calibration, or exit.tau")
 

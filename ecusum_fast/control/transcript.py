@@ -8,30 +8,43 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecusum_fast.control.loops import StaleStretch
-from ecusum_fast.monitor.scores import SCORES, Scores
+from ecusum_fast.monitor.scores import ROW, SCORES, Scores
 from ecusum_fast.policies.exits.probe import Probe
 from ecusum_fast.tasks.reasoning.blocks import Blocks
 from ecusum_fast.tasks.reasoning.markup import Markup
 from ecusum_fast.traces.likeliest import Likeliest, forced_row
-from ecusum_fast.traces.trace import EXIT, THINKING_BUDGET, FinishReason, Intervention
+from ecusum_fast.traces.trace import EXIT, THINKING_BUDGET, FinishReason, Intervention, Trace
 
-_WIDTH = len(SCORES) + 1  # A token's scores are followed by 1 if it was injected, and else by 0.
+_CUSUM = ROW.index("cusum")  # Log E follows it.
+_WIDTH = len(ROW) + 1  # A token's scores are followed by 1 if it was injected, and else by 0.
 
 
 class Transcript:
     """Only its own controller changes it. A policy sees it as a `Progress`.
 
     `limit` is the most generated tokens that may stand, and `listed` the number of likeliest tokens
-    that are kept for each of them.
+    that are kept for each of them. `has_plain` says that the plain scores are measured, and `key`
+    is the sequence's own for its noise.
     """
 
-    def __init__(self, prompt_ids: list[int], limit: int, markup: Markup, listed: int) -> None:
+    def __init__(
+        self,
+        prompt_ids: list[int],
+        limit: int,
+        markup: Markup,
+        listed: int,
+        has_plain: bool = False,
+        key: int = 0,
+    ) -> None:
+        self.has_plain = has_plain
+        self.key = key
         self.tokens = list(prompt_ids)
         self.prompt_length = len(prompt_ids)
         self.limit = limit
         self.listed = listed
         self.drawn_tokens = 0  # A cut does not lower this count, so a retry gets new noise.
         self.discarded_tokens = 0  # drawn by a server past a cut or the end, and never fed
+        self.is_handed_over = False  # A second model is to go on from its kept tokens.
         self.resets: list[int] = []  # the cuts that set the CUSUM to 0, and that still stand
         self.alarms: list[int] = []
         self.interventions: list[Intervention] = []
@@ -43,6 +56,8 @@ class Transcript:
         self.hidden_characters = 0  # at the end of the text, from a stop string on
 
         self._markup = markup
+        self._injected_tokens = 0
+        self._inherited_cost = 0
         self._scores = array("f")
         self._listings = array("f")  # rows of `Likeliest`, which may run ahead of the tokens
         self._entropy_sums = [0.0]  # of each prefix, as far as a policy has asked
@@ -61,8 +76,13 @@ class Transcript:
     @property
     def cost(self) -> int:
         """Count every token that was drawn or injected, the probes' and the dropped ones too."""
-        injected = sum(step.injected for step in self.interventions)
-        return self.drawn_tokens + self.discarded_tokens + injected + self.probe_tokens
+        own = self.drawn_tokens + self.discarded_tokens + self._injected_tokens + self.probe_tokens
+        return own + self._inherited_cost
+
+    @property
+    def attempt(self) -> int:
+        """Count the backtracks that have set the detector back."""
+        return sum(step.reset for step in self.interventions)
 
     @property
     def intervention_count(self) -> int:
@@ -105,18 +125,25 @@ class Transcript:
 
     def running_sums(self) -> tuple[float, float]:
         """Return the CUSUM and log E, as the next token will find them."""
-        cusum, log_e = self._scores[-3:-1] or (0.0, 0.0)
+        cusum, log_e = self._scores[-_WIDTH:][_CUSUM : _CUSUM + 2] or (0.0, 0.0)
         return 0.0 if self.kept in self.resets else cusum, log_e
 
     def columns(self, start: int = 0) -> dict[str, Any]:
         """Return a copy of each score and of `forced`, from that generated token on."""
         table = np.array(self._scores[start * _WIDTH :], np.float32).reshape(-1, _WIDTH).T.copy()
-        return dict(zip(SCORES, table, strict=False), forced=table[-1] != 0)
+        names = ROW if self.has_plain else SCORES
+        return dict(zip(names, table, strict=False), forced=table[-1] != 0)
 
     def scores(self) -> Scores:
         """Return a copy of the kept tokens' scores, as a detector reads them."""
-        token_ids = np.array(self.generated, np.int64)
-        return Scores(**self.columns(), resets=np.array(self.resets, np.int64), token_ids=token_ids)
+        return Scores(
+            **self.columns(),
+            resets=np.array(self.resets, np.int64),
+            token_ids=np.array(self.generated, np.int64),
+            prompt_ids=self.tokens[: self.prompt_length],
+            attempt=self.attempt,
+            key=self.key,
+        )
 
     def likeliest(self, start: int, end: int) -> Likeliest:
         width = 1 + 2 * self.listed
@@ -135,7 +162,7 @@ class Transcript:
         self.drawn_tokens += 1
 
     def extend(self, token_ids: list[int], scores: np.ndarray) -> None:
-        """Append drawn tokens, whose scores are [tokens, SCORES]."""
+        """Append drawn tokens, whose scores are [tokens, ROW]."""
         table = np.zeros((len(token_ids), _WIDTH), np.float32)
         table[:, :-1] = scores
         self.tokens += token_ids
@@ -159,12 +186,36 @@ class Transcript:
         elif self.exit_span and kept < self.exit_span[1]:
             self.exit_span = None
 
-        scores = [0.0] * (len(SCORES) - 2) + [*self.running_sums()]  # They move no statistic.
+        scores = [0.0] * len(ROW)
+        scores[_CUSUM : _CUSUM + 2] = self.running_sums()  # They move no statistic.
+        self._injected_tokens += len(injected)
         if self.listed:
             self.list_likeliest(kept, [forced_row(token, self.listed) for token in injected])
         self.tokens += injected
         self._scores.extend([*scores, 1.0] * len(injected))
         return scores
+
+    @property
+    def rescue_tokens(self) -> int | None:
+        """Return a second model's share of the cost, or None unless it has been handed over."""
+        if self._inherited_cost:
+            return self.cost - self._inherited_cost
+        return 0 if self.is_handed_over else None
+
+    def take_over(self, first: Trace) -> None:
+        """Begin with what another model's trace has kept, and with its history.
+
+        The noise starts afresh, so the tokens to come are those of a new request for the kept ones.
+        """
+        self.has_plain &= first.plain_entropy is not None
+        table = np.column_stack([first.rows(), first.forced]).astype(np.float32)
+        self.tokens += first.token_ids
+        self._scores.frombytes(table.tobytes())
+        if listed := first.likeliest:
+            self.list_likeliest(0, listed.rows())
+        self.alarms, self.interventions = list(first.alarms), list(first.interventions)
+        self.resets, self.probes = first.resets, list(first.probes)
+        self._inherited_cost = first.generated_tokens
 
     def add_probe(self, probe: Probe) -> None:
         self.probes.append(probe)

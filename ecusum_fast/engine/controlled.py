@@ -23,6 +23,7 @@ def row_settings(recipe: Recipe, key: int = 0) -> RowSettings:
     return RowSettings(
         key=key,
         monitored=recipe.monitor,
+        measures_plain=recipe.measures_plain,
         mu0=recipe.detector.mu0,
         lambda_=recipe.detector.lambda_,
         tau=recipe.detector.threshold,
@@ -45,7 +46,7 @@ class ControlledSequence(Sequence):
         self.wake_length = 0  # the same length, with the prompt
         self.unfed_rows = bytearray()  # of the decode step's record
         self.probe_guess: list[int] = []
-        self.settings = row_settings(recipe, request.noise_key(recipe.seed))
+        self.settings = row_settings(recipe, controller.transcript.key)
         if controller.prober and controller.prober.places.reach > 1:
             self.snapshot_gap = _SNAPSHOT_GAP // 4  # Each probe starts a little way back.
         elif controller.may_cut:
@@ -77,7 +78,8 @@ class ControlledSequence(Sequence):
                 case do.Inject(token_ids):
                     self.inject(token_ids)
                 case do.SetSampling():
-                    self.settings = replace(self.settings, **vars(command))
+                    given: dict = {k: v for k, v in vars(command).items() if v is not None}
+                    self.settings = replace(self.settings, **given)
                     self.slot_is_stale = True
                 case do.StartProbe(position, cue, guess):
                     self.start_probe(position, cue)

@@ -20,11 +20,11 @@ from ecusum_fast.kernels.decode_step.state import PLAIN, Cuts, RowSettings
 from ecusum_fast.kernels.forms import Kernels
 from ecusum_fast.kernels.score.layout import ENTROPY, LOGPROB, WIDTH
 from ecusum_fast.monitor.replaying import replay
-from ecusum_fast.monitor.scores import SCORES
+from ecusum_fast.monitor.scores import PLAIN_SCORES, SCORES
 from ecusum_fast.scheduling.generation import Generation
 from ecusum_fast.scheduling.sequence import Reading, Request
 from ecusum_fast.traces.likeliest import forced_row
-from ecusum_fast.traces.trace import Trace
+from ecusum_fast.traces.trace import Trace, noise_key
 
 PLAIN_SAMPLING = {"temperature": 1.0, "min_p": 0.0}
 
@@ -67,6 +67,7 @@ class Scorer:
     listed: int = 0
     sampler: RowSettings = field(default_factory=lambda: RowSettings(temperature=1, min_p=0))
     _scores: list[np.ndarray] = field(default_factory=list)
+    _plain: list[np.ndarray] = field(default_factory=list)
     _listings: list[np.ndarray] = field(default_factory=list)
 
     def reading(self, decodes: bool = False) -> Reading:
@@ -80,6 +81,10 @@ class Scorer:
         """Return the entropies and the log-probabilities."""
         return tuple(np.concatenate(self._scores).T.copy())
 
+    def plain_columns(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the same of the plain softmax, if the sampler `measures_plain`."""
+        return tuple(np.concatenate(self._plain).T.copy())
+
     def listings(self) -> np.ndarray:
         """Return each token's likeliest rivals, as rows of `Likeliest`."""
         return np.concatenate([np.empty((0, 1 + 2 * self.listed), np.float32), *self._listings])
@@ -87,8 +92,9 @@ class Scorer:
     def take(self, start: int, logits: torch.Tensor) -> None:
         cuts = Cuts.of(self.sampler, self.vocab)
         plain = cuts == PLAIN and not self.sampler.penalises_history
-        if plain or self.listed:
+        if plain or self.listed or self.sampler.measures_plain:
             scores = self._score(start, logits, self.listed, PLAIN)
+            self._plain.append(scores[:, [ENTROPY, LOGPROB]])
             self._listings.append(likeliest_rows(scores, self.listed))
         if not plain:
             edited = self._penalised(start, logits) if self.sampler.penalises_history else logits
@@ -127,12 +133,17 @@ def _trace(index: int, given: Given, scorer: Scorer, rules: Rules) -> Trace:
     for place in np.flatnonzero(forced) if scorer.listed else ():
         listings[place] = forced_row(ids[place], scorer.listed)
     live: dict = {"logprob": logprob, "forced": forced, "resets": source.resets if source else ()}
+    plain = np.zeros((len(PLAIN_SCORES), len(ids)), np.float32)
+    if has_plain := rules.recipe.measures_plain:
+        plain[:, ~forced] = np.array(scorer.plain_columns())[:, ~forced]
+        live |= dict(zip(PLAIN_SCORES, plain, strict=True), prompt_ids=given.prompt_ids)
     scores = replay(ids, entropy, score=rules.recipe.score, detector=detector, **live)
+    scores = replace(scores, key=noise_key(rules.recipe.seed, given.item_id, 0))
     alarming = detector.replayed(scores) >= detector.threshold
 
-    transcript = Transcript(given.prompt_ids, len(ids), rules.markup, scorer.listed)
+    transcript = Transcript(given.prompt_ids, len(ids), rules.markup, scorer.listed, has_plain)
     transcript.list_likeliest(0, listings)
-    transcript.extend(ids, np.column_stack([getattr(scores, name) for name in SCORES]))
+    transcript.extend(ids, np.column_stack([*(getattr(scores, name) for name in SCORES), *plain]))
     transcript.alarms = np.flatnonzero(np.diff(alarming.astype(int), prepend=0) > 0).tolist()
     transcript.finish("eos" if ids[-1] in rules.vocabulary.eos_ids else "stop")
     trace = trace_of(transcript, rules.vocabulary, index=index, item_id=given.item_id, sample=0)

@@ -49,7 +49,7 @@ def continue_scores(
     score: Score,
     detector: Detector,
 ) -> None:
-    """Complete the scores of new tokens, in `rows` of [tokens, SCORES] that hold their entropies.
+    """Complete the scores of new tokens, in `rows` of [tokens, ROW] that hold their entropies.
 
     The earlier tokens must fill the score's windows. Where the entropies are NaN, `u` is 0.
     """
@@ -68,6 +68,9 @@ def replay(
     logprob: ArrayLike | None = None,
     forced: ArrayLike | None = None,
     resets: Sequence[int] = (),
+    plain_entropy: ArrayLike | None = None,
+    plain_logprob: ArrayLike | None = None,
+    prompt_ids: Sequence[int] = (),
     score: Score | None = None,
     detector: Detector | None = None,
     **detector_settings: Any,
@@ -75,7 +78,7 @@ def replay(
     """Return the arrays `u`, `r`, `a`, `cusum` and `log_e` of generated tokens, in linear time.
 
     Without entropies `u` is 0. For a trace with backtracks, pass its `forced` and `resets`.
-    `mu0` and `lambda_` may be given directly.
+    `mu0` and `lambda_` may be given directly. Only MGT-B reads the plain scores and the prompt.
     """
     score = score or Score()
     detector = (detector or ECusum()).changed(**detector_settings)
@@ -94,6 +97,10 @@ def replay(
         *_kernel_arguments(score),
     )
     cuts, logprobs = np.array(sorted(resets), np.int64), _per_token("logprob", logprob, count)
-    scores = Scores(u, r, a, a, a, injected, cuts, entropies, logprobs, tokens)
+    plain = (
+        _per_token("plain_entropy", plain_entropy, count),
+        _per_token("plain_logprob", plain_logprob, count),
+    )
+    scores = Scores(u, r, a, a, a, injected, cuts, entropies, logprobs, tokens, *plain, prompt_ids)
     cusum, log_e = detector.sums(scores)
     return replace(scores, cusum=cusum, log_e=log_e)

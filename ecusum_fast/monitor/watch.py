@@ -17,7 +17,7 @@ from ecusum_fast.monitor.detectors.redundancy_sums import (
     advance_together,
     fill_handle,
 )
-from ecusum_fast.monitor.scores import SCORES, Scores
+from ecusum_fast.monitor.scores import ROW, Scores
 
 _STATES = np.array([None, True, False])
 
@@ -48,12 +48,17 @@ class Watch:
     def look_ahead(self, token_ids: Sequence[int], scores: np.ndarray) -> bool | None:
         """Return True if all of the next tokens alarm, False if none does, and else None.
 
-        `scores` is [tokens, SCORES]. If the answer equals `alarming`, they need no `observe`.
+        `scores` is [tokens, ROW]. If the answer equals `alarming`, they need no `observe`.
         """
-        return self._state(scores[:, SCORES.index(str(self.column))])
+        return self._state(scores[:, ROW.index(str(self.column))])
 
     def splice(
-        self, cut: int, resets: Sequence[int], injected: list[int], scores: Sequence[float]
+        self,
+        cut: int,
+        resets: Sequence[int],
+        injected: list[int],
+        scores: Sequence[float],
+        attempt: int = 0,
     ) -> None:
         """Follow a cut of the transcript, and the injected tokens, which all have those scores."""
 
@@ -62,7 +67,7 @@ class Watch:
         self.alarming = False
 
     def _reaches(self, position: int, token: int, scores: Sequence[float]) -> bool:
-        return scores[SCORES.index(str(self.column))] >= self._threshold
+        return scores[ROW.index(str(self.column))] >= self._threshold
 
     def _state(self, values: np.ndarray) -> bool | None:
         listed = values.tolist()
@@ -77,18 +82,23 @@ class DetectorWatch(Watch):
     An `Incremental` detector costs the same at every token. Any other reads all tokens each time.
     """
 
-    def __init__(self, detector: Detector, capacity: int) -> None:
+    def __init__(
+        self, detector: Detector, capacity: int, prompt_ids: Sequence[int] = (), key: int = 0
+    ) -> None:
         super().__init__(float(detector.threshold))
         self._detector = detector
         self._handle = np.zeros(HANDLE_WORDS, np.int64)
         self._counts = self._handle.data  # Python reads this view faster.
-        self._rows = np.empty((len(SCORES), capacity), np.float32).T
+        self._rows = np.empty((len(ROW), capacity), np.float32).T
         self._tokens = np.empty(capacity, np.int64)
+        columns: dict = dict(zip(ROW, self._rows.T, strict=True))
         self._scores = Scores(
-            **dict(zip(SCORES, self._rows.T, strict=True)),
+            **columns,
             forced=np.zeros(capacity, bool),
             resets=np.empty(0, np.int64),
             token_ids=self._tokens,
+            prompt_ids=prompt_ids,
+            key=key,
         )
         self._advance, self.values = None, np.empty(0)
         if isinstance(detector, Incremental) and type(detector).statistic is Incremental.statistic:
@@ -107,14 +117,19 @@ class DetectorWatch(Watch):
         return self._state(self.values[start:end])
 
     def splice(
-        self, cut: int, resets: Sequence[int], injected: list[int], scores: Sequence[float]
+        self,
+        cut: int,
+        resets: Sequence[int],
+        injected: list[int],
+        scores: Sequence[float],
+        attempt: int = 0,
     ) -> None:
         end = cut + len(injected)
         self._scores.forced[cut:] = False
         self._scores.forced[cut:end] = True
         self._rows[cut:end], self._tokens[cut:end] = scores, injected
         self._counts[LENGTH], self._counts[KNOWN] = end, min(self._counts[KNOWN], cut)
-        self._scores = replace(self._scores, resets=np.array(resets, np.int64))
+        self._scores = replace(self._scores, resets=np.array(resets, np.int64), attempt=attempt)
         self._fill_handle()
 
     def _reaches(self, position: int, token: int, scores: Sequence[float]) -> bool:
@@ -143,14 +158,16 @@ class DetectorWatch(Watch):
             self.address = self._handle.ctypes.data
 
 
-def watch_for(detector: Detector | None, capacity: int) -> Watch:
+def watch_for(
+    detector: Detector | None, capacity: int, prompt_ids: Sequence[int] = (), key: int = 0
+) -> Watch:
     """Return the cheapest watch for that detector. Without one, it never alarms."""
     if detector is None:
         return Watch(math.inf, "cusum")
     if column := score_column(detector):
         with np.errstate(over="ignore"):
             return Watch(float(np.float32(detector.threshold)), column)
-    return DetectorWatch(detector, capacity)
+    return DetectorWatch(detector, capacity, prompt_ids, key)
 
 
 def look_ahead_together(

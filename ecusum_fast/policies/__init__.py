@@ -1,13 +1,14 @@
 """The built-in policies, and what a policy of your own is made of."""
 
 from ecusum_fast.errors import unknown
-from ecusum_fast.policies.base import Action, Policy, Progress, Stop, Vanilla
+from ecusum_fast.policies.base import Action, Policy, Progress, Rescue, Stop, Vanilla
 from ecusum_fast.policies.ending import EarlyExit, Terminate
 from ecusum_fast.policies.retries import (
     Block,
     ECusumPolicy,
     Guard,
     MarkerPenalty,
+    MgtbPolicy,
     NoMarker,
     Restart,
 )
@@ -17,9 +18,10 @@ _RETRIES = (
     NoMarker,
     Block,
     MarkerPenalty,
+    MgtbPolicy,
     Restart,
 )
-_KINDS = Vanilla, *_RETRIES, Terminate, EarlyExit, Stop, Guard
+_KINDS = Vanilla, *_RETRIES, Terminate, EarlyExit, Stop, Guard, Rescue
 BUILT_IN: dict[str, Policy] = {policy.name: policy for policy in (kind() for kind in _KINDS)}
 
 

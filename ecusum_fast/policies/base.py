@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, Protocol, Self
+from typing import Literal, NamedTuple, Protocol, Self
 
 from pydantic import Field
 
@@ -10,6 +10,14 @@ from ecusum_fast.settings.base import Plugin
 
 Rewind = Literal["fixed", "change_point"]
 EndingKind = Literal["answer", "write_up"]
+
+
+class Bans(NamedTuple):
+    """It bans at `most` so many n-grams that the dropped tokens repeat, and lifts older bans."""
+
+    most: int
+    shortest: int
+    longest: int
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,10 @@ class Action:
     # It is the policy's last word. In a reply it waits until that loops for `loop_tokens`.
     ending: EndingKind | None = None
     loop_tokens: int = 512
+    temperature: float | None = None  # from here on, as is the penalty
+    repetition_penalty: float | None = None
+    bans: Bans | None = None
+    hands_over: bool = False  # A second model is to go on from where it stops.
 
 
 class Progress(Protocol):
@@ -107,6 +119,17 @@ class Vanilla(Policy):
 
     def cuts_left(self, progress: Progress) -> Sequence[int] | None:
         return ()
+
+
+class Rescue(Policy):
+    """Drop the loop, and hand the sequence to a second model."""
+
+    name: str = "rescue"
+    backtrack: int = Field(default=0, ge=0)
+    rewind: Rewind = "change_point"
+
+    def on_alarm(self, progress: Progress) -> Action | None:
+        return Action("rescue", self.backtrack, stop=True, hands_over=True)
 
 
 class Stop(Policy):

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from ecusum_fast.policies.base import Action, Progress, Rewind
+from ecusum_fast.policies.base import Action, Bans, Progress, Rewind
 from ecusum_fast.policies.ending import Ending
 
 
@@ -78,6 +79,34 @@ class MarkerPenalty(NoMarker):
 
     def retry(self, progress: Progress) -> Action:
         return replace(super().retry(progress), name="backtrack+penalty", penalty=self.penalty)
+
+
+class MgtbPolicy(NoMarker):
+    """MGT-B's remedy: cut to the change point, and retry with a penalty and banned n-grams."""
+
+    name: str = "mgtb"
+    rewind: Rewind = "change_point"
+    min_p_scale: float = Field(default=1.0, ge=0)
+    retry_temperature: float = Field(default=0.6, ge=0)
+    retry_repetition_penalty: float = Field(default=1.1, ge=1e-6, le=1e6)
+    bans: int = Field(default=10, ge=0, le=16)
+    shortest_ban: int = Field(default=6, ge=1)
+    longest_ban: int = Field(default=8, ge=1, le=8)
+
+    @model_validator(mode="after")
+    def _bans_some_length(self) -> Self:
+        if self.shortest_ban > self.longest_ban:
+            raise ValueError("shortest_ban must not exceed longest_ban")
+        return self
+
+    def retry(self, progress: Progress) -> Action:
+        return replace(
+            super().retry(progress),
+            name="backtrack+bans",
+            temperature=self.retry_temperature,
+            repetition_penalty=self.retry_repetition_penalty,
+            bans=Bans(self.bans, self.shortest_ban, self.longest_ban),
+        )
 
 
 class Restart(NoMarker):

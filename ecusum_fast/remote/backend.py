@@ -58,7 +58,7 @@ class RemoteBackend:
         if request.reading:
             raise UsageError("remote.url rules out the scoring of given tokens")
         require_keepable(controller.rules.recipe, self._servers.values())
-        sequence = RemoteSequence(request, controller, self._wants_entropy)
+        sequence = RemoteSequence(controller, self._wants_entropy)
         self._sequences[controller] = sequence
         sequence.obey(commands)
         self._waiting.append(sequence)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from ecusum_fast.errors import UsageError
 from ecusum_fast.monitor.detectors import reads_tokens_alone
-from ecusum_fast.policies import BUILT_IN, Block, EarlyExit, Stop, Vanilla
+from ecusum_fast.policies import BUILT_IN, Block, EarlyExit, MgtbPolicy, Rescue, Stop, Vanilla
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.remote.server import Server
 from ecusum_fast.settings import Sampling
@@ -27,8 +27,13 @@ def counts_generated_tokens(sampling: Sampling) -> bool:
 def _objections_of_all(recipe: Recipe) -> Iterator[str]:
     if isinstance(recipe.policy, Block):
         yield BLOCKING
+    if isinstance(recipe.policy, MgtbPolicy):
+        yield "policy=mgtb: no server can ban an n-gram"
+    if recipe.measures_plain:
+        name = "plain_scores" if recipe.plain_scores else f"detector={recipe.detector.name}"
+        yield f"{name}: a server lists too few tokens for the entropy of the whole softmax"
     asking_again = {
-        f"policy={recipe.policy.name}": type(recipe.policy) not in (Vanilla, Stop),
+        f"policy={recipe.policy.name}": type(recipe.policy) not in (Vanilla, Stop, Rescue),
         "reasoning.budget": recipe.reasoning.budget is not None,
         f"exit={recipe.exit.name}": recipe.exit.exits,
     }

@@ -10,13 +10,12 @@ import numpy as np
 from ecusum_fast.control import commands as do
 from ecusum_fast.control.controller import Controller
 from ecusum_fast.monitor.replaying import continue_scores
-from ecusum_fast.monitor.scores import SCORES
+from ecusum_fast.monitor.scores import ROW
 from ecusum_fast.remote.entropy import Sampled, Stage, sampled
 from ecusum_fast.remote.limits import BLOCKING, counts_generated_tokens, needs_entropy
 from ecusum_fast.remote.messages import IMPOSSIBLE, Ask, Drawn, Listing
 from ecusum_fast.remote.server import Server
 from ecusum_fast.remote.transport import Call
-from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import MOST_LISTED
 
 _SAMPLER = {"temperature", "top_k", "top_p", "ignore_eos"}
@@ -41,7 +40,7 @@ class RemoteSequence:
     one is judged, and the controller sees everything in the order of the transcript.
     """
 
-    def __init__(self, request: Request, controller: Controller, wants_entropy: bool) -> None:
+    def __init__(self, controller: Controller, wants_entropy: bool) -> None:
         self.controller = controller
         self.stream: Call | None = None
         self.probe: Call | None = None
@@ -49,7 +48,6 @@ class RemoteSequence:
         self.has_finished = False
         self._recipe = recipe = controller.rules.recipe
         self._transcript = controller.transcript
-        self._key = request.noise_key(recipe.seed)
         self._sampling = do.SetSampling(recipe.sampling.min_p, 0.0)
         self._unfed: list[Drawn] = []
         self._unfed_probe: list[Drawn] = []
@@ -86,8 +84,11 @@ class RemoteSequence:
         marked = (
             rules.vocabulary.word_ids(self.controller.policy.penalised_words) if penalty else []
         )
-        noise = hashlib.blake2b(f"{self._key}:{transcript.drawn_tokens}".encode(), digest_size=8)
+        noise = hashlib.blake2b(
+            f"{transcript.key}:{transcript.drawn_tokens}".encode(), digest_size=8
+        )
         self._stage = server.stage
+        changed = {k: v for k, v in vars(self._sampling).items() if k in _SAMPLER and v is not None}
         self._ask = ask = Ask(
             list(transcript.tokens),
             count if self._is_indivisible else min(count, dialect.segment_tokens),
@@ -97,7 +98,7 @@ class RemoteSequence:
             stop_token_ids=tuple(sorted(rules.ending_ids - {do.NO_TOKEN})),
             listed=MOST_LISTED if self._lists_entropy else transcript.listed,
             slot=slot,
-            **self._recipe.sampling.model_dump(include=_SAMPLER),
+            **self._recipe.sampling.model_dump(include=_SAMPLER) | changed,
         )
         return ask if ask.temperature else replace(ask, top_k=0, top_p=1.0, min_p=0.0)
 
@@ -136,7 +137,9 @@ class RemoteSequence:
         """Carry the commands out. The controller's transcript has already followed each cut."""
         for command in commands:
             match command:
-                case do.SetSampling(block_until=until) if until > self._transcript.kept:
+                case do.SetSampling(block_until=until, banned=banned) if (
+                    banned or until > self._transcript.kept
+                ):
                     return self.obey(self.controller.fail(f"remote.url rules out {BLOCKING}"))
                 case do.SetSampling():
                     self._sampling = command
@@ -193,7 +196,7 @@ class RemoteSequence:
             found.append(self._sampled(token, listing))
             self._generated[token] += self._is_indivisible
         token_ids = [token for token, _ in drawn]
-        rows = np.zeros((len(drawn), len(SCORES)), np.float32)
+        rows = np.zeros((len(drawn), len(ROW)), np.float32)
         rows[:, :2] = [each[:2] for each in found]
         if recipe.monitor:
             recent = transcript.recent(max(recipe.score.window, recipe.score.spike_window))

@@ -9,7 +9,7 @@ from ecusum_fast.control.controller import Controller
 from ecusum_fast.control.rules import Rules
 from ecusum_fast.scheduling.backend import Activity, Backend
 from ecusum_fast.scheduling.sequence import Request
-from ecusum_fast.traces.trace import Trace
+from ecusum_fast.traces.trace import Trace, noise_key
 
 logger = logging.getLogger(__name__)
 
@@ -70,9 +70,10 @@ class Generation(Generic[B]):
             chat=request.chat,
             decodes=decodes,
             contains_errors=self.contains_errors,
+            key=noise_key(rules.recipe.seed, request.item_id, request.sample),
         )
         self._warn_if_unprobed(controller)
-        commands = controller.start(request.vanilla)
+        commands = controller.start(request.vanilla, request.first)
         if Finish() in commands:
             self._finished_early.append(controller)
         else:

@@ -1,6 +1,5 @@
 """A request asks for one sequence."""
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -26,7 +25,7 @@ class Request:
     """`item_id` and `sample` fix the noise. `vanilla` is the same request's uncontrolled trace.
 
     Without a `recipe` of its own, it takes the generation's. `chat` says that the prompt went
-    through the chat template.
+    through the chat template. `first` is another model's trace, whose kept tokens it goes on from.
     """
 
     index: int
@@ -37,8 +36,4 @@ class Request:
     recipe: Recipe | None = None
     reading: Reading | None = None
     chat: bool = False
-
-    def noise_key(self, seed: int) -> int:
-        """Return the 64 bits from which all of its noise derives. No batch enters them."""
-        name = f"{seed}:{self.sample}:{self.item_id}".encode(errors="backslashreplace")
-        return int.from_bytes(hashlib.blake2b(name, digest_size=8).digest(), "little")
+    first: Trace | None = None

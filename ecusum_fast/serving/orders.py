@@ -11,7 +11,7 @@ from typing import Any
 from ecusum_fast.control.calibration.exits.section import threshold_at
 from ecusum_fast.errors import UsageError
 from ecusum_fast.monitor.detectors import Detector, named_detector
-from ecusum_fast.policies import Policy, named_policy
+from ecusum_fast.policies import Policy, Rescue, named_policy
 from ecusum_fast.policies.exits.settings import PROBING, Exit
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.serving.bodies import Body, Chat, ChatBody, DetokenizeBody, TextBody, TokenizeBody
@@ -230,6 +230,9 @@ class RequestParser:
     def _detector(self, body: Body) -> Detector:
         own = body.detector is None or body.detector == self.recipe.detector.name
         detector = self.recipe.detector if own else named_detector(str(body.detector))
+        if detector.objection:
+            message = f"detector={detector.name} works only where the server was started with it"
+            raise ApiError(400, message, "detector")
         changes = body.model_dump(include={"mu0", "lambda_", "tau"}, exclude_none=True)
         return detector.changed(**changes) if changes else detector
 
@@ -291,6 +294,8 @@ class RequestParser:
         policy = recipe.policy
         if body.policy not in (None, policy.name):
             policy = named_policy(str(body.policy))
+            if isinstance(policy, Rescue):
+                raise ApiError(400, "this server holds one model, so it cannot rescue", "policy")
         elif not body.policy and body.model_dump(include=_NAMES_A_CONTROL, exclude_none=True):
             policy = self.implied_policy
         seeds = body.seed, self.settings.seed, secrets.randbits(52)  # Exact in any JSON reader.

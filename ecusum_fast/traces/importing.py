@@ -36,6 +36,9 @@ class Imported:
     text: str | None = None
     answer: str | None = None  # its final one, for want of the text
     gold: str | None = None
+    plain_entropy: list[float] | None = None
+    plain_logprob: list[float] | None = None
+    prompt_ids: Any = None  # unchecked, since few readers need them
     # The rest is read only where probes are asked for.
     probes: list[Probe] | None = None
     grades: dict[int, bool] = field(default_factory=dict)  # of the probes, by their position
@@ -169,14 +172,21 @@ def _parse(row: Row, where: str, encoder: Callable[[], Encode], tags: Tags = THI
         text=text,
         answer=answer,
         gold=gold,
+        plain_entropy=row.get("plainentropy"),
+        plain_logprob=row.get("plainlogprob"),
+        prompt_ids=row.get("promptids"),
     )
+
+
+def checked_prompt_ids(ids: Any) -> list[int]:
+    if not isinstance(ids, list) or not all(map(_is_count, ids)):
+        raise UsageError("prompt_ids must be a list of whole numbers from 0 on")
+    return list(map(int, ids))
 
 
 def _prompt(row: Row, encode_raw: Encode) -> list[int] | str | Messages:
     if (ids := row["promptids"]) is not None:
-        if not isinstance(ids, list) or not all(map(_is_count, ids)):
-            raise UsageError("prompt_ids must be a list of whole numbers from 0 on")
-        return list(map(int, ids))
+        return checked_prompt_ids(ids)
     if isinstance(row.get("rawprompt"), str):
         return encode_raw(row["rawprompt"])
     if is_messages(prompt := row.get("prompt")):

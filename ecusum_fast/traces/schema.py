@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ecusum_fast.monitor.scores import SCORES
+from ecusum_fast.monitor.scores import PLAIN_SCORES, SCORES
 from ecusum_fast.policies.exits.probe import Probe
 from ecusum_fast.traces.likeliest import Likeliest
 from ecusum_fast.traces.storage.migration import older_parts
@@ -20,6 +20,7 @@ _TOKEN_FIELDS = [
     ("pieces", pa.list_(pa.string())),
     *((name, pa.list_(pa.float32())) for name in SCORES),
     ("forced", pa.list_(pa.bool_())),
+    *((name, pa.list_(pa.float32())) for name in PLAIN_SCORES),
 ]
 _INTERVENTION = pa.struct(
     [
@@ -67,7 +68,7 @@ SCHEMA = pa.schema(
         ("probes", pa.list_(_PROBE)),
         ("probe_tokens", pa.int64()),
         ("exit_position", pa.int32()),
-        ("plain_logprob", pa.list_(pa.float32())),
+        ("rescue_tokens", pa.int64()),
         ("top_ids", pa.list_(pa.list_(pa.int32()))),
         ("top_logprobs", pa.list_(pa.list_(pa.float32()))),
         # These follow from the rest. They let a summary skip the long columns.
@@ -106,6 +107,7 @@ class Outcome:
     exit_position: int | None = None
     grading_timed_out: bool | None = None
     grading_error: str | None = None
+    rescue_tokens: int | None = None
 
     @property
     def verdict(self) -> bool | None:
@@ -127,6 +129,9 @@ class Outcome:
 
 def completed(rows: pa.Table) -> pa.Table:
     """Return stored rows, with nulls in the columns that are newer than their file."""
+    column = rows.schema.get_field_index("interventions")  # Its parts have gained columns too.
+    steps = SCHEMA.field("interventions")
+    rows = rows.set_column(column, steps, rows[column].cast(steps.type))
     return pa.concat_tables([SCHEMA.empty_table(), rows], promote_options="default")
 
 
@@ -153,7 +158,8 @@ def to_table(traces: Sequence[Trace]) -> pa.Table:
 
 def _token_columns(row: Any) -> dict[str, Any]:
     """`row` is an Arrow struct. Scores become arrays without passing through Python floats."""
-    arrays = {name: np.array(row[name].values) for name in (*SCORES, "forced")}
+    names = *SCORES, "forced", *(name for name in PLAIN_SCORES if row[name].is_valid)
+    arrays = {name: np.array(row[name].values) for name in names}
     lists = {name: row[name].values.to_pylist() for name in ("token_ids", "pieces")}
     return arrays | lists
 
@@ -161,11 +167,10 @@ def _token_columns(row: Any) -> dict[str, Any]:
 def _likeliest(row: Any) -> dict[str, Any]:
     if not row["top_ids"].is_valid:
         return {}
-    plain = np.array(row["plain_logprob"].values)
-    tops = (np.array(row[name].values.flatten()) for name in Likeliest._fields[1:])
-    return Likeliest(
-        plain, *(top.reshape(len(plain), -1 if len(plain) else 0) for top in tops)
-    )._asdict()
+    shape = (count := len(row["top_ids"])), -1 if count else 0
+    return {
+        name: np.array(row[name].values.flatten()).reshape(shape) for name in Likeliest._fields[1:]
+    }
 
 
 def from_batch(batch: pa.RecordBatch) -> Iterator[Trace]:

@@ -21,6 +21,7 @@ from ecusum_fast.traces.storage.migration import older_parts
 from ecusum_fast.traces.trace import Trace
 
 _MERGED = "traces.parquet"
+_WAITING = "_handed-over"  # Readers of Parquet pass over a name that starts so.
 _ROW_GROUP, _HELD_GROUPS = 128, 8
 REMOTE_COUNTS = "requests", "retries", "entropies", "exact_entropies"
 STEP_COUNTS = "steps", "drafted_tokens", "accepted_tokens"
@@ -76,7 +77,10 @@ def _in_index_order(files: Sequence[Path]) -> Iterator[pa.Table]:
 
 
 class TraceStore:
-    """Whenever the `traces` folder exists, it holds every saved trace exactly once."""
+    """Whenever the `traces` folder exists, its `files` hold every saved trace exactly once.
+
+    Traces that await a second model stand beside them in other files, until the final merge.
+    """
 
     def __init__(self, run: Path) -> None:
         self.folder = run / "traces"
@@ -87,15 +91,30 @@ class TraceStore:
         interrupted = not self.folder.exists() and self._merged.exists()
         return sorted((self._merged if interrupted else self.folder).glob("[!._]*.parquet"))
 
-    def _row_groups(self) -> Iterator[pa.Table]:
-        for path in self.files:
+    @property
+    def _waiting_files(self) -> list[Path]:
+        return sorted(self.folder.glob(f"{_WAITING}-*.parquet"))
+
+    @property
+    def is_begun(self) -> bool:
+        """Tell whether it holds any work, which other settings must not be mixed with."""
+        return bool(self.files or self._waiting_files)
+
+    def _row_groups(self, files: list[Path] | None = None) -> Iterator[pa.Table]:
+        for path in self.files if files is None else files:
             with opened(path) as file:
                 yield from map(completed, map(file.read_row_group, range(file.num_row_groups)))
 
-    def traces(self) -> Iterator[Trace]:
-        for rows in self._row_groups():
+    def traces(self, files: list[Path] | None = None) -> Iterator[Trace]:
+        for rows in self._row_groups(files):
             for batch in rows.to_batches():
                 yield from from_batch(batch)
+
+    def awaiting_rescue(self) -> Iterator[Trace]:
+        """Yield the traces that were handed over, and whose second part is not saved yet."""
+        files = self._waiting_files
+        done = {index for index, _ in self.column("sample")} if files else set()
+        return (trace for trace in self.traces(files) if trace.index not in done)
 
     def outcomes(self) -> list[Outcome]:
         names, found = [field.name for field in fields(Outcome)], []
@@ -116,7 +135,7 @@ class TraceStore:
         """Return the time spent decoding, that from each start of the run to its last save, and the
         engine's `COUNTS`. A figure is None if a file does not record it."""
         stamps = []
-        for path in self.files:
+        for path in self.files + self._waiting_files:
             with opened(path) as file:
                 stamps.append(file.schema_arrow.metadata)
 
@@ -134,12 +153,14 @@ class TraceStore:
         wall_seconds: float | None = None,
         counts: Counts | None = None,
     ) -> None:
-        # An index is saved once, so it makes a name that no other part has.
-        with atomic_write(self.folder / f"part-{traces[0].index:09d}.parquet") as file:
-            table = to_table(traces).replace_schema_metadata(
-                _schema(seconds, wall_seconds, counts or {}).metadata
-            )
-            parquet.write_table(table, file, compression="zstd")
+        schema = _schema(seconds, wall_seconds, counts or {})
+        for stem, waits in ("part", False), (_WAITING, True):
+            if some := [trace for trace in traces if trace.awaits_rescue == waits]:
+                # An index is saved once, so it makes a name that no other part has.
+                with atomic_write(self.folder / f"{stem}-{some[0].index:09d}.parquet") as file:
+                    table = to_table(some).replace_schema_metadata(schema.metadata)
+                    parquet.write_table(table, file, compression="zstd")
+                schema = _schema(0.0, 0.0, dict.fromkeys(COUNTS, 0))
 
     def grades(self, grade: Grading) -> Iterator[tuple[pa.Table, list[dict[str, Any]]]]:
         """Yield each group of rows, with the columns that `grade` gives each row."""

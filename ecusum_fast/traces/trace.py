@@ -1,5 +1,6 @@
 """The record of one decoded sequence."""
 
+import hashlib
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
@@ -7,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ecusum_fast.monitor.scores import PLAIN_SCORES, ROW
 from ecusum_fast.policies.exits.probe import Probe
 from ecusum_fast.traces.likeliest import Likeliest
 
@@ -14,6 +16,12 @@ FinishReason = Literal["eos", "stop", "length", "alarm", "error"]
 FINISHED = "eos", "stop"
 CUT_SHORT = "length", "alarm"  # the model had not finished its text
 THINKING_BUDGET, EXIT = "thinking_budget", "exit"  # the actions that no policy took
+
+
+def noise_key(seed: int, item_id: str, sample: int) -> int:
+    """Return the 64 bits from which all of a sequence's noise derives. No batch enters them."""
+    name = f"{seed}:{sample}:{item_id}".encode(errors="backslashreplace")
+    return int.from_bytes(hashlib.blake2b(name, digest_size=8).digest(), "little")
 
 
 @dataclass(kw_only=True, eq=False)
@@ -30,23 +38,36 @@ class Tokens:
     cusum: np.ndarray
     log_e: np.ndarray
     forced: np.ndarray
+    # These are of the plain softmax, where that was measured.
+    plain_entropy: np.ndarray | None = None
+    plain_logprob: np.ndarray | None = None
 
     @property
     def has_entropy(self) -> bool:
         """It is False if a server was not asked for them. Then `entropy` and `logprob` are NaN."""
         return not np.isnan(self.entropy).any()
 
+    def rows(self) -> np.ndarray:
+        """Return its scores as [tokens, ROW]."""
+        columns = (getattr(self, name) for name in ROW)
+        return np.column_stack([np.zeros_like(self.a) if c is None else c for c in columns])
+
     def for_replay(self) -> dict[str, Any]:
         """Return these tokens as the arguments of `replay`."""
         sampled = {"entropy": self.entropy, "logprob": self.logprob} if self.has_entropy else {}
+        if self.plain_entropy is not None:
+            sampled |= {name: getattr(self, name) for name in PLAIN_SCORES}
         return {"token_ids": self.token_ids, "forced": self.forced, **sampled}
 
     def continued(self, position: int, tail: "Tokens") -> "Tokens":
         """Return the first `position` of these tokens, followed by `tail`."""
         joined: dict[str, Any] = {}
         for column in fields(Tokens):
-            head, rest = getattr(self, column.name)[:position], getattr(tail, column.name)
-            joined[column.name] = head + rest if isinstance(head, list) else np.append(head, rest)
+            own, rest = getattr(self, column.name), getattr(tail, column.name)
+            if isinstance(own, list):
+                joined[column.name] = own[:position] + rest
+            elif own is not None and rest is not None:
+                joined[column.name] = np.append(own[:position], rest)
         return Tokens(**joined)
 
 
@@ -101,8 +122,8 @@ class Trace(Tokens):
     probes: list[Probe] = field(default_factory=list)  # those among the kept tokens
     probe_tokens: int = 0  # the cost of all, those in dropped text too
     exit_position: int | None = None
-    # Under `sampling.logprobs`: see `Likeliest`.
-    plain_logprob: np.ndarray | None = None
+    rescue_tokens: int | None = None  # what of the cost fell to a second model, if handed over
+    # Under `sampling.logprobs`, which also gives `plain_logprob`: see `Likeliest`.
     top_ids: np.ndarray | None = None
     top_logprobs: np.ndarray | None = None
 
@@ -123,6 +144,11 @@ class Trace(Tokens):
     @property
     def truncated(self) -> bool:
         return self.finish_reason == "length"
+
+    @property
+    def awaits_rescue(self) -> bool:
+        """Tell whether it was handed over, and no second model has taken it yet."""
+        return self.rescue_tokens == 0 and self.finish_reason == "alarm"
 
     @property
     def changes(self) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import torch
 from ecusum_fast.kernels.decode_step import cpu_monitor as monitor
 from ecusum_fast.kernels.decode_step import layout
 from ecusum_fast.kernels.decode_step.cpu_cut import raise_cut
-from ecusum_fast.kernels.decode_step.cpu_sampler import draw, philox, scan
+from ecusum_fast.kernels.decode_step.cpu_sampler import draw, philox, plain_scores, scan
 from ecusum_fast.kernels.decode_step.state import DecodeState
 from ecusum_fast.kernels.support import simd
 from ecusum_fast.kernels.support.host import as_array, team
@@ -52,6 +52,17 @@ def _block(logits: Any, window: Any, n: int) -> None:
 
 
 @helper
+def _banned_token(ints: Any, number: int) -> int:
+    """Return the token that would now complete that banned n-gram, or else -1."""
+    ring, last = ints[layout.TOKENS :], layout.BANS + (number + 1) * layout.BAN_WIDTH - 1
+    for age in range(1, layout.BAN_WIDTH):
+        wanted, position = ints[last - age], ints[layout.LENGTH] - age
+        if wanted >= 0 and (position < 0 or ring[position & (len(ring) - 1)] != wanted):
+            return -1
+    return ints[last]
+
+
+@helper
 def _choose(row: Any, ints: Any, floats: Any, band: Any) -> Any:
     logits, vocab, maxima, top = row
     scale, cut = floats[layout.INVERSE_TEMPERATURE], floats[layout.CUT]
@@ -64,14 +75,20 @@ def _choose(row: Any, ints: Any, floats: Any, band: Any) -> Any:
 @helper
 def _sample(logits: Any, vocab: int, ints: Any, floats: Any, flags: Any, scratch: Any) -> Any:
     maxima, edited, band, tokens = scratch
-    blocking = ints[layout.LENGTH] < ints[layout.BLOCK_UNTIL]
+    blocking = blocks_window = ints[layout.LENGTH] < ints[layout.BLOCK_UNTIL]
+    for number in range(ints[layout.BAN_COUNT]):
+        blocking |= _banned_token(ints, number) >= 0
     plain = floats[layout.PENALTY] == 0 and floats[layout.PRESENCE_PENALTY] == 0
     plain &= floats[layout.FREQUENCY_PENALTY] == 0 and floats[layout.REPETITION_PENALTY] == 1
     if plain and not blocking:
         return _choose((logits, vocab, maxima, scan(logits, vocab, maxima)), ints, floats, band)
     while True:
         _penalise(logits, vocab, floats, flags, edited)
-        if blocking:
+        for number in range(ints[layout.BAN_COUNT] if blocking else 0):
+            token = _banned_token(ints, number)
+            if token >= 0 and edited[token] < np.inf:
+                edited[token] = -np.inf
+        if blocking and blocks_window:
             ring = ints[layout.TOKENS :]
             window = tokens[: _recent(ring, ints[layout.LENGTH], ints[layout.WINDOW], tokens)]
             _block(edited, window, ints[layout.BLOCK_NGRAM])
@@ -83,7 +100,7 @@ def _sample(logits: Any, vocab: int, ints: Any, floats: Any, flags: Any, scratch
 
 @helper
 def _monitor(ints: Any, floats: Any, entropy: Any, scratch: Any, out: Any) -> None:
-    """Fill `out` with u, r, a, the CUSUM, log E and the alarm bits. The token is in its ring."""
+    """Give the row `out` its u, r, a, CUSUM, log E and alarm bits. The token is in its ring."""
     tokens, entropies, counts = scratch
     length, width = ints[layout.LENGTH], ints[layout.WINDOW]
     ring = floats[layout.ENTROPIES :]
@@ -96,9 +113,10 @@ def _monitor(ints: Any, floats: Any, entropy: Any, scratch: Any, out: Any) -> No
     x = monitor.evidence(a, floats[layout.MU0], floats[layout.LAMBDA])
     floats[layout.CUSUM] = max(np.float32(0), floats[layout.CUSUM] + x)
     floats[layout.LOG_E] += x
-    out[0], out[1], out[2], out[3], out[4] = u, r, a, floats[layout.CUSUM], floats[layout.LOG_E]
-    out[5] = layout.CUSUM_ALARM * (floats[layout.CUSUM] >= floats[layout.TAU])
-    out[5] += layout.E_PROCESS_ALARM * (floats[layout.LOG_E] >= floats[layout.LOG_E_LIMIT])
+    out[3], out[4], out[5], out[6], out[7] = u, r, a, floats[layout.CUSUM], floats[layout.LOG_E]
+    alarms = layout.CUSUM_ALARM * (floats[layout.CUSUM] >= floats[layout.TAU])
+    alarms += layout.E_PROCESS_ALARM * (floats[layout.LOG_E] >= floats[layout.LOG_E_LIMIT])
+    out[layout.ALARMS] = alarms
 
 
 @helper
@@ -116,11 +134,13 @@ def _step_row(arguments: Any, row: int, slot: int, thread: int) -> int:
     out[0], out[1], out[2] = token, entropy, logprob
     if token == layout.FAILED:
         return token
+    if ints[layout.MEASURES_PLAIN]:
+        out[layout.PLAIN], out[layout.PLAIN + 1] = plain_scores(logits, vocab, maxima, token)
     place = ints[layout.LENGTH] % len(tokens)
     ints[layout.TOKENS + place] = token
     seen[token] += layout.GENERATED
     if ints[layout.MONITORED]:
-        _monitor(ints, floats, out[1], (tokens, entropies, counts), out[3:])
+        _monitor(ints, floats, out[1], (tokens, entropies, counts), out)
     floats[layout.ENTROPIES + place] = out[1]
     ints[layout.DRAWS] += 1
     ints[layout.LENGTH] += 1

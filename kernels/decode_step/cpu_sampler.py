@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ecusum_fast.kernels.decode_step.layout import FAILED, TILE
+from ecusum_fast.kernels.decode_step.layout import FAILED, LOWEST_Z, TILE
 from ecusum_fast.kernels.support import simd
 from ecusum_fast.kernels.support.jit import helper
 from ecusum_fast.kernels.support.vector_ir import LANES
@@ -95,3 +95,15 @@ def draw(logits: Any, vocab: int, maxima: Any, shape: Any, uniform: float) -> An
     if greedy:
         return start + choice, 0.0, 0.0
     return start + choice, np.log(mass) - moment / mass, np.log(weights[choice] / mass)
+
+
+@helper
+def plain_scores(logits: Any, vocab: int, maxima: Any, token: int) -> Any:
+    """Return the entropy and the token's log-probability, with no temperature, penalty or cut."""
+    top, weights = scan(logits, vocab, maxima), simd.stack(TILE)
+    mass, moment = 0.0, 0.0
+    for start in range(0, vocab, TILE):
+        sums = weigh(logits, start, vocab, (top, np.float32(1), np.float32(LOWEST_Z)), weights)
+        mass, moment = mass + float(sums[0]), moment + float(sums[1])
+    gap = simd.largest(simd.load_first(logits, token, 1, -np.inf)) - top
+    return np.log(mass) - moment / mass, gap - np.log(mass)

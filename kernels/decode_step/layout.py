@@ -13,7 +13,13 @@ SPIKE_WARMUP = 8
 BLOCK_UNTIL = 9
 BLOCK_NGRAM = 10
 TOP_K = 11  # 0 is off
-TOKENS = 16
+MEASURES_PLAIN = 12
+BAN_COUNT = 13
+# The banned n-grams follow. Each has BAN_WIDTH entries: -1 for any token, and then its own tokens.
+BANS = 16
+MOST_BANS = 16
+BAN_WIDTH = 8
+TOKENS = BANS + MOST_BANS * BAN_WIDTH
 
 # DecodeState.floats. The ring of recent entropies follows, in the same way.
 INVERSE_TEMPERATURE = 0  # 0 stands for greedy
@@ -41,7 +47,10 @@ GENERATED = 2  # for each time
 
 # A row of the step's float32 record: the token, these scores, and the alarm bits.
 SCORES = ("entropy", "logprob", "u", "r", "a", "cusum", "log_e")
-RECORD_WIDTH = len(SCORES) + 2
+PLAIN_SCORES = ("plain_entropy", "plain_logprob")  # of the bare logits, or 0 if not asked for
+PLAIN = 1 + len(SCORES)
+ALARMS = PLAIN + len(PLAIN_SCORES)
+RECORD_WIDTH = ALARMS + 1
 LOGPROB = 1 + SCORES.index("logprob")
 PROBED = -2  # the slot of a row that the `greedy` operation reads, and the decode step leaves alone
 FAILED = -1  # the token of a row whose logits hold NaN or +inf, or nothing but -inf

@@ -28,14 +28,32 @@ def _recent(ring: torch.Tensor, length: int, count: int) -> torch.Tensor:
     return ring[torch.arange(max(0, length - count), length, device=ring.device) % len(ring)]
 
 
-def _block(logits: torch.Tensor, window: torch.Tensor, n: int) -> torch.Tensor:
-    """Forbid the tokens that would complete an n-gram of the window, unless none is left."""
-    if len(window) < n:
-        return logits
-    ngrams = window.unfold(0, n, 1)
-    continued = (ngrams[:, :-1] == window[len(window) - n + 1 :]).all(dim=1)
-    blocked = logits.index_fill(0, ngrams[continued, -1].long(), -torch.inf)
+def _block(logits: torch.Tensor, ints: torch.Tensor) -> torch.Tensor:
+    """Forbid the tokens that would complete a banned n-gram, unless none is left.
+
+    While the row is blocked, each n-gram of its window counts as banned too.
+    """
+    i, ring = ints.tolist(), ints[layout.TOKENS :]
+    length, n = i[layout.LENGTH], i[layout.BLOCK_NGRAM]
+    bans = ints[layout.BANS : layout.TOKENS].view(-1, layout.BAN_WIDTH)[: i[layout.BAN_COUNT]]
+    ngrams = [[token for token in ban if token >= 0] for ban in bans.tolist()]
+    if length < i[layout.BLOCK_UNTIL]:
+        window = _recent(ring, length, i[layout.WINDOW]).tolist()
+        ngrams += [window[start : start + n] for start in range(len(window) - n + 1)]
+    tokens = _recent(ring, length, len(ring)).tolist()
+    forbidden = [
+        last
+        for *start, last in ngrams
+        if len(start) <= len(tokens) and start == tokens[len(tokens) - len(start) :]
+    ]
+    blocked = logits.index_fill(0, ints.new_tensor(forbidden).long(), -torch.inf)
     return blocked if blocked.max() > -torch.inf else logits
+
+
+def _plain_scores(logits: torch.Tensor, token: int) -> list[float]:
+    """Return the entropy and the token's log-probability, with no temperature, penalty or cut."""
+    log_p = torch.log_softmax(logits.cpu().double(), dim=0)
+    return [float(torch.special.entr(log_p.exp()).sum()), float(log_p[token])]
 
 
 def penalise(
@@ -114,20 +132,21 @@ def _step_row(logits: torch.Tensor, state: DecodeState, slot: int) -> list[float
     i, f = ints.tolist(), floats.tolist()
     penalties = layout.REPETITION_PENALTY, layout.FREQUENCY_PENALTY, layout.PRESENCE_PENALTY
     seen = state.seen[slot, : state.vocab]
-    logits = penalise(logits[: state.vocab].float(), seen, *(f[column] for column in penalties))
+    bare = logits[: state.vocab].float()
+    logits = penalise(bare, seen, *(f[column] for column in penalties))
     logits -= f[layout.PENALTY] * state.marked[: state.vocab]
     if not logits.max().isfinite():
         return [layout.FAILED] + [0.0] * (layout.RECORD_WIDTH - 1)
-    if i[layout.LENGTH] < i[layout.BLOCK_UNTIL]:
-        window = _recent(ints[layout.TOKENS :], i[layout.LENGTH], i[layout.WINDOW])
-        logits = _block(logits, window, i[layout.BLOCK_NGRAM])
+    if i[layout.LENGTH] < i[layout.BLOCK_UNTIL] or i[layout.BAN_COUNT]:
+        logits = _block(logits, ints)
     logits = truncate(logits, f[layout.INVERSE_TEMPERATURE], i[layout.TOP_K], f[layout.TOP_P])
     uniform = philox(i[layout.KEY_LOW], i[layout.KEY_HIGH], i[layout.DRAWS]) / 2**32
     token, entropy, logprob = _sample(logits, f[layout.INVERSE_TEMPERATURE], f[layout.CUT], uniform)
     seen[token] += layout.GENERATED
-    scores = _monitor(ints, floats, token, entropy)
+    *scores, alarms = _monitor(ints, floats, token, entropy)
+    plain = _plain_scores(bare, token) if i[layout.MEASURES_PLAIN] else [0.0, 0.0]
     ints[[layout.DRAWS, layout.LENGTH]] += 1
-    return [token, entropy, logprob, *scores]
+    return [token, entropy, logprob, *scores, *plain, alarms]
 
 
 def decode_step(

@@ -39,6 +39,8 @@ class RowSettings:
     log_e_limit: float = math.log(20)
     frequency_penalty: float = 0.0  # subtracted from the row's own tokens, once for each time
     repetition_penalty: float = 1.0  # scales the logits of those and of the prompt's, downwards
+    banned: tuple[tuple[int, ...], ...] = ()  # n-grams that no token may complete
+    measures_plain: bool = False  # whether the record gets the plain softmax's two scores
 
     def __post_init__(self) -> None:
         if not 0 <= self.min_p <= 1:
@@ -51,6 +53,10 @@ class RowSettings:
             raise ValueError(f"temperature must be finite and at least 0, not {self.temperature}")
         if not 0 < self.repetition_penalty < math.inf:
             raise ValueError(f"repetition_penalty must be above 0, not {self.repetition_penalty}")
+        if len(self.banned) > layout.MOST_BANS:
+            raise ValueError(f"at most {layout.MOST_BANS} n-grams can be banned")
+        if not all(1 <= len(ngram) <= layout.BAN_WIDTH for ngram in self.banned):
+            raise ValueError(f"a banned n-gram has 1 to {layout.BAN_WIDTH} tokens")
 
     @property
     def penalises_history(self) -> bool:
@@ -144,6 +150,10 @@ class DecodeState:
         ints[layout.NGRAM], ints[layout.WINDOW] = s.ngram, s.window
         ints[layout.SPIKE_WINDOW], ints[layout.SPIKE_WARMUP] = s.spike_window, s.spike_warmup
         ints[layout.BLOCK_UNTIL], ints[layout.BLOCK_NGRAM] = s.block_until, s.block_ngram
+        ints[layout.MEASURES_PLAIN], ints[layout.BAN_COUNT] = s.measures_plain, len(s.banned)
+        for number, ngram in enumerate(s.banned, start=1):
+            end = layout.BANS + number * layout.BAN_WIDTH
+            ints[end - layout.BAN_WIDTH : end] = (-1,) * (layout.BAN_WIDTH - len(ngram)) + ngram
 
         floats = np.zeros(self.floats.shape[1], np.float32)
         cuts = Cuts.of(s, self.vocab)
@@ -162,7 +172,7 @@ class DecodeState:
         first = max(0, len(tokens) - self.ring)
         places = np.arange(first, len(tokens)) % self.ring
         ints[layout.TOKENS + places] = tokens[first:]
-        floats[layout.ENTROPIES + places] = entropies[first:]
+        floats[layout.ENTROPIES + places] = np.nan_to_num(entropies[first:])  # NaN is unknown.
         # CUDA stages pageable memory before the call returns, so no copy waits for the GPU.
         self.ints[slot].copy_(torch.from_numpy(ints), non_blocking=True)
         self.floats[slot].copy_(torch.from_numpy(floats), non_blocking=True)

@@ -12,14 +12,22 @@ import triton.language as tl
 
 from ecusum_fast.kernels.decode_step import layout
 from ecusum_fast.kernels.decode_step.state import DecodeState
-from ecusum_fast.kernels.decode_step.triton_commit import commit, commit_kernel, recent_entropies
+from ecusum_fast.kernels.decode_step.triton_commit import (
+    DRAWN,
+    commit,
+    commit_kernel,
+    recent_entropies,
+)
 from ecusum_fast.kernels.decode_step.triton_cut import raise_cut
 from ecusum_fast.kernels.decode_step.triton_monitor import (
+    MOST_BANS,
     NOTES,
+    banned_tokens,
     flag_repeats,
     note_repeats,
     repetition,
 )
+from ecusum_fast.kernels.decode_step.triton_plain import SUMS, plain_scores, sum_tiles
 from ecusum_fast.kernels.decode_step.triton_sampler import (
     INF,
     TILE,
@@ -59,6 +67,9 @@ WINDOW = tl.constexpr(layout.WINDOW)
 BLOCK_UNTIL = tl.constexpr(layout.BLOCK_UNTIL)
 BLOCK_NGRAM = tl.constexpr(layout.BLOCK_NGRAM)
 TOP_K = tl.constexpr(layout.TOP_K)
+MEASURES_PLAIN = tl.constexpr(layout.MEASURES_PLAIN)
+BAN_COUNT = tl.constexpr(layout.BAN_COUNT)
+BANS = tl.constexpr(layout.BANS)
 TOKENS = tl.constexpr(layout.TOKENS)
 INVERSE_TEMPERATURE = tl.constexpr(layout.INVERSE_TEMPERATURE)
 CUT = tl.constexpr(layout.CUT)
@@ -120,11 +131,12 @@ def scan_kernel(
     flags_stride: tl.tensor,
     values_ptr: tl.tensor,
     notes_ptr: tl.tensor,
+    sums_ptr: tl.tensor,
     RING: tl.constexpr,
     SPAN: tl.constexpr,
     TILES: tl.constexpr,
 ) -> None:
-    """The maxima of a share of one row's tiles, after the penalties.
+    """The maxima of a share of one row's tiles, after the penalties, and any plain sums.
 
     A row's first program looks for repeats in its history instead, while the others read.
     """
@@ -140,12 +152,16 @@ def scan_kernel(
     if share >= 0:
         values, tiles = values_ptr + place * TILES, tl.cdiv(vocab, TILE)
         plain = (row[4] == 0) & (row[6][0] == 1) & (row[6][1] == 0) & (row[6][2] == 0)
+        measures_plain = tl.load(ints + MEASURES_PLAIN) != 0
         for tile in range(share * SPAN, tiles, (tl.num_programs(1) - 1) * SPAN):
             if plain & ((tile + SPAN) * TILE <= vocab):
                 scan_plain(row[0], tile, values, SPAN)
             else:
                 for part in range(tile, tl.minimum(tile + SPAN, tiles), SPAN // 4):
                     scan(row, part, False, values, SPAN // 4)
+            if measures_plain:
+                for part in range(tile, tl.minimum(tile + SPAN, tiles), SPAN // 4):
+                    sum_tiles(row, part, sums_ptr + place * SUMS * TILES, SPAN // 4, TILES)
     elif tl.load(ints + MONITORED) != 0:
         notes = notes_ptr + place * NOTES * RING
         note_repeats(row[8], tl.load(ints + NGRAM), tl.load(ints + WINDOW), notes, RING)
@@ -160,13 +176,17 @@ def _block(
     SPAN: tl.constexpr,
     TILES: tl.constexpr,
 ) -> tl.tensor:
-    """Ban what would repeat an n-gram, and scan the row again. False if that leaves no token."""
+    """Forbid what would complete an n-gram, and scan the row again. False if no token is left."""
     banned, tiles = row[7], tl.cdiv(row[2], TILE)
     for first in range(0, tiles * TILE, 4096):
         ids = first + tl.arange(0, 4096)
         tl.store(banned + ids, tl.zeros([4096], tl.int8), mask=ids < tiles * TILE)
     tl.debug_barrier()
-    flag_repeats(row[8], tl.load(ints + BLOCK_NGRAM), tl.load(ints + WINDOW), banned, RING)
+    if row[8][1] + row[8][3] < tl.load(ints + BLOCK_UNTIL):
+        flag_repeats(row[8], tl.load(ints + BLOCK_NGRAM), tl.load(ints + WINDOW), banned, RING)
+    tokens = banned_tokens(row[8], ints + BANS, tl.load(ints + BAN_COUNT), RING)
+    tl.store(banned + tokens, tl.full([MOST_BANS], 1, tl.int8), mask=tokens >= 0)
+    tl.debug_barrier()
     blocking, scanning = tiles > 0, tiles > 0
     while scanning:  # Once, or again without the block.
         for first in range(0, tiles, SPAN):
@@ -193,6 +213,7 @@ def draw_kernel(
     flags_stride: tl.tensor,
     values_ptr: tl.tensor,
     notes_ptr: tl.tensor,
+    sums_ptr: tl.tensor,
     live_ptr: tl.tensor,
     banned_ptr: tl.tensor,
     drawn_ptr: tl.tensor,
@@ -220,7 +241,10 @@ def draw_kernel(
     recent = recent_entropies(ints, floats, RING)
     guess = tl.load(guesses_ptr + index, mask=drafts > 0, other=-1)
     length = tl.load(ints + LENGTH) + guessed
+    measures_plain, bans = tl.load(ints + MEASURES_PLAIN) != 0, tl.load(ints + BAN_COUNT)
     blocking = length < tl.load(ints + BLOCK_UNTIL)
+    if bans > 0:
+        blocking |= tl.max(banned_tokens(row[8], ints + BANS, bans, RING), axis=0) >= 0
     if blocking:
         blocking = _block(row, ints, values, RING, SPAN, TILES)
     top = highest(row, values, TILES)
@@ -229,6 +253,8 @@ def draw_kernel(
     entropy = tl.zeros([], tl.float32)
     logprob = tl.zeros([], tl.float32)
     r = tl.zeros([], tl.float32)
+    plain_entropy = tl.zeros([], tl.float32)
+    plain_logprob = tl.zeros([], tl.float32)
     if (top > -INF) & (top < INF):
         scale, cut = tl.load(floats + INVERSE_TEMPERATURE), tl.load(floats + CUT)
         top_k, top_p = tl.load(ints + TOP_K), tl.load(floats + TOP_P)
@@ -244,15 +270,21 @@ def draw_kernel(
         if tl.load(ints + MONITORED) != 0:
             notes, window = notes_ptr + place * NOTES * RING, tl.load(ints + WINDOW)
             r = repetition(notes, length, token, tl.load(ints + NGRAM), window, RING)
+        if measures_plain:
+            sums = sums_ptr + place * SUMS * TILES
+            plain_entropy, plain_logprob = plain_scores(row, token, sums, TILES)
     if (guessed == 0) & (guess < 0):
         out = record_ptr + place * RECORD_WIDTH
-        commit((ints, floats, flags[1]), (token, entropy, logprob, r), recent, out, RING)
+        scores = (token, entropy, logprob, r, plain_entropy, plain_logprob)
+        commit((ints, floats, flags[1]), scores, recent, out, RING)
     else:
-        drawn = drawn_ptr + place * 4
+        drawn = drawn_ptr + place * DRAWN
         tl.store(drawn, token.to(tl.float32))
         tl.store(drawn + 1, entropy)
         tl.store(drawn + 2, logprob)
         tl.store(drawn + 3, r)
+        tl.store(drawn + 4, plain_entropy)
+        tl.store(drawn + 5, plain_logprob)
 
 
 def decode_step(
@@ -269,12 +301,13 @@ def decode_step(
     rows, stride = len(logits), state.seen.stride(0)
     tiles = triton.next_power_of_2(max(state.tiles, 32))
     values, live = state.floats.new_empty((rows, tiles)), state.ints.new_empty((rows, tiles))
-    banned, drawn = state.marked.new_empty((rows, stride)), state.floats.new_empty((rows, 4))
+    banned, drawn = state.marked.new_empty((rows, stride)), values.new_empty((rows, DRAWN.value))
+    sums = values.new_empty((rows, SUMS.value, tiles))
     notes = state.ints.new_empty((rows, NOTES.value, state.ring))
     # A stand-in that is never read keeps one compiled kernel for steps with drafts and without.
     plan = (slots, slots, 0) if guesses is None else (slots, guesses, 1)
     tables = state.ints, state.floats, state.marked, state.seen, stride
-    given = logits.contiguous(), logits.shape[1], state.vocab, *plan, *tables, values, notes
+    given = logits.contiguous(), logits.shape[1], state.vocab, *plan, *tables, values, notes, sums
     # Pipelining would move loads across the barriers that order the scratch.
     options = {"RING": state.ring, "num_stages": 1}
 

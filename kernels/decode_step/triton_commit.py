@@ -25,10 +25,13 @@ CUSUM = tl.constexpr(layout.CUSUM)
 LOG_E = tl.constexpr(layout.LOG_E)
 ENTROPIES = tl.constexpr(layout.ENTROPIES)
 RECORD_WIDTH = tl.constexpr(layout.RECORD_WIDTH)
+PLAIN = tl.constexpr(layout.PLAIN)
+ALARMS = tl.constexpr(layout.ALARMS)
 GENERATED = tl.constexpr(layout.GENERATED)
 FAILED = tl.constexpr(layout.FAILED)
 CUSUM_ALARM = tl.constexpr(layout.CUSUM_ALARM)
 E_PROCESS_ALARM = tl.constexpr(layout.E_PROCESS_ALARM)
+DRAWN = tl.constexpr(6)  # values that `commit` takes of a draw
 
 
 @triton.jit
@@ -49,7 +52,7 @@ def commit(
     It appends the drawn token to the slot, and writes the row `out` of the record.
     """
     ints, floats, seen = slot
-    token, entropy, logprob, r = drawn
+    token, entropy, logprob, r, plain_entropy, plain_logprob = drawn
     length, draws = tl.load(ints + LENGTH), tl.load(ints + DRAWS)
     monitored = (tl.load(ints + MONITORED) != 0) & (token != FAILED)
     sigmas, floor = tl.load(floats + SPIKE_SIGMAS), tl.load(floats + SPIKE_FLOOR)
@@ -72,7 +75,9 @@ def commit(
     tl.store(out + 5, tl.where(monitored, a, 0.0))
     tl.store(out + 6, tl.where(monitored, cusum, 0.0))
     tl.store(out + 7, tl.where(monitored, log_e, 0.0))
-    tl.store(out + 8, tl.where(monitored, alarms, 0).to(tl.float32))
+    tl.store(out + PLAIN, plain_entropy)
+    tl.store(out + PLAIN + 1, plain_logprob)
+    tl.store(out + ALARMS, tl.where(monitored, alarms, 0).to(tl.float32))
     tl.store(floats + CUSUM, cusum, mask=monitored)
     tl.store(floats + LOG_E, log_e, mask=monitored)
     if token != FAILED:
@@ -97,7 +102,8 @@ def commit_kernel(
 ) -> None:
     """A program takes the first token of a draft, and those after it while their guesses hold.
 
-    drawn: float32 [rows, 4], each row's token, entropy, log-probability and repetition.
+    drawn: float32 [rows, DRAWN], each row's token, entropy, log-probability and repetition, and
+    its plain entropy and log-probability.
     """
     index = tl.program_id(0)
     slot = tl.load(slots_ptr + index).to(tl.int64)
@@ -105,9 +111,10 @@ def commit_kernel(
     ints = ints_ptr + slot * (TOKENS + RING)
     floats = floats_ptr + slot * (ENTROPIES + RING)
     while going:
-        row = drawn_ptr + index * 4
+        row = drawn_ptr + index * DRAWN
         token, guess = tl.load(row).to(tl.int32), tl.load(guesses_ptr + index)
-        drawn = (token, tl.load(row + 1), tl.load(row + 2), tl.load(row + 3))
+        entropy, logprob, r = tl.load(row + 1), tl.load(row + 2), tl.load(row + 3)
+        drawn = (token, entropy, logprob, r, tl.load(row + 4), tl.load(row + 5))
         seen, out = seen_ptr + slot * flags_stride, record_ptr + index * RECORD_WIDTH
         commit((ints, floats, seen), drawn, recent_entropies(ints, floats, RING), out, RING)
         going = (guess >= 0) & (token == guess)

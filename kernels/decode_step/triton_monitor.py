@@ -7,6 +7,10 @@ assumes and their count.
 import triton
 import triton.language as tl
 
+from ecusum_fast.kernels.decode_step import layout
+
+MOST_BANS = tl.constexpr(layout.MOST_BANS)
+BAN_WIDTH = tl.constexpr(layout.BAN_WIDTH)
 CHUNK = tl.constexpr(16)
 NOTES = tl.constexpr(4)  # rows of `note_repeats`
 
@@ -112,4 +116,17 @@ def flag_repeats(
     """Write 1 for every token that would complete an n-gram of the window."""
     tokens = _followers(history, n, tl.maximum(history[1] + history[3] - window, 0), RING)
     tl.store(banned_ptr + tokens, tl.full([RING], 1, tl.int8), mask=tokens >= 0)
-    tl.debug_barrier()
+
+
+@triton.jit
+def banned_tokens(
+    history: tl.tuple, bans_ptr: tl.tensor, count: tl.tensor, RING: tl.constexpr
+) -> tl.tensor:
+    """Return, for each of `count` banned n-grams, the token that would now complete it, or -1."""
+    numbers, length = tl.arange(0, MOST_BANS), history[1] + history[3]
+    lasts, continued = bans_ptr + (numbers + 1) * BAN_WIDTH - 1, numbers < count
+    for age in range(1, BAN_WIDTH):
+        wanted, position = tl.load(lasts - age), tl.zeros([MOST_BANS], tl.int32) + (length - age)
+        stands = (position >= 0) & (_token_at(history, position, RING) == wanted)
+        continued &= (wanted < 0) | stands
+    return tl.where(continued, tl.load(lasts), -1)

@@ -70,7 +70,7 @@ class Script:
             draws = self.controller.transcript.drawn_tokens + 1
             sums = [cusum, log_e or draws / 100] if count == len(ids) else [2.0, draws / 100]
             if not self.finished:
-                self.feed(token, [entropy, -1, 0, 0, 0, *sums])
+                self.feed(token, [entropy, -1, 0, 0, 0, *sums, 0, 0])
         return self.controller.trace()
 
     def answer(self, text, logprob=-0.01):

@@ -13,10 +13,12 @@ from ecusum_fast.monitor import detectors
 from ecusum_fast.monitor.watch import look_ahead_together, watch_for
 from ecusum_fast.policies import BUILT_IN
 from tests.control.scripting import ASKS_FOR_A_BOX, Script, encode
+from tests.engine.test_live_detectors import DETECTORS
 
 PHRASES = ["So it is 3. ", "Wait", "Hmm, ", "é終", "\n\n", "\n", "x = y + z", "no. ", "END", "}"]
 RARE = ["</think>", "\n<think>", "\\boxed{7}", "<eos>"]
 THRESHOLDS = {"redundancy": 6, "length": 90, "cycle": 3, "entropy_ratio": 1, "martingale": 0.4}
+FITTED = [each for each in DETECTORS if detectors.BUILT_IN.get(each.name, each).objection]
 QUICK = {"loop_tokens": 40, "window": 9, "ratio": 1.3, "fallback_tokens": 30, "answer_tokens": 9}
 
 
@@ -24,12 +26,14 @@ def random_case(seed):
     """A prompt and a recipe, and the token and the scores of each draw."""
     draw, policies = random.Random(seed), [*BUILT_IN.values()]
     policy, name = policies[seed % len(policies)], draw.choice([*detectors.BUILT_IN])
+    detector = next((each for each in FITTED if each.name == name), None)
+    detector = detector or detectors.BUILT_IN[name].changed(tau=THRESHOLDS.get(name, 3.0), mu0=0.3)
     changes = QUICK | {"backtrack": draw.choice([0, 5, 40]), "fallback": draw.random() < 0.5}
     changes |= {"rewind": draw.choice(["fixed", "change_point"]), "budget": draw.randrange(3)}
     exits = draw.choice(["none", "none", "record", "probe", "dynasor"])
     recipe = {
         "policy": policy.changed(**{k: v for k, v in changes.items() if k in dict(policy)}),
-        "detector": detectors.BUILT_IN[name].changed(tau=THRESHOLDS.get(name, 3.0), mu0=0.3),
+        "detector": detector,
         "sampling": {"max_new_tokens": 400, "stop": draw.choice([[], [], ["END}"], ["終\n"]])},
         "reasoning": {"tags": ("<think>", "</think>"), "budget": draw.choice([None, None, 0, 60])},
         "exit": {"name": exits, "tau": -0.5 if exits == "probe" else None, "gap": 25}
@@ -42,8 +46,8 @@ def random_case(seed):
         for _ in range(300)
     )
     tokens, noise = encode(text), np.random.default_rng(seed)
-    scores = noise.random((len(tokens), 7), np.float32)
-    scores[:, 5:] = np.abs(noise.normal(0, 0.4, (len(tokens), 2)).cumsum(0)) % 4
+    scores = noise.random((len(tokens), 9), np.float32)
+    scores[:, 5:7] = np.abs(noise.normal(0, 0.4, (len(tokens), 2)).cumsum(0)) % 4
     prompt = draw.choice([ASKS_FOR_A_BOX, "Write."]) + draw.choice(["", "\n<think>", "\n<think>"])
     return prompt, recipe, tokens, scores
 

@@ -59,7 +59,7 @@ def test_a_reused_trace_comes_as_an_injection_up_to_the_first_intervention():
 
 def test_broken_logits_and_an_empty_prompt_finish_with_an_error():
     script = Script()
-    assert script.controller.feed(do.NO_TOKEN, [0.0] * 7) == [do.Finish()]
+    assert script.controller.feed(do.NO_TOKEN, [0.0] * 9) == [do.Finish()]
     assert "NaN" in script.controller.trace().error
     assert Script("").finished
 
@@ -73,9 +73,9 @@ def test_a_policy_that_raises_fails_its_transcript_only_if_errors_are_contained(
 
     rules = Rules(Recipe(policy=Faulty()), vocabulary(), 99)
     contained = Controller(rules, [1], contains_errors=True)
-    assert contained.feed(1, [0.0] * 7) == [do.Finish()] and "oops" in contained.trace().error
+    assert contained.feed(1, [0.0] * 9) == [do.Finish()] and "oops" in contained.trace().error
     with pytest.raises(KeyError):
-        Controller(rules, [1]).feed(1, [0.0] * 7)
+        Controller(rules, [1]).feed(1, [0.0] * 9)
 
 
 def stopped_text(stop, texts, **policy):

@@ -132,7 +132,7 @@ def test_traces_are_the_same_under_every_policy_and_detector(tokenizer, inside_d
 )
 def test_each_form_gives_the_traces_of_plain_decoding(form, tokenizer, seed, policy):
     kernels, device = form
-    seen_by_the_kernel = "ecusum", "block", "marker_penalty"
+    seen_by_the_kernel = "ecusum", "block", "marker_penalty"  # MGT-B has a test of its own.
     if (kernels.name, device.type) == ("triton", "cpu") and policy not in seen_by_the_kernel:
         pytest.skip("the interpreter is slow, and this policy sets nothing new on the device")
     model = repetitive_model(num_hidden_layers=1)

@@ -1,15 +1,19 @@
 """Every detector decodes as it replays."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from ecusum_fast import Decoder, replay
 from ecusum_fast.monitor import detectors as d
+from ecusum_fast.monitor.detectors.packed import pack
 from ecusum_fast.monitor.detectors.redundancy_sums import KNOWN
 from ecusum_fast.policies import ECusumPolicy, Vanilla
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import Sampling
+from ecusum_fast.traces.trace import noise_key
 from tests.helpers import assert_same_traces, random_prompts, tiny_model
 
 
@@ -41,6 +45,7 @@ class Halved(d.Redundancy):
 
 
 REPEATS = {"stale_ngram": 2, "drift": 0.1, "loop_ngram": 3, "loop_count": 3, "tau": 6}
+RANKED = {"positions": [0], "table": [pack(np.linspace(0, 0.1, 30))], "tau": 2}
 DETECTORS = [
     d.ECusum(mu0=0.02, tau=0.6),
     d.EProcess(mu0=0.02, tau=0.6),
@@ -51,6 +56,8 @@ DETECTORS = [
     d.Positional(mu0=0.05, horizon=20, tau=0.6),
     d.Redundancy(**REPEATS),
     d.Cycle(shortest=1, longest=8, copies=2),
+    d.Mgtb(window=8, stride=4, shortest_ngram=2, longest_ngram=3, margin=3, **RANKED),
+    d.Random(table=[pack([0.3, 11, 5, 0.6, 30, 9])] * 3),
     Plain(mu0=0.02, tau=0.6),
     Stepwise(tau=30),
     Doubled(mu0=0.02, tau=1.2),
@@ -74,17 +81,20 @@ def decode(decoder, recipe, vanilla=None):
     return sorted((trace for step in steps for trace in step), key=lambda trace: trace.index)
 
 
-def replayed(detector, tokens, resets):
-    live = {"logprob": tokens.logprob, "forced": tokens.forced, "resets": resets}
-    return detector.statistic(replay(tokens.token_ids, tokens.entropy, detector=detector, **live))
+def replayed(detector, trace, tokens, resets, attempt):
+    scores = replay(**tokens.for_replay(), resets=resets, detector=detector)
+    key = noise_key(0, trace.item_id, 0)
+    return detector.statistic(
+        replace(scores, prompt_ids=trace.prompt_ids, attempt=attempt, key=key)
+    )
 
 
 def replayed_alarms(detector, trace):
     """Walk through every attempt, and note each drawn token at which the threshold is reached."""
     attempts = [*reversed([*trace.attempts()]), (trace, trace.resets)]
     alarms, starts = [], [0, *(step.position for step in trace.interventions)]
-    for start, (tokens, resets) in zip(starts, attempts, strict=True):
-        above, was = replayed(detector, tokens, resets) >= detector.threshold, False
+    for attempt, (start, (tokens, resets)) in enumerate(zip(starts, attempts, strict=True)):
+        above, was = replayed(detector, trace, tokens, resets, attempt) >= detector.threshold, False
         for t in range(start, len(above)):
             if not tokens.forced[t]:
                 alarms += [t] * int(above[t] and not was)
@@ -109,9 +119,10 @@ def test_live_statistics_and_alarms_equal_replay_s(cramped, detector, rewind, mo
         traces += finished
         for sequence in (s for s in scheduler.running if step % 7 == 0 and not s.slot_is_stale):
             sequence.catch_up()
-            now = sequence.controller.trace()
+            now = sequence.controller.trace(item_id=sequence.request.item_id)
             stored = now.log_e if detector.name == "e_process" else now.cusum
-            watch, expected = sequence.watch, replayed(detector, now, now.resets)
+            expected = replayed(detector, now, now, now.resets, len(now.interventions))
+            watch = sequence.watch
             if watch.address:  # It keeps two sums in place of values, and those may lag.
                 known = min(watch._counts[KNOWN], sequence.kept)
                 live, expected = (

@@ -5,14 +5,14 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import special, stats
 
 from ecusum_fast.kernels.decode_step import layout, reference
 from ecusum_fast.kernels.decode_step.state import DecodeState, RowSettings
 from ecusum_fast.kernels.forms import load_kernels
 
 INF = math.inf
-COLUMNS = ("token", *layout.SCORES, "alarms")
+COLUMNS = ("token", *layout.SCORES, *layout.PLAIN_SCORES, "alarms")
 
 
 def step(form, logits, rows, *, vocab=None, marked=(), steps=1, window=128):
@@ -40,6 +40,7 @@ def test_a_draft_gives_the_records_and_the_state_of_single_steps(form):
     logits[:, :4] += 4
     history = {"tokens": [0, 1, 2, 3, 0, 1] * 2, "entropies": [0.5] * 12, "draws": 20}
     settings = RowSettings(key=3, top_p=0.9, presence_penalty=0.5, block_until=99, block_ngram=2)
+    settings = replace(settings, measures_plain=True, banned=((1, 3), (3, 2), (2, 0)))
     ints = partial(torch.tensor, dtype=torch.int32, device=device)
 
     def start():
@@ -64,6 +65,40 @@ def test_a_draft_gives_the_records_and_the_state_of_single_steps(form):
     state, record = start()
     kernels.decode_step(logits, ints([1, -1, -1, -1, -1]), state, record, ints([-1] * 5))
     assert record[:, 0].tolist() == [layout.FAILED, -7, -7, -7, -7]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float16])
+def test_plain_scores_ignore_the_sampler_and_change_no_draw(form, dtype):
+    logits = (torch.randn(4, 9000, generator=torch.Generator().manual_seed(0)) * 4).to(dtype)
+    logits[1, 256:1024], logits[2, 7], logits[:, 8990:] = -INF, 200, 300
+    history = {"tokens": logits[3, :8990].topk(3).indices.tolist()}
+    rows = [RowSettings(key=1), RowSettings(temperature=2, min_p=0), RowSettings(temperature=0)]
+    rows.append(RowSettings(top_k=5, repetition_penalty=3, penalty=1, banned=((5,),)))
+    options = {"vocab": 8990, "marked": range(0, 8990, 2)}
+    without = step(form, logits, [(row, history) for row in rows], **options)
+    measuring = [(replace(row, measures_plain=True), history) for row in rows]
+    out = step(form, logits, measuring, **options)
+
+    probabilities = special.softmax(logits[:, :8990].double().numpy(), axis=1)
+    drawn = probabilities[range(4), out["token"].astype(int)]
+    np.testing.assert_allclose(out["plain_entropy"], stats.entropy(probabilities.T), atol=2e-5)
+    np.testing.assert_allclose(out["plain_logprob"], np.log(drawn), atol=2e-5)
+    for name in COLUMNS:
+        assert (without[name] == (0 if name in layout.PLAIN_SCORES else out[name])).all()
+
+
+def test_no_token_completes_a_banned_ngram(form):
+    def drawn(tokens, *banned, logits=(9, 8, 7, 6, 5), **settings):
+        row = RowSettings(temperature=0, banned=banned, **settings), {"tokens": tokens}
+        return step(form, [logits], [row], steps=3)["token"].tolist()
+
+    assert drawn([4], (4, 0), (1, 0), (1, 1)) == [1, 2, 0]
+    assert drawn([], (0, 0, 0)) == [0, 0, 1]  # An empty ring holds zeros, which are no tokens.
+    assert drawn([3] * 130 + [4] * 6, (3, *[4] * 6, 0), (*[4] * 7, 1)) == [1, 0, 0]
+    assert drawn([4, 0, 4], (4, 1), block_until=4, block_ngram=2) == [2, 0, 0]
+    assert drawn([1], (1, 0), (1, 1), logits=(9, 8)) == [0, 0, 0]  # No token would be left.
+    with pytest.raises(ValueError, match="1 to 8 tokens"):
+        RowSettings(banned=((0,) * 9,))
 
 
 def test_philox_matches_the_published_answer_for_zeros():

@@ -63,7 +63,7 @@ def test_a_control_acts_as_in_the_native_engine(name, kind, think, serve, connec
         np.testing.assert_allclose(*confidences, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", [name for name in BUILT_IN if not BUILT_IN[name].objection])
 def test_every_detector_alarms_where_its_replay_does(name, serve, connect):
     server, detector = serve(), BUILT_IN[name]
     decoder, keywords = connect(server), {"policy": "vanilla", "max_new_tokens": 200, "min_p": 0.6}

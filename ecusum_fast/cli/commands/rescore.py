@@ -1,4 +1,4 @@
-"""Replay a detector, a grid of them, or the rules of exit, on stored traces."""
+"""Replay a detector, a grid of them, an exit, a vote or a rescue, on stored traces."""
 
 import itertools
 import logging
@@ -7,13 +7,16 @@ from typing import Any
 
 from ecusum_fast.cli.display import note_missing_entropy, print_table
 from ecusum_fast.cli.exits import print_curves, save_curves, take_exit
+from ecusum_fast.cli.rescues import rescore_rescue
 from ecusum_fast.cli.votes import rescore_votes
 from ecusum_fast.control.calibration.automatic import AUTO
 from ecusum_fast.control.calibration.corpus import Corpus, CorpusSettings
 from ecusum_fast.control.calibration.file import Calibration
+from ecusum_fast.control.calibration.lots import with_lots
 from ecusum_fast.control.votes import Vote
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation.analysis.exits import exit_curves
+from ecusum_fast.evaluation.analysis.rescue_replay import Pairs, read_second
 from ecusum_fast.evaluation.jobs import folder
 from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.monitor.rescoring import rescore
@@ -68,12 +71,21 @@ def _print_policies(result: dict[str, Any]) -> None:
     print_table(rows)
 
 
+def _check_calibration(calibration: Calibration | None, corpus: Corpus) -> None:
+    """The corpus must have been read."""
+    if calibration:
+        calibration.require_same_scores(corpus.settings.score, lambda: corpus.tokenizer)
+        if differences := calibration.differences(corpus.origin, corpus.has_entropy):
+            logger.warning("%s was fitted elsewhere: %s", calibration.path, "; ".join(differences))
+
+
 def run(config: dict[str, Any], out: Path) -> None:
     folder.require_own(out, "rescore")
     if config["calibration"] == AUTO:
         raise UsageError("calibration=auto decodes. For stored traces, run `calibrate` first.")
     detectors, source = _grid(config.pop("detector")), config.pop("calibration")
-    vote = Vote.parse(config.pop("vote"), "vote")
+    detectors = list(map(with_lots, detectors))
+    vote, second = Vote.parse(config.pop("vote"), "vote"), config.pop("rescue")
     settings, deltas = take_exit(config)
     calibration = None if source is None else Calibration(str(source))
     if calibration:
@@ -82,7 +94,14 @@ def run(config: dict[str, Any], out: Path) -> None:
         detectors = [calibration.apply(detectors[0])]
         if settings.exits:
             settings = calibration.apply_to_exit(settings)
+    detectors[0].require_ready()
     corpus = Corpus(CorpusSettings.parse(config), detectors[0], exit=settings)
+    if second is not None:
+        if vote.is_on or settings.probes or len(detectors) > 1:
+            raise UsageError("a rescue is replayed with one detector, and with no vote and no exit")
+        pairs = Pairs(corpus, read_second(str(second), corpus.settings.tokenizer))
+        _check_calibration(calibration, corpus)
+        return rescore_rescue(corpus, pairs, str(second), out)
     if vote.is_on:
         if len(deltas) > 1:
             raise UsageError("a vote is replayed with one exit.delta")
@@ -93,10 +112,7 @@ def run(config: dict[str, Any], out: Path) -> None:
         asked = [] if settings.threshold is not None and deltas == [Exit().delta] else deltas
         result["exit"] = exit_curves(corpus.recorded, corpus.exit, asked, detectors[0])
         save_curves(result["exit"], out / "exits")
-    if calibration:
-        calibration.require_same_scores(corpus.settings.score, lambda: corpus.tokenizer)
-        if differences := calibration.differences(corpus.origin, corpus.has_entropy):
-            logger.warning("%s was fitted elsewhere: %s", calibration.path, "; ".join(differences))
+    _check_calibration(calibration, corpus)
     if corpus.controlled:  # A mended loop would count as a healthy trace that raised no alarm.
         for figures in result, *result["cells"]:
             figures |= dict.fromkeys(_NEED_VANILLA)

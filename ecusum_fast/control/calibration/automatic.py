@@ -83,6 +83,8 @@ class AutoSettings(Settings):
 
 def guessed(recipe: Recipe, reason: CannotCalibrate) -> dict[str, Any]:
     """Return a calibration that holds the detector's guess, and warn of it."""
+    if recipe.detector.objection:  # No guess can stand in for what it lacks.
+        raise reason
     detector = recipe.detector.guessed(recipe.sampling.max_new_tokens)
     logger.warning(
         "not calibrated, so tau=%.4g promises no false-alarm rate: %s", detector.threshold, reason
@@ -144,7 +146,9 @@ def fitted_on_prompts(
         recording = recipe.exit.recording() if fits_exit(recipe) else Exit()
         sampling = recipe.sampling.changed(n=1)
         plain = Recipe(sampling=sampling, reasoning=recipe.reasoning, exit=recording)
-        plain = plain.changed(monitor=not reads_tokens_alone(recipe.detector))
+        plain = plain.changed(
+            monitor=not reads_tokens_alone(recipe.detector), plain_scores=recipe.measures_plain
+        )
         traces = decode(plain, prompts, list(map(str, range(len(prompts)))))
         source = CorpusSettings(traces=_PROMPTS, healthy="finished", score=recipe.score)
         in_order = sorted(traces, key=lambda trace: trace.index)

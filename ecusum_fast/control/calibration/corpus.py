@@ -14,13 +14,14 @@ from ecusum_fast.errors import CannotCalibrate, UsageError
 from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.monitor.quality import Labelled
 from ecusum_fast.monitor.replaying import replay
+from ecusum_fast.monitor.scores import PLAIN_SCORES
 from ecusum_fast.policies.exits.settings import PROBING, Exit
 from ecusum_fast.settings import Score
 from ecusum_fast.settings.base import Settings
-from ecusum_fast.traces.importing import import_traces, named_encoder
+from ecusum_fast.traces.importing import checked_prompt_ids, import_traces, named_encoder
 from ecusum_fast.traces.storage import configs
 from ecusum_fast.traces.store import open_store
-from ecusum_fast.traces.trace import FINISHED, THINKING_BUDGET, Trace
+from ecusum_fast.traces.trace import FINISHED, THINKING_BUDGET, Trace, noise_key
 
 logger = logging.getLogger(__name__)
 
@@ -57,8 +58,9 @@ class Corpus:
         self.controlled = 0  # traces in which a policy or an exit intervened
         self.tokenizer: str | None = None  # its fingerprint, where that is known
         self.mixed: list[str] = []  # the settings in which the traces are not all as a live run
-        self._prompts: set[str] = set()  # their fingerprints
+        self.prompts: set[str] = set()  # their fingerprints
         self._decoded = decoded
+        self._seed = 0
         if decoded is not None:
             return
         if not self.path.exists():
@@ -67,6 +69,7 @@ class Corpus:
             self.path = open_store(self.path).folder.parent
             if (self.path / configs.CONFIG).exists():
                 config = configs.read_config(self.path)
+                self._seed = config["seed"]
                 sampling = {k: v for k, v in config["sampling"].items() if k in Origin.model_fields}
                 precision = configs.resolved_precision(self.path) or config["precision"]
                 sampling["thinking_budget"] = budget_of(config["reasoning"]["budget"])
@@ -101,11 +104,11 @@ class Corpus:
 
     def describe_for_calibration(self) -> dict[str, Any]:
         """Add what a later run needs to tell whether a bound holds for it."""
-        return self.describe() | {"mixed": self.mixed, "prompts": sorted(self._prompts) or None}
+        return self.describe() | {"mixed": self.mixed, "prompts": sorted(self.prompts) or None}
 
     def _note_prompt(self, item_id: str, prompt: str | None) -> None:
         if prompt is not None and (self._only is None or item_id in self._only):
-            self._prompts.add(fingerprint(prompt))
+            self.prompts.add(fingerprint(prompt))
 
     def _take_probing(self, config: dict[str, Any]) -> None:
         """Take the gap between probes from the run, unless the user gave one."""
@@ -161,6 +164,11 @@ class Corpus:
             if trace.correct is None and self.settings.healthy == "correct":
                 raise UsageError(f"{self.path} is ungraded: use an `eval` run, or healthy=finished")
             self.controlled += any(step.action != THINKING_BUDGET for step in trace.interventions)
+            if self.detector.needs_plain and trace.plain_entropy is None:
+                raise UsageError(
+                    f"detector={self.detector.name} needs the plain softmax's scores, and "
+                    f"{self.path} has none. Decode or `score` it with plain_scores=true."
+                )
             if self.detector.needs and not trace.has_entropy:
                 raise UsageError(
                     f"detector={self.detector.name} needs entropies, and {self.path} has none. "
@@ -168,6 +176,9 @@ class Corpus:
                 )
             self.has_entropy &= trace.has_entropy
             scores = replay(**trace.for_replay(), resets=trace.resets, score=self.settings.score)
+            key = noise_key(self._seed, trace.item_id, trace.sample)
+            attempt = sum(step.reset for step in trace.interventions)
+            scores = replace(scores, prompt_ids=trace.prompt_ids, attempt=attempt, key=key)
             scored = Labelled(trace.item_id, scores, healthy, trace.truncated, trace.correct)
             if self.exit.probes:
                 self._record_trace(trace, scored)
@@ -209,9 +220,12 @@ class Corpus:
                     raise UsageError("some traces have entropy and some do not. Give all or none.")
                 if missing := [name for name in self.detector.needs if getattr(row, name) is None]:
                     raise UsageError(f"detector={self.detector.name} needs {' and '.join(missing)}")
-                scores = replay(
-                    row.token_ids, row.entropy, logprob=row.logprob, score=self.settings.score
-                )
+                given: Any = {"logprob": row.logprob, "score": self.settings.score}
+                if self.detector.needs_plain:
+                    given |= {name: getattr(row, name) for name in PLAIN_SCORES}
+                    given["prompt_ids"] = checked_prompt_ids(row.prompt_ids or [])
+                scores = replay(row.token_ids, row.entropy, **given)
+                scores = replace(scores, key=noise_key(self._seed, row.item_id, index))
             except UsageError as error:
                 raise UsageError(f"{row.where}: {error}") from None
             healthy = self._is_healthy(row.correct, row.truncated)

@@ -9,7 +9,7 @@ from typing import Any, Literal, Self, TypeVar
 from ecusum_fast.control.calibration.bounds import Promise
 from ecusum_fast.control.calibration.exits.section import applied, threshold_at
 from ecusum_fast.errors import UsageError
-from ecusum_fast.monitor.detectors import Detector
+from ecusum_fast.monitor.detectors import Detector, Random
 from ecusum_fast.policies.exits.settings import Exit
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.settings import Reasoning, Sampling, Score
@@ -24,7 +24,7 @@ R = TypeVar("R", bound=Recipe)
 NAME = "calibration.json"
 NATIVE = "native"  # the engine, where no server drew the tokens
 _FITTED: tuple[str, ...] = "mu0", "lambda", "delta", "tau"
-_READ_TOKENS_ALONE = "redundancy", "cycle", "length"
+_READ_NO_SCORE = "redundancy", "cycle", "length", "mgtb"  # `score` has no say in these.
 
 
 def budget_of(tokens: int | None) -> int | Literal["none"]:
@@ -105,6 +105,8 @@ class Calibration:
 
     def apply(self, detector: Detector) -> Detector:
         """A file with an exit may have no detector, or a second one for `control=commit`."""
+        if isinstance(detector, Random):  # The file may be there for its exit.
+            return detector
         source, alarm = self.document, self._section("alarm")
         name = source.get("detector") or detector.name
         if not self.has_detector or normal(name) != normal(detector.name):
@@ -218,4 +220,4 @@ class Calibration:
 
     @property
     def _reads_scores(self) -> bool:
-        return self.has_detector and self.document.get("detector") not in _READ_TOKENS_ALONE
+        return self.has_detector and self.document.get("detector") not in _READ_NO_SCORE

@@ -13,6 +13,7 @@ from ecusum_fast.control.calibration.file import NAME, calibration_values
 from ecusum_fast.control.calibration.fitting import Fitting, distributions, fit, length_cap
 from ecusum_fast.control.calibration.validation import validate
 from ecusum_fast.errors import UsageError
+from ecusum_fast.monitor.detectors import Random
 from ecusum_fast.monitor.quality import Labelled
 from ecusum_fast.traces.storage.formats import write_document
 
@@ -28,6 +29,8 @@ def fitted_detector(
 ) -> dict[str, Any]:
     """Return the keys of a file that tell of its detector."""
     detector, held_out = corpus.detector, held_out or 1 / 3
+    if isinstance(detector, Random):
+        raise UsageError("detector=random needs no calibration: it alarms as detector.like did")
     if fitting.method == "quantile" and not detector.needs_baseline:
         logger.warning(
             "method=quantile fits only mu0, which detector=%s never reads: use method=conformal",

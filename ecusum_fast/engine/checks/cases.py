@@ -20,13 +20,13 @@ from ecusum_fast.kernels.rotary.inputs import Angles, HeadNorm
 def _decode_step(s: KernelSetup) -> Iterator[torch.Tensor]:
     rows = [
         RowSettings(key=2**63 + 1),
-        RowSettings(key=2, temperature=0),
+        RowSettings(key=2, temperature=0, banned=((2, 0, 0), (1, 1), (0, 2)), measures_plain=True),
         RowSettings(key=3, temperature=1.0, min_p=0.001, penalty=2.0, tau=0.1),
         RowSettings(key=4, block_until=999),
         RowSettings(key=5),
         RowSettings(key=6, min_p=0, top_p=0.9, temperature=0.4),
         RowSettings(key=7, min_p=0, top_k=20, top_p=0.95, presence_penalty=1.5),
-        RowSettings(key=8, frequency_penalty=0.01, repetition_penalty=1.3),
+        RowSettings(key=8, frequency_penalty=0.01, repetition_penalty=1.3, measures_plain=True),
     ]
     logits = s.random(len(rows) + 1, s.shape.logits) * 2
     logits[:, :3], logits[4, 0] = 9.0, math.nan
@@ -48,18 +48,19 @@ def _decode_step(s: KernelSetup) -> Iterator[torch.Tensor]:
     logits[7:, 12] = 29.0
     penalties: dict = {"presence_penalty": 0.4, "frequency_penalty": 0.4}
     penalties["repetition_penalty"] = 1.013
-    state.load(4, RowSettings(temperature=0, **penalties))
+    state.load(4, RowSettings(temperature=0, measures_plain=True, **penalties))
     slots, guesses = [2, -1, -1, 3, -1, -1, 4, -1, -1], [5, 6, -1, 8, 3, -1, 11, 11, -1]
     record = torch.zeros(len(logits), RECORD_WIDTH, dtype=torch.float32, device=s.device)
     s.kernels.decode_step(logits, s.ints(slots), state, record, s.ints(guesses))
     yield from (record[:, 0].long(), record, state.ints)
 
-    # Drafts whose own guesses complete an n-gram: one is blocked, and the other's score rises.
-    logits = logits[[0] * 8]
+    # Drafts whose own guesses complete an n-gram. It is blocked, raises the score, or is banned.
+    logits = logits[[0] * 12]
     logits[:, 5], logits[:, 6] = 30.0, 25.0
     for slot, until in enumerate((999, 0)):
         state.load(slot, RowSettings(block_until=until, block_ngram=3, ngram=2), [4], [0.0])
-    slots, guesses = [0, -1, -1, -1, 1, -1, -1, -1], [5, 5, 5, -1] * 2
+    state.load(2, RowSettings(banned=((4, 5, 5, 5),)), [4], [0.0])
+    slots, guesses = [0, -1, -1, -1, 1, -1, -1, -1, 2, -1, -1, -1], [5, 5, 5, -1] * 3
     record = torch.zeros(len(logits), RECORD_WIDTH, dtype=torch.float32, device=s.device)
     s.kernels.decode_step(logits, s.ints(slots), state, record, s.ints(guesses))
     yield from (record[:, 0].long(), record)

@@ -22,6 +22,11 @@ _FIGURES = {
     "answers_changed": ("Answers changed", ".1%"),
     "accuracy_change": ("Accuracy change (points)", _POINTS),
     "exited": ("Exited", ".1%"),
+    "rescued": ("Rescued", ".1%"),
+    "rescue_tokens": ("Second model's tokens", ",.0f"),
+    "won_back": ("Loss won back", ".0%"),
+    "over_control": ("Over alarms by lot (points)", _POINTS),
+    "over_cap": ("Over a length cap (points)", _POINTS),
     "probe_tokens": ("Probe tokens", ",.0f"),
     "old_accuracy": ("Old accuracy", ".1%"),
     "mcnemar_p": ("McNemar p", ".3g"),
@@ -60,6 +65,14 @@ CAUSES = {
     "lost_answer": "Lost the right answer",
     "wrong": "Wrong",
 }
+REMEDIES: tuple[str, ...] = (
+    "accuracy",
+    "accuracy_difference",
+    "over_control",
+    "over_cap",
+    "alarm_rate",
+)
+REMEDIES += ("mean_tokens", "rescue_tokens", "finding")
 FAILURES = "truncated", "looping", "wrong"
 PAIRED = "fixed", "broken", "mcnemar_p", "accuracy_difference", "token_overhead", "time_overhead"
 
@@ -71,7 +84,9 @@ def headline(rows: Sequence[dict[str, Any]]) -> tuple[str, ...]:
         means = (row.get(key) for row in rows)
         return any(mean["value"] if isinstance(mean, dict) else mean for mean in means)
 
-    extra = filter(occurs, ("reasoning_tokens", "probe_tokens", "exited"))
+    extra = filter(
+        occurs, ("reasoning_tokens", "probe_tokens", "exited", "rescued", "rescue_tokens")
+    )
     graded = any(row.get("no_answer") is not None for row in rows)
     counts = *COUNTS[:graded], *filter(occurs, COUNTS[1:])
     return (*HEADLINE[:2], *extra, *HEADLINE[2:], *counts)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from ecusum_fast.control.votes import Vote
 from ecusum_fast.errors import UsageError
+from ecusum_fast.evaluation.jobs.folder import TABLE
 from ecusum_fast.evaluation.jobs.job import CONTROL_KEYS, comparable, flatten
 from ecusum_fast.evaluation.jobs.sharing import SHARED
 from ecusum_fast.evaluation.jobs.voted import winners
@@ -29,6 +30,8 @@ _NO_SETTING = [
     "data.path",
     "rules",
     "regraded",
+    "plain_scores",
+    TABLE,
     *(
         f"remote.{key}"
         for key in ("kind", "concurrency", "timeout", "retries", "entropy", "seeded")
@@ -215,6 +218,7 @@ def differing_settings(settings: Sequence[dict[str, Any]]) -> list[str]:
 
     def differs(key: str) -> bool:
         group, _, field = key.partition(".")
+        group = "policy" if group == "rescue" else group
         own = group in ("policy", "detector", "exit", "vote") and field != "name"
         seen: dict[Any, Any] = {}
         pairs = ((each[f"{group}.name"] if own else None, each.get(key)) for each in settings)

@@ -9,6 +9,7 @@ from filelock import FileLock, Timeout
 
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation.jobs.job import comparable, flatten
+from ecusum_fast.evaluation.jobs.rescue_settings import RescueSettings
 from ecusum_fast.traces.storage import configs
 from ecusum_fast.traces.storage.formats import read_document
 from ecusum_fast.traces.store import TraceStore
@@ -16,6 +17,7 @@ from ecusum_fast.traces.store import TraceStore
 SWEEP_LISTING = "multirun.yaml"  # Hydra writes it into a sweep's folder.
 _MAKE_RUNS = "eval", "generate", "serve", "score", "study"
 CALIBRATION = "calibration"  # a folder, under calibration=auto
+TABLE = "detector.table"  # It is fitted, and too long to show.
 # These decide where and how fast a run goes. The items' digest stands in for their path.
 _FREE: tuple[str, ...] = ("engine.", "executor.", "device", "data.path", "format_version", "rules")
 _FREE += ("model.expand", "model.product")  # Like the engine's, they change only the rounding.
@@ -55,6 +57,12 @@ def require_same(folder: Path, config: dict[str, Any]) -> None:
         and not (folder / configs.SUMMARY).exists()
     ):
         stored["remote"]["url"] = config["remote"]["url"]  # A server may come back elsewhere.
+    addresses = (side["rescue"].get("remote_url") for side in (stored, config))
+    if all(addresses) and not (folder / configs.SUMMARY).exists():
+        stored["rescue"]["remote_url"] = config["rescue"]["remote_url"]
+    if bool(stored["rescue"]) != bool(config["rescue"]):  # Defaults alone are stored as nothing.
+        stored["rescue"] = stored["rescue"] or dict(RescueSettings())
+        config = config | {"rescue": config["rescue"] or dict(RescueSettings())}
     require_equal(folder, stored, comparable(config))
 
 
@@ -62,7 +70,10 @@ def differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
     """A key that only one side has, such as a new one of a user's policy, is not compared."""
     old, new = flatten(stored), flatten(given)
     changed = (k for k in old if k in new and old[k] != new[k] and not _is_free(k))
-    return [f"{key}: {old[key]!r} there, {new[key]!r} now" for key in changed]
+    return [
+        f"{key}: another one" if key == TABLE else f"{key}: {old[key]!r} there, {new[key]!r} now"
+        for key in changed
+    ]
 
 
 def require_equal(folder: Path, stored: dict[str, Any], given: dict[str, Any]) -> None:
@@ -94,7 +105,7 @@ def open_run(folder: Path, config: dict[str, Any], wait: bool = False) -> Iterat
     with sole_writer(folder, wait):
         store = TraceStore(folder)
         require_own(folder, config["command"])
-        if store.files:
+        if store.is_begun:
             require_same(folder, config)
         else:
             configs.write_config(folder, config)

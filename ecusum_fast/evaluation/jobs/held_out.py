@@ -19,7 +19,7 @@ from ecusum_fast.errors import CannotCalibrate, UsageError
 from ecusum_fast.evaluation.jobs import folder
 from ecusum_fast.evaluation.jobs.job import Job
 from ecusum_fast.evaluation.jobs.run import run_job
-from ecusum_fast.evaluation.jobs.sharing import vanilla_folder
+from ecusum_fast.evaluation.jobs.sharing import shared_job, vanilla_folder
 from ecusum_fast.monitor.detectors import reads_tokens_alone
 from ecusum_fast.policies.exits.settings import Exit
 from ecusum_fast.tasks.problems.items import Item
@@ -124,7 +124,7 @@ class AutoCalibration(AutoSettings):
         if sweep and (budget := job.reasoning.budget) is not None:
             unlimited, run = run, run.with_name(f"{run.name}-{budget}")
         logger.info("Calibrating on %d other items", len(others))
-        run_job(vanilla, run, unlimited, wait=True)
+        run_job(shared_job(vanilla, run.parent), run, unlimited, wait=True)
         return run, others
 
     def _fit(self, job: Job, run: Path, others: set[str]) -> dict[str, Any]:
@@ -138,7 +138,7 @@ class AutoCalibration(AutoSettings):
         asked = asked_for(job, self)
         with folder.sole_writer(out):
             folder.require_own(out, job.command)
-            if TraceStore(out).files:
+            if TraceStore(out).is_begun:
                 if not (home / _MARK).exists():
                     raise UsageError(
                         f"'{out}' holds a run that was begun without calibration=auto. "

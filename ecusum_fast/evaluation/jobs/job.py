@@ -7,9 +7,11 @@ from typing import Any, Literal, Self
 from pydantic import Field, model_validator
 
 from ecusum_fast.control.votes import Vote
+from ecusum_fast.evaluation.jobs.rescue_settings import RescueSettings
 from ecusum_fast.monitor.detectors import ECusum
-from ecusum_fast.policies import Vanilla
+from ecusum_fast.policies import Rescue, Vanilla
 from ecusum_fast.recipe import Recipe
+from ecusum_fast.scheduling.rescue import UNDER_A_VOTE, second_recipe
 from ecusum_fast.settings import DecoderSettings, Score
 from ecusum_fast.settings.base import Settings
 from ecusum_fast.tasks.grading.own import is_own
@@ -18,7 +20,7 @@ from ecusum_fast.tasks.problems.prompts import PromptSettings
 from ecusum_fast.tasks.problems.sources import DataSettings, load_items
 from ecusum_fast.tasks.reading.messages import Messages, is_messages
 
-CONTROL_KEYS = "detector", "policy", "score", "reasoning", "exit"
+CONTROL_KEYS = "detector", "policy", "score", "reasoning", "exit", "rescue"
 """The groups of settings in which jobs that share a vanilla run may differ."""
 RULES = 4
 """The version of the rules of decoding. A run records those under which it began."""
@@ -43,6 +45,17 @@ class Job(DecoderSettings, Recipe):
     prompt: str | Messages | tuple[str | Messages, ...] | None = None  # it stands in for `data`
     executor: ExecutorSettings = ExecutorSettings()
     vote: Vote = Vote()
+    rescue: RescueSettings = RescueSettings()
+
+    @model_validator(mode="after")
+    def _can_be_rescued(self) -> Self:
+        if self.rescues:
+            if self.vote.is_on:
+                raise ValueError(UNDER_A_VOTE)
+            if self.command == "serve":
+                raise ValueError("`serve` holds one model, so it has none to rescue a sequence")
+            self.second_job()
+        return self
 
     @model_validator(mode="after")
     def _has_samples_to_vote_on(self) -> Self:
@@ -63,9 +76,21 @@ class Job(DecoderSettings, Recipe):
     def recipe(self) -> Recipe:
         return Recipe(**{key: getattr(self, key) for key in Recipe.model_fields})
 
+    @property
+    def rescues(self) -> bool:
+        return isinstance(self.policy, Rescue)
+
+    def second_job(self) -> "Job":
+        """Return the job of the model that takes the sequences which this one hands over."""
+        decoder = self.rescue.second_decoder(self.decoder)
+        recipe = second_recipe(self.recipe, self.rescue.resume, bool(decoder.remote.url))
+        executor = ExecutorSettings() if decoder.remote.url else self.executor
+        return self.changed(**dict(decoder), **dict(recipe), executor=executor, rescue={})
+
     def uncontrolled(self) -> "Job":
         """Return the job whose tokens this one's equal up to its first intervention."""
         plain = {"policy": Vanilla(), "detector": ECusum(), "score": Score(), "monitor": True}
+        plain |= {"plain_scores": self.measures_plain, "rescue": RescueSettings()}
         reasoning = self.reasoning.changed(budget=None)
         return self.changed(**plain, reasoning=reasoning, exit=self.exit.recording(), vote=Vote())
 

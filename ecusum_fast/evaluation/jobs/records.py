@@ -7,6 +7,7 @@ from ecusum_fast.control.calibration.bounds import Promise, tokenizer_fingerprin
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation.jobs.job import Job
 from ecusum_fast.evaluation.jobs.summary import summarise
+from ecusum_fast.monitor.detectors import Random
 from ecusum_fast.settings import Sampling
 from ecusum_fast.tasks.vocabulary import Vocabulary
 from ecusum_fast.traces.schema import Outcome
@@ -23,9 +24,10 @@ def describe_control(job: Job, promise: Promise | None) -> str:
     parts = []
     if job.policy.name != "vanilla":
         detector, calibrated = job.detector, promise and "false_alarm_rate" in promise.bounds
+        how = f"at tau={detector.threshold:.4g}{'' if calibrated else ' (not calibrated)'}"
+        how = f"like those of {detector.like}" if isinstance(detector, Random) else how
         parts.append(
-            f"policy={job.policy.name} acts on the alarms of detector={detector.name}, at "
-            f"tau={detector.threshold:.4g}{'' if calibrated else ' (not calibrated)'}"
+            f"policy={job.policy.name} acts on the alarms of detector={detector.name}, {how}"
         )
     if job.exit.probes and job.exit.prompts != "none":
         parts.append(f"exit={job.exit.name} probes the reasoning")
@@ -82,6 +84,20 @@ def note_runtime(out: Path, runtime: dict[str, Any], resuming: bool) -> None:
     )
 
 
+def note_rescuer(out: Path, rescuer: dict[str, Any]) -> None:
+    """Record the second model beside the latest start. It must be the one of any earlier start."""
+    starts = read_document(path := out / configs.VERSIONS)["starts"]
+    for before in (start["rescuer"] for start in starts if "rescuer" in start):
+        then, now = (r.get("remote", {}).get("model", r["precision"]) for r in (before, rescuer))
+        if then != now:
+            raise UsageError(
+                f"the rescue in '{out}' was begun with {then}, and would go on with {now}. It is "
+                "left as it is. Choose another out=."
+            )
+    starts[-1]["rescuer"] = rescuer
+    write_document(path, {"starts": starts})
+
+
 def write_summary(job: Job, out: Path, outcomes: list[Outcome], **more: Any) -> dict[str, Any]:
     starts = read_document(out / configs.VERSIONS)["starts"]
     seconds, wall_seconds, counts = TraceStore(out).spent()
@@ -101,6 +117,9 @@ def write_summary(job: Job, out: Path, outcomes: list[Outcome], **more: Any) -> 
         **starts[-1]["runtime"],
         "fallbacks": {k: v for start in starts for k, v in start["runtime"]["fallbacks"].items()},
     }
+    for rescuer in (start["rescuer"] for start in starts if "rescuer" in start):
+        summary["rescuer"] = rescuer
+        summary["fallbacks"] |= {f"{k} in the rescue": v for k, v in rescuer["fallbacks"].items()}
     if "remote" in summary:
         share = exact / entropies if entropies else None
         summary["remote"] |= {"requests": requests, "retries": retries, "exact_entropy": share}

@@ -13,13 +13,24 @@ from ecusum_fast.traces.store import TraceStore
 
 
 class Remainder:
-    """It is what a job has yet to decode of the items with these `numbers`, beside `stored`."""
+    """It is what a job has yet to decode of the items with these `numbers`, beside `stored`.
 
-    def __init__(self, job: Job, numbers: Iterable[int], stored: Sequence[Outcome]) -> None:
+    The sequences of the indices in `handed_over` await a second model, so they count as stored.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        numbers: Iterable[int],
+        stored: Sequence[Outcome],
+        handed_over: Iterable[int] = (),
+    ) -> None:
         self._job, self._n = job, job.sampling.n
         self._answers: dict[int, dict[int, str | None]] = defaultdict(dict)
         for each in stored:
             self._answers[each.index // self._n][each.sample] = None if each.error else each.answer
+        for index in handed_over:
+            self._answers[index // self._n][index % self._n] = None
         numbers = list(numbers)
         self.numbers = [number for number in numbers if not self._is_whole(number)]
         self.total = len(numbers) * self._n

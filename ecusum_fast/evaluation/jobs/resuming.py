@@ -59,8 +59,15 @@ def require_same_rules(
     """Refuse to add traces that would be decoded by other rules than the stored ones."""
     run = store.folder.parent
     change = _changed_rule(job, read_config(run)["rules"], markup)
+    rescued = (
+        {index for index, tokens in store.column("rescue_tokens") if tokens is not None}
+        if job.rescues
+        else ()
+    )
     for index, prompt_ids in store.column("prompt_ids"):
-        if not change and prompt_ids != list(prompts[index // job.sampling.n]):
+        if not (change or index in rescued) and prompt_ids != list(
+            prompts[index // job.sampling.n]
+        ):
             change = f"the prompt of sequence {index} now has other tokens"
     if change:
         raise UsageError(

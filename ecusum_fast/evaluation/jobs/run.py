@@ -18,6 +18,8 @@ from ecusum_fast.evaluation.jobs.progress import progress_bar
 from ecusum_fast.evaluation.jobs.requests import Remainder
 from ecusum_fast.evaluation.jobs.resuming import as_begun, require_same_rules
 from ecusum_fast.evaluation.jobs.saving import Saver
+from ecusum_fast.evaluation.jobs.second_pass import check_second_model, second_pass
+from ecusum_fast.evaluation.jobs.sharing import shared_job
 from ecusum_fast.evaluation.jobs.tags import warn_of_an_idle_budget
 from ecusum_fast.scheduling.voting import Voting
 from ecusum_fast.tasks.grading.own import is_own
@@ -76,13 +78,72 @@ def _vanilla_traces(job: Job, home: Path | None) -> TraceStore | None:
         return None
     if not (home / configs.SUMMARY).exists():
         logger.info("Decoding the vanilla run that the jobs share")
-        run_job(job.uncontrolled(), home, wait=True)
+        run_job(shared_job(job.uncontrolled(), home.parent), home, wait=True)
     return TraceStore(home)
 
 
 def _shortened(prompt: str) -> str:
     """Keep the start and the end of a long prompt. The question stands near its end."""
     return prompt if len(prompt) < 1500 else f"{prompt[:300]} [...] {prompt[-1100:]}"
+
+
+def _grader(job: Job, items: list[Item], portion: Portion) -> Callable[[Trace], Trace]:
+    grading = Grading(items[0].grader, job.data.extraction, items)
+
+    def grade(trace: Trace) -> Trace:
+        if not trace.awaits_rescue:
+            _complete(trace, items[trace.index // job.sampling.n], grading)
+            portion.note(trace)
+        return trace
+
+    return grade
+
+
+def _first_pass(
+    job: Job,
+    items: list[Item],
+    out: Path,
+    portion: Portion,
+    began: float,
+    vanilla: Path | None = None,
+    promise: Promise | None = None,
+) -> None:
+    stored = (store := TraceStore(out)).outcomes()
+    waiting = [trace.index for trace in store.awaiting_rescue()]
+    remainder = Remainder(job, portion.numbers, stored, waiting)
+    if remainder.done:
+        logger.info("%s holds %d of %d sequences already", out, remainder.done, remainder.total)
+    if not remainder.numbers or portion.is_enough():
+        return
+    grading = Grading(items[0].grader, job.data.extraction, items)
+    check_second_model(job)
+    executor = executor_for(job)
+    vocabulary = executor.vocabulary
+    vocabulary.check_template_args(job.prompting.template_args, job.prompting.chat)
+    prompts = [array("i", encode_item(item, job.prompting, vocabulary)) for item in items]
+    if stored:
+        require_same_rules(job, store, vocabulary.markup(job.reasoning.tags), prompts)
+    shared = _vanilla_traces(job, vanilla)
+    runtime = records.runtime_of(job, executor.describe(), vocabulary)
+    records.note_runtime(out, runtime, resuming=store.is_begun)
+    logger.info("%s", records.describe_control(job, promise))
+    first = prompts[portion.numbers[0]]
+    logger.info("The first prompt: %r", _shortened(vocabulary.decode(first, True)))
+    chat = vocabulary.uses_template(job.prompting.chat)
+    requests = remainder.requests(items, prompts, chat, shared, executor.spare_seats)
+    steps = executor.stream(job.recipe, requests, set(map(len, prompts)))
+
+    def answer(trace: Trace) -> str | None:
+        trace.gold = items[trace.index // job.sampling.n].gold
+        return grading.answer(**vars(trace))
+
+    grade = _grader(job, items, portion)
+    spared: Callable[[], int] = int  # It counts the samples that votes have made needless.
+    if isinstance(requests, Voting):
+        steps, spared = requests.counted(steps, answer, executor.withdraw), requests.take_spared
+    with progress_bar(job.policy.name, remainder.done, remainder.total, executor.activity) as bar:
+        saver = Saver(store, grade, began, SAVE_SECONDS, SAVE_TRACES, executor.activity)
+        decode_all(steps, saver, lambda count: bar(count + spared()), portion.is_enough)
 
 
 def _decode(
@@ -95,44 +156,16 @@ def _decode(
     promise: Promise | None = None,
 ) -> None:
     """Add what the folder lacks of the portion. The caller holds the folder's lock."""
-    stored = (store := TraceStore(out)).outcomes()
-    remainder = Remainder(job, portion.numbers, stored)
-    if remainder.done:
-        logger.info("%s holds %d of %d sequences already", out, remainder.done, remainder.total)
-    if not remainder.numbers or portion.is_enough():
+    _first_pass(job, items, out, portion, began, vanilla, promise)
+    began, store = time.monotonic(), TraceStore(out)
+    if portion.is_enough() or not (waiting := sum(1 for _ in store.awaiting_rescue())):
         return
-    grading = Grading(items[0].grader, job.data.extraction, items)
-    executor = executor_for(job)
-    vocabulary = executor.vocabulary
-    vocabulary.check_template_args(job.prompting.template_args, job.prompting.chat)
-    prompts = [array("i", encode_item(item, job.prompting, vocabulary)) for item in items]
-    if stored:
-        require_same_rules(job, store, vocabulary.markup(job.reasoning.tags), prompts)
-    shared = _vanilla_traces(job, vanilla)
-    runtime = records.runtime_of(job, executor.describe(), vocabulary)
-    records.note_runtime(out, runtime, resuming=bool(stored))
-    logger.info("%s", records.describe_control(job, promise))
-    first = prompts[portion.numbers[0]]
-    logger.info("The first prompt: %r", _shortened(vocabulary.decode(first, True)))
-    chat = vocabulary.uses_template(job.prompting.chat)
-    requests = remainder.requests(items, prompts, chat, shared, executor.spare_seats)
-    steps = executor.stream(job.recipe, requests, set(map(len, prompts)))
-
-    def answer(trace: Trace) -> str | None:
-        trace.gold = items[trace.index // job.sampling.n].gold
-        return grading.answer(**vars(trace))
-
-    def grade(trace: Trace) -> Trace:
-        _complete(trace, items[trace.index // job.sampling.n], grading)
-        portion.note(trace)
-        return trace
-
-    spared: Callable[[], int] = int  # It counts the samples that votes have made needless.
-    if isinstance(requests, Voting):
-        steps, spared = requests.counted(steps, answer, executor.withdraw), requests.take_spared
-    with progress_bar(job.policy.name, remainder.done, remainder.total, executor.activity) as bar:
+    logger.info("Handing %d sequences to the second model", waiting)
+    executor, steps = second_pass(job, items, out)
+    with progress_bar("second model", 0, waiting, executor.activity) as bar:
+        grade = _grader(job, items, portion)
         saver = Saver(store, grade, began, SAVE_SECONDS, SAVE_TRACES, executor.activity)
-        decode_all(steps, saver, lambda count: bar(count + spared()), portion.is_enough)
+        decode_all(steps, saver, bar, portion.is_enough)
 
 
 def _summarise(job: Job, items: list[Item], out: Path, promise: Promise | None) -> dict[str, Any]:

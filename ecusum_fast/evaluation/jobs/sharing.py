@@ -7,6 +7,19 @@ from ecusum_fast.evaluation.jobs.job import RULES, Job, comparable, digest
 from ecusum_fast.traces.storage import configs
 
 SHARED = ".vanilla"
+_WANTS_PLAIN = ".plain_scores"  # a file in it, once any cell needs them
+
+
+def want_plain_scores(sweep: Path) -> None:
+    """Make the vanilla runs to come measure them, so that every cell can share one."""
+    (sweep / SHARED).mkdir(parents=True, exist_ok=True)
+    (sweep / SHARED / _WANTS_PLAIN).touch()
+
+
+def shared_job(vanilla: Job, home: Path) -> Job:
+    """Return the vanilla job as it is decoded for all cells, in a folder below `home`."""
+    is_wanted = (home / _WANTS_PLAIN).exists() and not vanilla.remote.url
+    return vanilla.changed(plain_scores=True) if is_wanted else vanilla
 
 
 def vanilla_folder(sweep: Path, job: Job) -> Path:
@@ -14,7 +27,7 @@ def vanilla_folder(sweep: Path, job: Job) -> Path:
 
     A run that an earlier release began has another name, and is found by its settings.
     """
-    config = comparable(job.uncontrolled().record(job.items()))
+    config = comparable(shared_job(job.uncontrolled(), sweep / SHARED).record(job.items()))
     del config["executor"]
     sources = [Path(name).expanduser() for name in (job.model.path, job.model.adapter) if name]
     files = (path for source in sources for path in (source, *source.glob("*")) if path.is_file())

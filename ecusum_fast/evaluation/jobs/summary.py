@@ -24,6 +24,8 @@ METRICS: dict[str, Callable[[Outcome], float | None]] = {
     "reasoning_tokens": lambda o: o.reasoning_tokens,
     "probe_tokens": lambda o: o.probe_tokens or 0,
     "exited": lambda o: o.exit_position is not None,
+    "rescued": lambda o: o.rescue_tokens is not None,
+    "rescue_tokens": lambda o: o.rescue_tokens or 0,
 }
 """Each is a mean over the sequences that ended without an error."""
 RATES = "accuracy", "truncation_rate", "severe_loop_rate", "alarm_rate"

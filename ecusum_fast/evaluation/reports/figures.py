@@ -17,12 +17,12 @@ def _plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def _in_legend(text: str) -> str:
+def in_legend(text: str) -> str:
     """A legend leaves out a label that starts with an underscore."""
     return " " * text.startswith("_") + _plain(text)
 
 
-def _panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, Any]:
+def new_panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, Any]:
     figure = Figure(figsize=(11, height), layout="constrained")
     panels = figure.subplots(rows, columns, squeeze=False, **options)
     for axes in panels.flat:
@@ -30,25 +30,28 @@ def _panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Fig
     return figure, panels
 
 
+def draw_estimate(
+    axes: Any, cost: dict[str, float], accuracy: dict[str, float], **style: Any
+) -> None:
+    """Draw a point in percent, with the interval of each of its figures."""
+    x, y = cost, {key: 100 * value for key, value in accuracy.items()}
+    spans = [[[abs(e["value"] - e["low"])], [abs(e["high"] - e["value"])]] for e in (x, y)]
+    axes.errorbar(x["value"], y["value"], spans[1], spans[0], elinewidth=0.7, **style)
+
+
 def accuracy_figure(rows: Sequence[dict[str, Any]]) -> Figure:
-    figure, ((axes,),) = _panels(1, 1, max(3.6, 0.2 * len(rows)))
+    figure, ((axes,),) = new_panels(1, 1, max(3.6, 0.2 * len(rows)))
     for index, row in enumerate(rows):
-        x, y = row["mean_tokens"], {key: 100 * value for key, value in row["accuracy"].items()}
-        spans = [[[abs(e["value"] - e["low"])], [abs(e["high"] - e["value"])]] for e in (x, y)]
-        style = {
-            "marker": "os^Dv"[index // 10 % 5],
-            "elinewidth": 0.7,
-            "label": _in_legend(row["name"]),
-        }
+        style = {"marker": "os^Dv"[index // 10 % 5], "label": in_legend(row["name"])}
         hollow = {"markerfacecolor": "white"} if "matched_to" in row else {}
-        axes.errorbar(x["value"], y["value"], spans[1], spans[0], **style, **hollow)
+        draw_estimate(axes, row["mean_tokens"], row["accuracy"], **style, **hollow)
     axes.set(xlabel="tokens for each problem, dropped ones included", ylabel="accuracy (%)")
     figure.legend(loc="outside right upper", frameon=False, fontsize=8)
     return figure
 
 
 def calibration_figure(calibration: dict[str, Any]) -> Figure:
-    figure, ((scores, peaks),) = _panels(1, 2, 2.9)
+    figure, ((scores, peaks),) = new_panels(1, 2, 2.9)
     for name, group in calibration["distributions"].items():
         counts = np.array(group["histogram"], float)
         edges, style = np.linspace(0, 1, len(counts) + 1), {"color": _COLOURS[name], "label": name}
@@ -67,7 +70,7 @@ def calibration_figure(calibration: dict[str, Any]) -> Figure:
 def savings_figure(result: dict[str, Any]) -> Figure:
     """`result` is a `rescore`'s. The second panel needs several samples of each item."""
     savings = result["savings"]
-    figure, (panels,) = _panels(1, 1 + ("sampled" in savings), 3.2)
+    figure, (panels,) = new_panels(1, 1 + ("sampled" in savings), 3.2)
     names = {"detector": _plain(result["detector"]), "length_cap": "length cap"}
     kind = "right answers" if savings["graded"] else "finished traces"
     for (key, name), line in zip(names.items(), ("-", "--"), strict=True):
@@ -122,7 +125,7 @@ def exits_figure(curves: dict[str, Any]) -> Figure:
     """Draw `analysis.exits`. The bars are 95% intervals of each point's paired change."""
     vanilla = curves["vanilla"]
     graded, tokens = vanilla["accuracy"] is not None, vanilla["mean_tokens"]
-    figure, (panels,) = _panels(1, 1 + graded, 4.2)
+    figure, (panels,) = new_panels(1, 1 + graded, 4.2)
     for index, (name, points) in enumerate(curves["rules"].items()):
         style = {"color": f"C{index}", "label": name.replace("_", " ")}
         _draw_rule(panels[-1], points, "answers_changed", "tokens_saved", [(0, 100)] * 2, **style)
@@ -144,7 +147,7 @@ def exits_figure(curves: dict[str, Any]) -> Figure:
 def synthetic_figure(result: dict[str, Any]) -> Figure:
     """Draw one stream of each regime under each detector, with the rate over all streams."""
     thresholds, regimes = result["thresholds"], result["regimes"]
-    figure, panels = _panels(len(thresholds), len(regimes), 2.1 * len(thresholds), sharey="row")
+    figure, panels = new_panels(len(thresholds), len(regimes), 2.1 * len(thresholds), sharey="row")
     for row, (detector, threshold) in zip(panels, thresholds.items(), strict=True):
         row[0].set_ylabel(detector)
         for axes, (name, regime) in zip(row, regimes.items(), strict=True):
@@ -158,7 +161,7 @@ def synthetic_figure(result: dict[str, Any]) -> Figure:
 def heat_figure(cells: dict[tuple[float, float], dict[str, float | None]]) -> Figure:
     """`cells` maps (mu0, lambda) to the value of each of HEAT_METRICS."""
     mu0s, lambdas = (sorted(set(axis)) for axis in zip(*cells, strict=True))
-    figure, panels = _panels(2, 2, 2 * (1.3 + 0.32 * min(len(lambdas), 12)))
+    figure, panels = new_panels(2, 2, 2 * (1.3 + 0.32 * min(len(lambdas), 12)))
     for axes, metric in zip(panels.flat, HEAT_METRICS, strict=True):
         values = [[cells.get((m, rate), {}).get(metric) for m in mu0s] for rate in lambdas]
         grid = np.array(values, float)
@@ -191,7 +194,7 @@ def _base_rate(row: dict[str, Any]) -> str:
 
 def divergence_figure(result: dict[str, Any]) -> Figure:
     """KL by position, by outcome and around the first alarm, and what hesitation words gain."""
-    figure, ((along, kinds, words),) = _panels(1, 3, 3.4, width_ratios=(4, 4, 3))
+    figure, ((along, kinds, words),) = new_panels(1, 3, 3.4, width_ratios=(4, 4, 3))
     bins, groups = result["by_position"], result["by_outcome"] + result["by_alarm"]
     gains = [row for row in result["hesitation"] if row["gain"]]
     style = {"color": _COLOURS["healthy"], "marker": "o", "markersize": 4}
@@ -224,15 +227,15 @@ def audit_figure(audit: dict[str, Any]) -> Figure:
         costs[f"{key.removeprefix('mean_')} for each problem"] = [
             reference[key] * r for r in ratios
         ]
-    figure, (panels,) = _panels(1, max(1, len(costs)), 3.6, sharey=True)
+    figure, (panels,) = new_panels(1, max(1, len(costs)), 3.6, sharey=True)
     for axes, (title, places) in zip(
         panels, costs.items() or [("", range(len(rows)))], strict=True
     ):
         axes.axhspan(base - 100 * audit["margin"], base, color="#f1f4f6", label="the margin")
-        axes.plot(places[0], base, "k*", markersize=12, label=_in_legend(reference["name"]))
+        axes.plot(places[0], base, "k*", markersize=12, label=in_legend(reference["name"]))
         for index, (row, place) in enumerate(zip(candidates, places[1:], strict=True)):
             ends = {end: base + 100 * change for end, change in row["difference"].items()}
-            style = {"color": f"C{index}", "marker": "o", "label": _in_legend(row["name"])}
+            style = {"color": f"C{index}", "marker": "o", "label": in_legend(row["name"])}
             _draw_estimates(axes, [place], [ends], ls="", **style)
         axes.set_xlabel(title)
         if title:

@@ -14,6 +14,7 @@ from ecusum_fast.control.calibration.fitting import distributions
 from ecusum_fast.errors import CannotCalibrate, UsageError
 from ecusum_fast.evaluation.analysis import runs
 from ecusum_fast.evaluation.analysis.exits import exit_curves
+from ecusum_fast.evaluation.analysis.remedies import compare_remedies
 from ecusum_fast.evaluation.divergence import store as divergence
 from ecusum_fast.evaluation.jobs import folder
 from ecusum_fast.monitor.detectors import Detector, Redundancy
@@ -36,6 +37,7 @@ class Material:
     rescorings: dict[str, dict[str, Any]] = field(default_factory=dict)  # summaries, by folder
     divergences: dict[str, dict[str, Any]] = field(default_factory=dict)
     has_study: bool = False
+    remedies: dict[str, list[dict[str, Any]]] = field(default_factory=dict)  # by a study's model
 
     @cached_property
     def exits(self) -> dict[str, dict[str, Any]]:
@@ -70,7 +72,7 @@ def _rescorings(path: Path) -> dict[str, dict[str, Any]]:
     found = {
         name: s
         for name, s in summaries.items()
-        if s.get("command") == "rescore" and "vote" not in s
+        if s.get("command") == "rescore" and "vote" not in s and "rescue" not in s
     }
     for name in [name for name, summary in found.items() if "savings" not in summary]:
         logger.warning("%s has no curves yet: repeat its `rescore` to draw them", name)
@@ -100,12 +102,16 @@ def gather(locations: Sequence[str], names: Sequence[str] | None = None) -> Mate
             continue
         config, material.has_study = configs.read_config(path), True
         for variant in config.get("variants", config["precisions"]):
+            named = {}
             for name in ("vanilla", *config["arms"], "samples"):
                 if any((home := path / RUNS / variant / name).glob(f"*/{configs.SUMMARY}")):
                     (arm,) = runs.group_arms(runs.find_runs(home))
-                    title = variant if config.get("checkpoints") else arm.settings["precision"]
-                    arm.name = f"{title} {name}"
-                    material.arms.append(arm)
+                    named[name] = arm
+                    precision = next(iter(named.values())).settings["precision"]
+                    arm.name = f"{variant if config.get('checkpoints') else precision} {name}"
+            material.arms += named.values()
+            if "vanilla" in named and (rows := compare_remedies(named, config["arms"])):
+                material.remedies[variant] = rows
         for file in sorted((path / CALIBRATIONS).rglob(NAME)):
             name = " ".join(file.parent.parts[-2:])
             material.calibrations[name] = Calibration(file).document
@@ -140,7 +146,7 @@ def uncalibrated(arms: Sequence[runs.Arm]) -> dict[str, dict[str, Any]]:
         arm.name: {"mu0": detector.mu0, "tau": detector.threshold, "method": "not calibrated"}
         | {"distributions": distributions(_scored(arm.runs[0], detector), detector)}
         for arm in _vanillas(arms)
-        if (detector := arm.runs[0].detector)
+        if (detector := arm.runs[0].detector) and not detector.objection
     }
 
 

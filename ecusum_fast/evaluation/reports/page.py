@@ -13,6 +13,7 @@ from ecusum_fast.evaluation.analysis.regrading import grade_alike
 from ecusum_fast.evaluation.analysis.runs import Arm, differing_settings
 from ecusum_fast.evaluation.reports import figures
 from ecusum_fast.evaluation.reports.gathering import Material, uncalibrated, unrescored
+from ecusum_fast.evaluation.reports.remedy_figures import remedies_figure
 from ecusum_fast.evaluation.reports.rendering import embedded, render, save_figure
 from ecusum_fast.evaluation.reports.viewer import viewer_data
 from ecusum_fast.monitor.detectors import ECusum, Martingale
@@ -114,6 +115,14 @@ def write_report(
         },
         fallbacks={name for summary in summaries for name in summary["fallbacks"]},
         accuracy=shown("accuracy", figures.accuracy_figure(graded)) if graded else None,
+        remedies=[
+            (
+                model,
+                [row | {"failures": {}} for row in own],
+                shown("remedies", remedies_figure(own)),
+            )
+            for model, own in material.remedies.items()
+        ],
         heat_maps=[(title, shown("heat", figure)) for title, figure in _heat_maps(arms, rows)],
         calibrations=[
             (name, values.get("method"), shown("calibration", figures.calibration_figure(values)))

@@ -74,6 +74,17 @@ def write_comparison(out: Path, rows: Rows) -> None:
     write_breakdown(out, rows)
 
 
+def write_remedies(out: Path, remedies: dict[str, list[dict[str, Any]]]) -> None:
+    """Write the rows of `analysis.remedies`, for each of a study's models."""
+    rows = [
+        row | {"name": f"{model} {row['name']}" if len(remedies) > 1 else row["name"]}
+        for model, own in remedies.items()
+        for row in own
+    ]
+    if rows:
+        write_tables(out, rows, ("name", *labels.REMEDIES), "remedies")
+
+
 def write_breakdown(out: Path, rows: Rows) -> None:
     """Write the groups of those rows that have a `by`."""
     groups = [

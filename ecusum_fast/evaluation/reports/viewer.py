@@ -1,6 +1,7 @@
 """The traces that a report's viewer shows, as plain data."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice, zip_longest
 from typing import Any
 
@@ -11,22 +12,26 @@ from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.monitor.replaying import replay
 from ecusum_fast.settings import Score
 from ecusum_fast.traces.store import read_traces
-from ecusum_fast.traces.trace import Tokens, Trace
-
-Curve = Callable[[Tokens, list[int]], np.ndarray]
-"""The statistic of some tokens, given their resets."""
+from ecusum_fast.traces.trace import Tokens, Trace, noise_key
 
 
-def _curve(detector: Detector | None, score: Score) -> Curve:
-    """A run stores the CUSUM. Another built-in detector's statistic is replayed."""
+def _curves(trace: Trace, detector: Detector | None, run: Run) -> Iterator[np.ndarray]:
+    """Yield the statistic as it stood before each intervention, and then that of the kept tokens.
 
-    def statistic(tokens: Tokens, resets: list[int]) -> np.ndarray:
+    A run stores the CUSUM. Another built-in detector's statistic is replayed.
+    """
+    score = Score.parse(run.config["score"])
+    key = noise_key(trace.changes.get("seed", run.config["seed"]), trace.item_id, trace.sample)
+    for count, (tokens, resets) in enumerate([*[*trace.attempts()][::-1], (trace, trace.resets)]):
         if detector is None or detector.name == "ecusum":
-            return tokens.cusum
-        scores = replay(**tokens.for_replay(), resets=resets, score=score)
-        return np.maximum(detector.replayed(scores), 0)
-
-    return statistic
+            yield tokens.cusum
+        elif detector.needs_plain and tokens.plain_entropy is None:  # A server took it over.
+            yield np.zeros_like(tokens.cusum)
+        else:
+            attempt = sum(step.reset for step in trace.interventions[:count])
+            scores = replay(**tokens.for_replay(), resets=resets, score=score)
+            scores = replace(scores, prompt_ids=trace.prompt_ids, attempt=attempt, key=key)
+            yield np.maximum(detector.replayed(scores), 0)
 
 
 def _tokens(tokens: Tokens, statistic: np.ndarray) -> dict[str, Any]:
@@ -37,15 +42,15 @@ def _tokens(tokens: Tokens, statistic: np.ndarray) -> dict[str, Any]:
 
 def _trace(trace: Trace, run: Run) -> dict[str, Any]:
     detector = run.detector_under(trace.changes)
-    curve = _curve(detector, Score.parse(run.config["score"]))
+    *earlier, last = _curves(trace, detector, run)
     keys = "item_id", "sample", "prompt", "answer", "gold", "correct", "finish_reason", "error"
     reasoning = {"reasoning": trace.reasoning_spans or [], "no_reply": trace.no_reply}
     steps = [
         {"position": step.position, "action": step.action}
-        | _tokens(step.dropped, curve(*attempt)[step.position :])
-        for step, attempt in zip(trace.interventions, [*trace.attempts()][::-1], strict=True)
+        | _tokens(step.dropped, curve[step.position :])
+        for step, curve in zip(trace.interventions, earlier, strict=True)
     ]
-    kept = _tokens(trace, curve(trace, trace.resets))
+    kept = _tokens(trace, last)
     watched = {
         "detector": detector.name if detector else "ecusum",
         "tau": float(detector.threshold) if detector else None,

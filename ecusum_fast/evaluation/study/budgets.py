@@ -8,6 +8,7 @@ from ecusum_fast.control.calibration.rank import threshold_over_items, traces_ne
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation.jobs.executors import require_keepable_job
 from ecusum_fast.evaluation.jobs.job import Job
+from ecusum_fast.evaluation.jobs.second_pass import check_second_model
 from ecusum_fast.evaluation.jobs.tags import check_tags
 from ecusum_fast.evaluation.study.plan import Study
 from ecusum_fast.traces.store import TraceStore
@@ -22,6 +23,7 @@ def possible_arms(study: Study, vanilla: Job) -> dict[str, Job]:
     for name, job in study.arm_jobs(vanilla).items():
         try:
             require_keepable_job(job)
+            check_second_model(job)
         except UsageError as error:
             raise UsageError(
                 f"arms.{name}: {error} To leave it out, set arms.{name}=null."

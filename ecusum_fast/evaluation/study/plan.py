@@ -6,11 +6,13 @@ from typing import Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from ecusum_fast.control.calibration.fitting import Fitting
+from ecusum_fast.control.calibration.lots import with_lots
 from ecusum_fast.control.named import named_control
 from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation.jobs.job import Job
+from ecusum_fast.evaluation.jobs.rescue_settings import RescueSettings
 from ecusum_fast.monitor.detectors import Detector, named_detector
-from ecusum_fast.policies import Policy, Vanilla, named_policy
+from ecusum_fast.policies import Policy, Rescue, Vanilla, named_policy
 from ecusum_fast.policies.exits.settings import Exit
 from ecusum_fast.settings import Precision, Reasoning, Sampling
 from ecusum_fast.settings.base import Settings
@@ -25,6 +27,10 @@ class ArmSettings(Settings):
     `calibrated` overrules `calibration.enabled` for this arm. `reasoning.budget` may be
     `calibrated`: the length that the reasoning of a healthy trace passes at the rate `delta`. So
     may a baseline's `exit.tau`. That of `probe` is calibrated unless it is given.
+
+    An arm that is `like` another is its control. It has that arm's remedy, at alarms by lot, or
+    with `by="length"` at the cap that as many sequences pass. One that is `second_model` is the
+    rescuing model alone.
     """
 
     policy: dict[str, Any] = Field(default_factory=lambda: {"name": "vanilla"})
@@ -34,6 +40,21 @@ class ArmSettings(Settings):
     calibrated: bool | None = None
     reasoning: dict[str, Any] = Field(default_factory=dict)
     exit: dict[str, Any] = Field(default_factory=dict)
+    like: str | None = None
+    by: Literal["lot", "length"] = "lot"
+    second_model: bool = False
+
+    @model_validator(mode="after")
+    def _takes_all_or_nothing_of_another(self) -> Self:
+        own = set(self.model_dump(exclude_defaults=True)) - {"like", "by", "second_model"}
+        if (self.like or self.second_model) and (own or (self.like and self.second_model)):
+            raise ValueError("an arm with `like` or `second_model` takes no other settings")
+        return self
+
+    @property
+    def is_derived(self) -> bool:
+        """Tell whether its job follows from other arms'."""
+        return bool(self.like or self.second_model)
 
     @model_validator(mode="before")
     @classmethod
@@ -91,6 +112,7 @@ class Study(Settings):
     matched: bool
     reuse: bool
     checkpoints: list[str | dict[str, Any]] = Field(default_factory=list)  # paths, or model keys
+    rescue: RescueSettings = RescueSettings()  # for each arm that rescues
 
     @field_validator("arms")
     @classmethod
@@ -98,6 +120,10 @@ class Study(Settings):
         for name in arms:
             if not re.fullmatch(r"\w[\w-]*", name) or name in ("vanilla", "samples"):
                 raise ValueError(f"'{name}' cannot name an arm: it is taken, or not a plain word")
+        for name, arm in arms.items():
+            remedies = (key for key, other in arms.items() if not (other and other.is_derived))
+            if arm and arm.like and arm.like not in remedies:
+                raise ValueError(f"{name} is like '{arm.like}', which is no arm with a remedy")
         return arms
 
     @classmethod
@@ -129,14 +155,21 @@ class Study(Settings):
             study = study.changed(arms={RECORDED: {"exit": {"name": "record"}}, **study.arms})
         if study.job.sampling.n != 1:
             raise UsageError("a study takes sampling.n=1. For repeats, set seeds=[0,1,2].")
-        study.arm_jobs(study.job)  # A mistake in an arm shows before any model loads.
+        # A mistake in an arm shows before any model loads.
+        jobs = study.arm_jobs(study.job.changed(precision=study.precisions[0])).values()
+        if study.rescue != RescueSettings() and not any(job.rescues for job in jobs):
+            raise UsageError(
+                "the keys of `rescue` need an arm that rescues, as preset=accuracy has"
+            )
+        if any(job.measures_plain for job in jobs) and not job.remote.url:
+            study = study.changed(job=study.job.changed(plain_scores=True))  # All arms reuse it.
         return study
 
     def arm_jobs(self, vanilla: Job) -> dict[str, Job]:
         common = {key: value for key, value in self.policy.items() if value is not None}
         jobs = {}
         for name, arm in self.arms.items():
-            if arm is not None:
+            if arm is not None and not arm.is_derived:
                 values = common | arm.policy
                 if "_target_" not in values:
                     values = named_policy(values.get("name", name)).describe() | values
@@ -146,11 +179,16 @@ class Study(Settings):
                 reasoning = vanilla.reasoning.model_dump() | arm.reasoning
                 if arm.calibrates_budget:
                     reasoning["budget"] = vanilla.sampling.max_new_tokens  # until it is fitted
+                policy = Policy.build(values, f"arms.{name}.policy")
+                detector = with_lots(arm.detector_from(vanilla.detector, f"arms.{name}.detector"))
+                if not self.is_calibrated(name):
+                    detector.require_ready()
                 jobs[name] = vanilla.changed(
+                    rescue=self.rescue if isinstance(policy, Rescue) else RescueSettings(),
                     reasoning=Reasoning.parse(reasoning, f"arms.{name}.reasoning"),
                     exit=arm.exit_from(vanilla.exit, f"arms.{name}.exit"),
-                    policy=Policy.build(values, f"arms.{name}.policy"),
-                    detector=arm.detector_from(vanilla.detector, f"arms.{name}.detector"),
+                    policy=policy,
+                    detector=detector,
                     score=vanilla.score.changed(**arm.score),
                     sampling=Sampling.parse(sampling, f"arms.{name}.sampling"),
                 )
@@ -161,7 +199,8 @@ class Study(Settings):
         return [jobs[name] for name, arm in self.arms.items() if arm and arm.calibrates_exit]
 
     def is_calibrated(self, name: str) -> bool:
-        arm = self.arms.get(name)
+        if (arm := self.arms.get(name)) and arm.is_derived:
+            return False
         return self.calibration.enabled if arm is None or arm.calibrated is None else arm.calibrated
 
     def calibration_job(self, vanilla: Job) -> Job:

@@ -20,8 +20,9 @@ from ecusum_fast.evaluation.jobs.resuming import as_begun
 from ecusum_fast.evaluation.jobs.run import run_job
 from ecusum_fast.evaluation.reports.gathering import CALIBRATIONS, RUNS, gather
 from ecusum_fast.evaluation.reports.page import write_report
-from ecusum_fast.evaluation.reports.tables import write_comparison
+from ecusum_fast.evaluation.reports.tables import write_comparison, write_remedies
 from ecusum_fast.evaluation.study.budgets import fitted_budget, possible_arms
+from ecusum_fast.evaluation.study.controls import derived_jobs
 from ecusum_fast.evaluation.study.plan import RECORDED, Study
 from ecusum_fast.evaluation.study.variants import variants
 from ecusum_fast.monitor.detectors import Detector
@@ -129,7 +130,7 @@ def _run_variant(
     def run(name: str, job: Job, seed: int) -> int:
         logger.info("%s: %s, seed %d", variant, name, seed)
         home = out / RUNS / variant
-        alike = job.sampling.changed(n=1) == base.sampling
+        alike = (job.sampling.changed(n=1), job.decoder) == (base.sampling, base.decoder)
         # Where probes are recorded, that run is the one that all others follow.
         first = RECORDED if probing.probes else "vanilla"
         alike &= not job.exit.probes or _recording(job, probing) == probing
@@ -138,6 +139,9 @@ def _run_variant(
 
     order = sorted(jobs, key=lambda name: not (probing.probes and name == RECORDED))
     costs = [{name: run(name, jobs[name], seed) for name in order} for seed in study.seeds]
+    for name, job in derived_jobs(study, jobs, out / RUNS / variant).items():
+        for seed in study.seeds:
+            run(name, job, seed)
     rivals = order[probing.probes :]
     ratio = max(row[name] / max(row["vanilla"], 1) for row in costs for name in rivals)
     if study.matched and ratio > 1:
@@ -170,5 +174,11 @@ def run_study(study: Study, out: Path) -> dict[str, Any]:
         rows = compare_groups(material.arms)
         write_report(material, out, rows=rows, writes_pdfs=True)
         write_comparison(out, rows)
-        summary = {"command": "study", "runs": rows, "models": compare_models(material.arms)}
-        return write_document(out / configs.SUMMARY, {**summary, "exits": material.exits})
+        write_remedies(out, material.remedies)
+        summary: dict[str, Any] = {
+            "command": "study",
+            "runs": rows,
+            "models": compare_models(material.arms),
+        }
+        summary |= {"exits": material.exits, "remedies": material.remedies}
+        return write_document(out / configs.SUMMARY, summary)

@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 
 from ecusum_fast.errors import UsageError
 from ecusum_fast.monitor.recursions import accumulate
-from ecusum_fast.monitor.scores import Scores
+from ecusum_fast.monitor.scores import PLAIN_SCORES, Scores
 from ecusum_fast.settings.base import Plugin
 
 
@@ -33,7 +33,7 @@ class Detector(Plugin):
     delta: float = Field(default=0.05, gt=0, lt=1)
     tau: float | None = None
 
-    needs: ClassVar[tuple[str, ...]] = ()  # "entropy", "logprob": what a trace must come with
+    needs: ClassVar[tuple[str, ...]] = ()  # the optional columns of `Scores` that it reads
     needs_baseline: ClassVar[bool] = True  # calibration spends traces on `mu0` and `adapted`
 
     @model_validator(mode="after")
@@ -47,6 +47,19 @@ class Detector(Plugin):
     @property
     def threshold(self) -> float:
         return self.default_threshold() if self.tau is None else self.tau
+
+    @property
+    def needs_plain(self) -> bool:
+        return not set(PLAIN_SCORES).isdisjoint(self.needs)
+
+    @property
+    def objection(self) -> str | None:
+        """Say what it lacks before it can watch a trace, if anything."""
+        return None
+
+    def require_ready(self) -> None:
+        if self.objection:
+            raise UsageError(f"detector={self.name} {self.objection}")
 
     def default_threshold(self) -> float:
         return math.log(1 / self.delta)

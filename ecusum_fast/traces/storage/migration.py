@@ -24,6 +24,7 @@ _ADDED_GROUPS: dict[str, dict[str, Any]] = {
     "exit": {"name": "none"},
     "remote": {"url": None},
     "vote": {"name": "none"},
+    "rescue": {},
 }
 _ADDED_TO_ENDINGS = {"reply_tokens": 1024, "loop_tokens": 512}
 
@@ -47,7 +48,8 @@ def upgraded(config: dict[str, Any]) -> dict[str, Any]:
     if groups.get("model", {}).pop("dequantize", None):
         groups["model"]["expand"] = True
     groups |= {name: dict(group) for name, group in _ADDED_GROUPS.items() if name not in config}
-    return config | groups | {"rules": config.get("rules", 1)}
+    added = {"rules": 1, "plain_scores": False}
+    return config | groups | {key: config.get(key, value) for key, value in added.items()}
 
 
 def upgraded_origin(origin: dict[str, Any]) -> dict[str, Any]:

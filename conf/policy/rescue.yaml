@@ -1,0 +1,3 @@
+_target_: ecusum_fast.policies.Rescue
+rewind: change_point
+backtrack: 0  # under rewind=fixed
