@@ -70,6 +70,10 @@ class Reader:
             usual = {"model.path": self.model, "exit.gap": 20, "sampling.max_new_tokens": 400}
             if "prompt" not in given and command != "score":
                 usual |= {"data.path": "problems.csv", "data.limit": limit}
+            if "control=mgtb" in words or "control=rescue" in words:
+                usual |= {"auto_calibration.items": 24, "auto_calibration.healthy": "finished"}
+            if "preset=accuracy" in words:
+                usual["calibration.items"] = 24
             if command == "study" or not any(re.match("exit=|control=commit", w) for w in words):
                 del usual["exit.gap"]
             words += [f"{key}={value}" for key, value in usual.items() if key not in given]

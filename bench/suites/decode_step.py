@@ -24,6 +24,7 @@ SAMPLERS = {
     "top_p": RowSettings(**_SHARED, top_p=0.95),
     "top_k": RowSettings(**_SHARED, top_p=0.95, top_k=20),
     "presence": RowSettings(**_SHARED, top_p=0.95, top_k=20, presence_penalty=1.5),
+    "plain_scores": RowSettings(temperature=TEMPERATURE, min_p=MIN_P, measures_plain=True),
     "penalties": RowSettings(
         temperature=TEMPERATURE, min_p=MIN_P, repetition_penalty=1.1, frequency_penalty=0.3
     ),

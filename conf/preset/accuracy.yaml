@@ -6,6 +6,8 @@ data:
 calibration:
   enabled: false
 matched: false
+rescue:
+  resume: start  # A cap has no change point, so only thus do the controls differ in nothing else.
 arms:
   paper: {control: paper}
   paper_by_lot: {like: paper}

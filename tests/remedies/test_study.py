@@ -14,7 +14,7 @@ ARMS = "vanilla paper paper_by_lot mgtb mgtb_by_lot rescue rescue_by_lot rescue_
 def test_the_study_sets_each_remedy_beside_its_controls(cli, keys, models):
     command = "study", "preset=accuracy", *keys, "data.limit=40", "calibration.items=120"
     command += "calibration.healthy=finished", "detector.delta=0.3", "seeds=[0,1]"
-    command += f"rescue.path={models[1]}", "rescue.precision=fp32", "rescue.resume=start"
+    command += f"rescue.path={models[1]}", "rescue.precision=fp32"
     command += "arms.paper.detector.mu0=0.1", "arms.paper.detector.tau=0.3", "out=study"
     command += tuple(f"arms.mgtb.detector.{key}={value}" for key, value in SMALL.items())
     assert "remedies.pdf" in cli(*command).out

@@ -42,7 +42,8 @@ def compare_remedies(arms: dict[str, Arm], plans: dict[str, Any]) -> list[dict[s
     for name, figures in compared.items():
         plan = plans[name]
         row = rows[name] = {"name": name} | {key: figures.get(key) for key in _KEPT}
-        row["role"] = "ends" if name == "vanilla" or plan.get("second_model") else "remedy"
+        is_end = name == "vanilla" or plan.get("second_model")  # No alarm acts in those.
+        row |= {"role": "ends", "alarm_rate": None} if is_end else {"role": "remedy"}
         if plan.get("second_model"):
             row |= {"rescue_tokens": row["mean_tokens"], "rescued": None}
         elif like := plan.get("like"):

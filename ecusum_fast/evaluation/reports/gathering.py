@@ -90,6 +90,24 @@ def _divergences(path: Path) -> dict[str, dict[str, Any]]:
     return {name: d for name, d in documents.items() if d.get("command") == "divergence"}
 
 
+def _add_study_arms(material: Material, home: Path, config: dict[str, Any]) -> None:
+    """Add the finished arms of one of a study's models, whose runs are below `home`."""
+    named: dict[str, runs.Arm] = {}
+    for name in "vanilla", *config["arms"], "samples":
+        if any((home / name).glob(f"*/{configs.SUMMARY}")):
+            (named[name],) = runs.group_arms(runs.find_runs(home / name))
+    if not named:
+        return
+    precision = next(iter(named.values())).settings["precision"]
+    title = home.name if config.get("checkpoints") else precision
+    for name, arm in named.items():
+        is_second = (config["arms"].get(name) or {}).get("second_model")
+        arm.name = f"{name} of {title}" if is_second else f"{title} {name}"
+    material.arms += named.values()
+    if "vanilla" in named and (rows := compare_remedies(named, config["arms"])):
+        material.remedies[title] = rows
+
+
 def gather(locations: Sequence[str], names: Sequence[str] | None = None) -> Material:
     material, loose = Material([], {}), []
     for path in (Path(location).expanduser() for location in locations):
@@ -102,16 +120,7 @@ def gather(locations: Sequence[str], names: Sequence[str] | None = None) -> Mate
             continue
         config, material.has_study = configs.read_config(path), True
         for variant in config.get("variants", config["precisions"]):
-            named = {}
-            for name in ("vanilla", *config["arms"], "samples"):
-                if any((home := path / RUNS / variant / name).glob(f"*/{configs.SUMMARY}")):
-                    (arm,) = runs.group_arms(runs.find_runs(home))
-                    named[name] = arm
-                    precision = next(iter(named.values())).settings["precision"]
-                    arm.name = f"{variant if config.get('checkpoints') else precision} {name}"
-            material.arms += named.values()
-            if "vanilla" in named and (rows := compare_remedies(named, config["arms"])):
-                material.remedies[variant] = rows
+            _add_study_arms(material, path / RUNS / variant, config)
         for file in sorted((path / CALIBRATIONS).rglob(NAME)):
             name = " ".join(file.parent.parts[-2:])
             material.calibrations[name] = Calibration(file).document

@@ -157,7 +157,7 @@ class Study(Settings):
             raise UsageError("a study takes sampling.n=1. For repeats, set seeds=[0,1,2].")
         # A mistake in an arm shows before any model loads.
         jobs = study.arm_jobs(study.job.changed(precision=study.precisions[0])).values()
-        if study.rescue != RescueSettings() and not any(job.rescues for job in jobs):
+        if study.rescue.names_a_model and not any(job.rescues for job in jobs):
             raise UsageError(
                 "the keys of `rescue` need an arm that rescues, as preset=accuracy has"
             )

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ecusum_fast.control.calibration.automatic import AutoSettings
+from ecusum_fast.control.calibration.bounds import Promise
 from ecusum_fast.control.calibration.corpus import Corpus, CorpusSettings
 from ecusum_fast.control.calibration.exits.replay import require_items
 from ecusum_fast.control.calibration.exits.section import applied
@@ -25,7 +26,6 @@ from ecusum_fast.evaluation.study.budgets import fitted_budget, possible_arms
 from ecusum_fast.evaluation.study.controls import derived_jobs
 from ecusum_fast.evaluation.study.plan import RECORDED, Study
 from ecusum_fast.evaluation.study.variants import variants
-from ecusum_fast.monitor.detectors import Detector
 from ecusum_fast.policies.exits.settings import Exit
 from ecusum_fast.traces.storage import configs
 from ecusum_fast.traces.storage.formats import write_document
@@ -83,7 +83,7 @@ def _with_exits(study: Study, jobs: dict[str, Job], plain: Job, home: Path) -> d
     return jobs
 
 
-def _calibrated(study: Study, job: Job, name: str, plain: Job, home: Path) -> Detector:
+def _calibrated(study: Study, job: Job, name: str, plain: Job, home: Path) -> Calibration:
     plan, common = study.calibration, study.job
     traces = _calibration_run(study, job, name, plain, home)
     own_sampling = traces != home / "run"
@@ -93,7 +93,7 @@ def _calibrated(study: Study, job: Job, name: str, plain: Job, home: Path) -> De
     calibrate(
         Corpus(source, job.detector), fitting, fitted := home / ("vanilla" if alike else name)
     )
-    return Calibration(fitted).apply(job.detector)
+    return Calibration(fitted)
 
 
 def _calibrated_like(job: Job, base: Job) -> Job:
@@ -115,7 +115,8 @@ def _run_variant(
     jobs = _with_exits(study, jobs, plain, own)
     # The paper pools its quantile over one precision; the conformal bound needs each one's own.
     source = next(iter(models)) if study.calibration.method == "quantile" else variant
-    fits: dict[Any, Detector] = {}
+    fits: dict[Any, Calibration] = {}
+    promises: dict[str, Promise] = {}
     for name, job in jobs.items():
         if study.is_calibrated(name):
             like = _calibrated_like(job, base)
@@ -125,7 +126,9 @@ def _run_variant(
                 home = out / CALIBRATIONS / source
                 drawing = models[source].changed(exit=plain.exit)
                 fits[key] = _calibrated(study, like.changed(exit=Exit()), name, drawing, home)
-            jobs[name] = job.changed(detector=fits[key])
+            jobs[name] = job.changed(detector=fits[key].apply(job.detector))
+            if like == job and source == variant and not job.exit.exits:  # An exit has its own.
+                promises[name] = fits[key].promise(jobs[name], [])
 
     def run(name: str, job: Job, seed: int) -> int:
         logger.info("%s: %s, seed %d", variant, name, seed)
@@ -135,7 +138,8 @@ def _run_variant(
         first = RECORDED if probing.probes else "vanilla"
         alike &= not job.exit.probes or _recording(job, probing) == probing
         vanilla = home / first / str(seed) if study.reuse and name != first and alike else None
-        return run_job(job.changed(seed=seed), home / name / str(seed), vanilla)["generated_tokens"]
+        given = job.changed(seed=seed), home / name / str(seed), vanilla
+        return run_job(*given, promise=promises.get(name))["generated_tokens"]
 
     order = sorted(jobs, key=lambda name: not (probing.probes and name == RECORDED))
     costs = [{name: run(name, jobs[name], seed) for name in order} for seed in study.seeds]
