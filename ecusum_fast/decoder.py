@@ -13,6 +13,7 @@ from ecusum_fast.control.calibration.automatic import AUTO, fitted_on_prompts
 from ecusum_fast.control.calibration.bounds import tokenizer_fingerprint
 from ecusum_fast.control.calibration.file import Calibration, Origin
 from ecusum_fast.control.calibration.lots import with_lots
+from ecusum_fast.control.keywords import distribute, exit_from, take_prefixed
 from ecusum_fast.control.named import named_control
 from ecusum_fast.control.votes import Vote
 from ecusum_fast.engine.capacity import token_bytes
@@ -23,7 +24,7 @@ from ecusum_fast.engine.models.loading import load_model
 from ecusum_fast.engine.models.source import Source
 from ecusum_fast.engine.scoring import PLAIN_SAMPLING, score_all
 from ecusum_fast.engine.startup import Engine
-from ecusum_fast.errors import UsageError, unknown
+from ecusum_fast.errors import UsageError
 from ecusum_fast.monitor.detectors import Detector, Random, named_detector
 from ecusum_fast.policies import Policy, Rescue, Vanilla, named_policy
 from ecusum_fast.policies.exits.settings import Exit
@@ -46,37 +47,11 @@ from ecusum_fast.settings import (
     Sampling,
     Score,
 )
-from ecusum_fast.settings.base import Settings
 from ecusum_fast.settings.presets import resolve_sampling, sampling_preset
 from ecusum_fast.tasks.grading.final import read_own
 from ecusum_fast.tasks.grading.grader import graded_text
 from ecusum_fast.tasks.reading.messages import Messages
 from ecusum_fast.traces.trace import CUT_SHORT, Trace
-
-
-def _distribute(keywords: dict[str, Any], **groups: Settings) -> dict[str, Any]:
-    """Apply each keyword to the first group that has a field of that name."""
-    left, changed = dict(keywords), {}
-    for name, group in groups.items():
-        mine = {key: left.pop(key) for key in type(group).model_fields if key in left}
-        changed[name] = group.changed(**mine)
-    for key in left:
-        known = (field for group in groups.values() for field in type(group).model_fields)
-        raise unknown("argument", key, dict.fromkeys(known))
-    return changed
-
-
-def _take_prefixed(prefix: str, keywords: dict[str, Any]) -> dict[str, Any]:
-    """Remove the keywords that begin with the prefix, and return them without it."""
-    own = [key for key in keywords if key.startswith(prefix)]
-    return {key.removeprefix(prefix): keywords.pop(key) for key in own}
-
-
-def _exit_from(default: Exit, given: str | Exit | None, keywords: dict[str, Any]) -> dict[str, Any]:
-    """It takes the keywords that begin with `exit_` out of `keywords`."""
-    values = dict(given if isinstance(given, Exit) else default)
-    values |= {"name": given} if isinstance(given, str) else {}
-    return values | _take_prefixed("exit_", keywords)
 
 
 def _own_answer(trace: Trace) -> str | None:
@@ -115,8 +90,8 @@ class Decoder:
         if not named and not path and tokenizer is None:
             raise UsageError("this model does not say where it came from: pass its tokenizer too")
         source = ModelSettings.parse({"path": path if named else path or type(model).__name__})
-        remote = RemoteSettings.parse(_take_prefixed("remote_", settings), "remote")
-        groups = _distribute(settings, engine=EngineSettings(), model=source) | {"remote": remote}
+        remote = RemoteSettings.parse(take_prefixed("remote_", settings), "remote")
+        groups = distribute(settings, engine=EngineSettings(), model=source) | {"remote": remote}
         self.settings = DecoderSettings.parse(
             {"precision": precision, "backend": backend, "device": str(device), **groups}
         )
@@ -298,8 +273,8 @@ class Decoder:
             control or ("rescue" if rescue else "paper" if is_named else "vanilla")
         )
         preset = sampling_preset(sampling) if isinstance(sampling, str) else dict(sampling)
-        exiting = _exit_from(chosen.exit, exit, settings)
-        groups = _distribute(
+        exiting = exit_from(chosen.exit, exit, settings)
+        groups = distribute(
             resolve_sampling(preset | settings, self._checkpoint_sampling),
             sampling=Sampling(),
             detector=named_detector(detector)
@@ -382,7 +357,7 @@ class Decoder:
         """
         self._require_weights("score")
         preset = sampling_preset(sampling) if isinstance(sampling, str) else sampling
-        groups = _distribute(
+        groups = distribute(
             resolve_sampling(
                 dict(PLAIN_SAMPLING if preset is None else preset) | settings,
                 self._checkpoint_sampling,

@@ -131,6 +131,9 @@ class Rescue(Policy):
     def on_alarm(self, progress: Progress) -> Action | None:
         return Action("rescue", self.backtrack, stop=True, hands_over=True)
 
+    def cuts_left(self, progress: Progress) -> Sequence[int] | None:
+        return [self.backtrack]
+
 
 class Stop(Policy):
     """End the sequence at its first alarm, without an answer."""

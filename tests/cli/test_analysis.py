@@ -61,6 +61,8 @@ def test_a_grid_equals_its_cells_rescored_alone(cli, imported):
 def test_every_detector_runs_on_a_run_and_the_e_cusum_agrees_with_the_live_one(cli, tiny_run):
     cli("eval", *tiny_run, "policy=vanilla", "out=run")
     for config in (Path(__file__).parents[2] / "conf" / "detector").glob("*.yaml"):
+        if config.stem in ("mgtb", "random"):  # They must be fitted: see tests/remedies.
+            continue
         cli(
             "rescore", "traces=run", f"detector={config.stem}", *tiny_run[-2:], f"out={config.stem}"
         )

@@ -14,8 +14,9 @@ from ecusum_fast.evaluation.jobs.job import Job
 from ecusum_fast.kernels.decode_step import layout
 from ecusum_fast.kernels.decode_step.state import RowSettings
 from ecusum_fast.kernels.score import layout as score_layout
-from ecusum_fast.monitor.scores import SCORES
-from ecusum_fast.policies import BUILT_IN
+from ecusum_fast.monitor import detectors
+from ecusum_fast.monitor.scores import ROW
+from ecusum_fast.policies import BUILT_IN, MgtbPolicy
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.serving.settings import ServerSettings
 from ecusum_fast.settings import MOST_LISTED
@@ -90,7 +91,9 @@ def test_the_configs_hold_the_library_s_defaults():
         file.name.removesuffix(".yaml")
         for file in (resources.files("ecusum_fast.settings.conf") / "policy").iterdir()
     } - {"auto"}
-    assert {name: composed(f"policy={name}").policy for name in names} == BUILT_IN
+    assert {name: composed(f"policy={name}", "precision=nf4").policy for name in names} == BUILT_IN
+    for name, detector in detectors.BUILT_IN.items():
+        assert composed("policy=vanilla", f"detector={name}").detector == detector
 
 
 def test_the_server_s_config_and_the_kernels_repeat_those_defaults_truly():
@@ -99,5 +102,8 @@ def test_the_server_s_config_and_the_kernels_repeat_those_defaults_truly():
     )
     assert ServerSettings.take(served) == ServerSettings()
     assert row_settings(Recipe()) == RowSettings()
-    assert (layout.SCORES, layout.FAILED) == (SCORES, NO_TOKEN)
+    assert (layout.SCORES + layout.PLAIN_SCORES, layout.FAILED) == (ROW, NO_TOKEN)
+    for key, most in ("bans", layout.MOST_BANS), ("longest_ban", layout.BAN_WIDTH):
+        with pytest.raises(ValueError, match=key):
+            MgtbPolicy(**{key: most + 1})
     assert score_layout.MOST_LISTED == MOST_LISTED

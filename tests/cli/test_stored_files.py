@@ -21,12 +21,19 @@ pytestmark = pytest.mark.parametrize(
 )
 
 
+def older_parts(table, written):
+    """Leave out what dropped tokens have gained since that file was written."""
+    column = table.schema.get_field_index("interventions")
+    field = written.schema.field("interventions")
+    return table.set_column(column, field, table[column].cast(field.type))
+
+
 def test_every_stored_value_is_read(stored):
     written, traces = (
         parquet.read_table(stored / "run" / "traces"),
         list(read_traces(stored / "run")),
     )
-    again = to_table(traces)
+    again = older_parts(to_table(traces), written)
     for name in written.column_names:
         expected = written[name].to_pylist()
         assert again[name].to_pylist() == (
@@ -64,7 +71,7 @@ def test_an_unfinished_run_resumes(cli, stored, tiny_folder):
         return
     assert "holds 2 of 3" in cli("eval", *SETTINGS).err
     resumed = parquet.read_table("run/traces", columns=written.column_names)
-    assert resumed.slice(0, 2).to_pylist() == written.to_pylist()[:2]
+    assert older_parts(resumed, written).slice(0, 2).to_pylist() == written.to_pylist()[:2]
     summary = json.loads(Path("run/summary.json").read_text())
     assert summary["n"] == 3
     if b"wall_seconds" not in written.schema.metadata:

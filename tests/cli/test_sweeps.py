@@ -44,7 +44,7 @@ AXES = {
         "policy.words=[a,b,c,d,e]",
         "policy.from_start=false,true",
     ],
-    "policies": [f"policy={','.join(BUILT_IN)}", "policy.backtrack=20"],
+    "policies": [f"policy={','.join(BUILT_IN)}", "policy.backtrack=20", "rescue.kv_dtype=int8"],
     "scores": [
         "policy.fallback=true",
         "score=entropy_only,repetition_only",

@@ -13,12 +13,11 @@ from ecusum_fast.monitor import detectors
 from ecusum_fast.monitor.watch import look_ahead_together, watch_for
 from ecusum_fast.policies import BUILT_IN
 from tests.control.scripting import ASKS_FOR_A_BOX, Script, encode
-from tests.engine.test_live_detectors import DETECTORS
+from tests.engine.test_live_detectors import FITTED
 
 PHRASES = ["So it is 3. ", "Wait", "Hmm, ", "é終", "\n\n", "\n", "x = y + z", "no. ", "END", "}"]
 RARE = ["</think>", "\n<think>", "\\boxed{7}", "<eos>"]
 THRESHOLDS = {"redundancy": 6, "length": 90, "cycle": 3, "entropy_ratio": 1, "martingale": 0.4}
-FITTED = [each for each in DETECTORS if detectors.BUILT_IN.get(each.name, each).objection]
 QUICK = {"loop_tokens": 40, "window": 9, "ratio": 1.3, "fallback_tokens": 30, "answer_tokens": 9}
 
 
@@ -143,7 +142,7 @@ def test_a_watch_that_puts_work_off_alarms_where_counting_does(threshold):
     while run := tokens[start : start + draw.choice([1, 1, 4])]:
         if draw.random() < 0.01:  # A few tokens are drawn and dropped.
             look_ahead_together([watch.address], np.array([7, 7, 7]), np.array([[0, 3]]))
-            watch.splice(start, [], [], [0.0] * 7)
+            watch.splice(start, [], [], [0.0] * 9)
         (state,) = look_ahead_together([watch.address], np.array(run), np.array([[0, len(run)]]))
         expected = set(alarming[start : start + len(run)])
         assert {state} == (expected if len(expected) == 1 else {None}), start

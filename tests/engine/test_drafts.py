@@ -23,7 +23,7 @@ from ecusum_fast.policies import BUILT_IN, Vanilla
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import Sampling
-from tests.engine.test_live_detectors import Halved, Plain, Stepwise
+from tests.engine.test_live_detectors import FITTED, Halved, Plain, Stepwise
 from tests.helpers import LETTERS, assert_same_traces, repetitive_model, tiny_model
 from tests.kernels.launching import assume_capability
 
@@ -37,12 +37,14 @@ DETECTORS = [
     d.Positional(mu0=0.05, horizon=20, tau=0.6),
     d.Redundancy(stale_ngram=3, drift=0.1, loop_ngram=6, loop_count=3, tau=12),
     d.Cycle(shortest=1, longest=8, copies=4),
+    *FITTED,
     Plain(mu0=0.05, tau=0.8),
     Stepwise(tau=8),
     Halved(stale_ngram=3, tau=6),
 ]
 QUICKER = {"backtrack": 7, "marker": "ab.", "cue": "\nc", "answer_tokens": 9, "window": 5}
 QUICKER |= {"fallback_tokens": 12, "block_tokens": 14, "words": ("a", "b"), "ratio": 3}
+QUICKER |= {"shortest_ban": 2, "longest_ban": 3}
 EAGER = {"device": "cpu", "precision": "fp32", "free_rows": 1000}
 
 

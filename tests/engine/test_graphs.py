@@ -281,7 +281,7 @@ def test_a_step_makes_one_copy_to_the_host(interpreted):
         for index in range(2):
             generation.submit(Request(index, "", 0, [1, 2, 3]))
             generation.step()
-    assert reads == [(1, 9), (2 + generation.activity().drafted_tokens, 9)]
+    assert reads == [(1, 11), (2 + generation.activity().drafted_tokens, 11)]
 
 
 @pytest.mark.parametrize("fault", ["wrong", "raises"])

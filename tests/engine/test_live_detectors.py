@@ -9,7 +9,7 @@ from ecusum_fast import Decoder, replay
 from ecusum_fast.monitor import detectors as d
 from ecusum_fast.monitor.detectors.packed import pack
 from ecusum_fast.monitor.detectors.redundancy_sums import KNOWN
-from ecusum_fast.policies import ECusumPolicy, Vanilla
+from ecusum_fast.policies import ECusumPolicy
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import Sampling
@@ -46,6 +46,10 @@ class Halved(d.Redundancy):
 
 REPEATS = {"stale_ngram": 2, "drift": 0.1, "loop_ngram": 3, "loop_count": 3, "tau": 6}
 RANKED = {"positions": [0], "table": [pack(np.linspace(0, 0.1, 30))], "tau": 2}
+FITTED = [
+    d.Mgtb(window=8, stride=4, shortest_ngram=2, longest_ngram=3, margin=3, **RANKED),
+    d.Random(table=[pack([0.3, 11, 5, 0.6, 30, 9])] * 3),
+]
 DETECTORS = [
     d.ECusum(mu0=0.02, tau=0.6),
     d.EProcess(mu0=0.02, tau=0.6),
@@ -56,8 +60,7 @@ DETECTORS = [
     d.Positional(mu0=0.05, horizon=20, tau=0.6),
     d.Redundancy(**REPEATS),
     d.Cycle(shortest=1, longest=8, copies=2),
-    d.Mgtb(window=8, stride=4, shortest_ngram=2, longest_ngram=3, margin=3, **RANKED),
-    d.Random(table=[pack([0.3, 11, 5, 0.6, 30, 9])] * 3),
+    *FITTED,
     Plain(mu0=0.02, tau=0.6),
     Stepwise(tau=30),
     Doubled(mu0=0.02, tau=1.2),
@@ -140,7 +143,7 @@ def test_live_statistics_and_alarms_equal_replay_s(cramped, detector, rewind, mo
 
 @each_detector
 def test_a_shared_vanilla_run_changes_nothing(decoder, detector):
-    vanilla = decode(decoder, Recipe(sampling=SAMPLING, policy=Vanilla()))
+    vanilla = decode(decoder, Recipe(sampling=SAMPLING, plain_scores=detector.needs_plain))
     policy = ECusumPolicy(rewind="change_point", budget=2)
     recipe = Recipe(sampling=SAMPLING, detector=detector, policy=policy)
     shared = decode(decoder, recipe, vanilla)

@@ -44,6 +44,7 @@ def test_the_penalty_starts_at_the_first_alarm_or_the_first_token(decoder):
 @pytest.mark.parametrize("policy", BUILT_IN)
 def test_replay_reproduces_the_live_scores_across_backtracks(decoder, policy):
     settings = {**JUMPY, "backtrack": 25, "max_new_tokens": 200, "temperature": 0.2}
+    settings |= {"rescue": decoder, "control": "paper"} if policy == "rescue" else {}
     traces = decoder.generate(random_prompts(*range(2, 10)), policy, **settings)
     assert any(trace.alarms for trace in traces)
     for trace in traces:

@@ -68,7 +68,7 @@ def test_a_stop_string_may_begin_and_end_inside_tokens(stop, text, kept):
 
     vocabulary = Vocabulary(AutoTokenizer.from_pretrained("openai-community/gpt2"), 50_257)
     controller = Controller(Rules(Recipe(sampling=Sampling(stop=stop)), vocabulary, 99), [1])
-    assert any(controller.feed(token, [0.0] * 7) for token in vocabulary.encode(text))
+    assert any(controller.feed(token, [0.0] * 9) for token in vocabulary.encode(text))
     assert controller.trace().text == kept
 
 

@@ -40,7 +40,7 @@ def test_the_study_sets_each_remedy_beside_its_controls(cli, keys, models):
     assert shares[0] == pytest.approx(shares[1], abs=0.1)
     for trace, original in zip(traces("rescue"), traces("original"), strict=True):
         assert trace.rescue_tokens is None or trace.token_ids == original.token_ids
-    with open("study/remedies.csv", encoding="utf-8-sig") as file:
+    with Path("study/remedies.csv").open(encoding="utf-8-sig") as file:
         assert [row["name"] for row in csv.DictReader(file)] == list(rows)
     assert "Remedies for fp32" in Path("study/report.html").read_text()
 

@@ -9,6 +9,7 @@ import pytest
 
 from ecusum_fast import UsageError, replay
 from ecusum_fast.monitor.detectors import BUILT_IN
+from ecusum_fast.monitor.detectors.packed import pack
 from ecusum_fast.monitor.scores import SCORES
 from ecusum_fast.policies import Action, Policy
 from ecusum_fast.policies.exits.settings import CUE
@@ -172,3 +173,16 @@ def test_what_needs_the_weights_is_refused(serve, connect):
         decoder.score("a", "b")
     with pytest.raises(UsageError, match="update_weights"):
         decoder.update_weights({})
+
+
+def test_mgtb_is_refused_by_name_and_lots_need_no_entropies(serve, connect):
+    decoder = connect(server := serve())
+    for keywords in {"policy": "mgtb"}, {"control": "mgtb", "policy": "stop"}:
+        with pytest.raises(UsageError, match="rules out (policy|detector)=mgtb"):
+            decoder.generate("Go", **keywords)
+    assert not server.requests
+    lots = BUILT_IN["random"].changed(table=[pack([1, 20, 5])])
+    (trace,) = decoder.generate(
+        "Go", "no_marker", detector=lots, rewind="change_point", max_new_tokens=40
+    )
+    assert (trace.alarms, trace.interventions[0].position, trace.has_entropy) == ([20], 16, False)

@@ -6,10 +6,12 @@ import numpy as np
 import openai
 import pytest
 
-from ecusum_fast.monitor.detectors import BUILT_IN as DETECTORS
-from ecusum_fast.policies import BUILT_IN as POLICIES
+from ecusum_fast.monitor.detectors import BUILT_IN as ALL_DETECTORS
+from ecusum_fast.policies import BUILT_IN as ALL_POLICIES
 from tests.serving.running import CHAT, TEXT
 
+POLICIES = [name for name in ALL_POLICIES if name != "rescue"]
+DETECTORS = [name for name, detector in ALL_DETECTORS.items() if not detector.objection]
 ASK = [{"role": "user", "content": "ab. cd"}]
 
 
@@ -68,7 +70,7 @@ def test_a_seeded_request_is_the_same_alone_and_among_63_with_other_settings(ser
         body |= {"temperature": float(pick([0, 0.4, 1.2])), "min_p": float(pick([0, 0.1]))}
         body |= {"top_p": float(pick([1, 0.9])), "top_k": int(pick([0, 4]))}
         body |= {"presence_penalty": float(pick([0, 1])), "stop": ["dcbadcba"][: seed % 2]}
-        body |= {"policy": list(POLICIES)[seed % 10], "detector": list(DETECTORS)[seed % 9]}
+        body |= {"policy": POLICIES[seed % 11], "detector": DETECTORS[seed % 9 * (seed > 10)]}
         body |= {"mu0": float(pick([0.05, 0.3])), "lambda": 0.9, "tau": float(pick([1, 3]))}
         bodies.append(body | {"max_tokens": int(pick(range(100, 200)))})
 
@@ -86,6 +88,14 @@ def test_a_seeded_request_is_the_same_alone_and_among_63_with_other_settings(ser
         assert served == trace.text
         intervened |= {body["policy"]} if trace.interventions else set()
     assert intervened >= set(POLICIES) - {"vanilla", "early_exit"}
+
+
+@pytest.mark.parametrize(
+    "asked", [{"policy": "rescue"}, {"detector": "mgtb"}, {"detector": "random"}]
+)
+def test_what_needs_more_than_a_request_gives_is_refused(server, asked):
+    status, reply = server.ask(TEXT, {"prompt": "a"} | asked)
+    assert (status, reply["error"]["param"]) == (400, *asked)
 
 
 @pytest.mark.parametrize("policy", POLICIES)
