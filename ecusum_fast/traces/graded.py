@@ -1,6 +1,7 @@
 """Read how another engine's outputs were graded. A row needs far less than a trace does."""
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -26,6 +27,7 @@ from ecusum_fast.traces.foreign import (
 from ecusum_fast.traces.importing import read_answer, read_flag, whole_text
 
 _TABLES = *DELIMITED, ".xlsx", ".parquet"
+_GROUPED = re.compile(r"[1-9]\d{0,2}([.,\s]\d{3})+")
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,10 @@ def _is_right(answer: str | None, gold: str) -> bool:
 def _length(row: Row, key: str) -> float | None:
     if row.get(key) is None:
         return None
+    if isinstance(row[key], str) and _GROUPED.fullmatch(row[key].strip()):
+        raise UsageError(
+            f"'{key}' is {row[key]!r}, which may be in thousands. Save counts with no separator."
+        )
     try:
         if not isinstance(row[key], bool) and 0 <= (value := float(row[key])) < math.inf:
             return value

@@ -212,7 +212,9 @@ def test_a_replay_by_hand(cli):
 
     write_rows("other.jsonl", [{"item_id": 0, "correct": True, "tokens": 3}])
     write_rows("short.jsonl", ({"item_id": n, "correct": True} for n in range(4)))
-    for second, cause in ("other.jsonl", "item 1"), ("short.jsonl", "no tokens"), ("x", "no file"):
+    Path("points.csv").write_text("item_id;correct;tokens\n0;true;1.200\n")
+    causes = {"other.jsonl": "item 1", "short.jsonl": "no tokens", "points.csv": "in thousands"}
+    for second, cause in (causes | {"x": "no file"}).items():
         assert cause in cli("rescore", "traces=first.jsonl", f"rescue={second}", status=2).err
 
 

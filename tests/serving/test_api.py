@@ -10,7 +10,7 @@ from ecusum_fast.monitor.detectors import BUILT_IN as ALL_DETECTORS
 from ecusum_fast.policies import BUILT_IN as ALL_POLICIES
 from tests.serving.running import CHAT, TEXT
 
-POLICIES = [name for name in ALL_POLICIES if name != "rescue"]
+POLICIES = [name for name in ALL_POLICIES if name not in ("rescue", "mgtb")] + ["mgtb"]
 DETECTORS = [name for name, detector in ALL_DETECTORS.items() if not detector.objection]
 ASK = [{"role": "user", "content": "ab. cd"}]
 
@@ -70,7 +70,8 @@ def test_a_seeded_request_is_the_same_alone_and_among_63_with_other_settings(ser
         body |= {"temperature": float(pick([0, 0.4, 1.2])), "min_p": float(pick([0, 0.1]))}
         body |= {"top_p": float(pick([1, 0.9])), "top_k": int(pick([0, 4]))}
         body |= {"presence_penalty": float(pick([0, 1])), "stop": ["dcbadcba"][: seed % 2]}
-        body |= {"policy": POLICIES[seed % 11], "detector": DETECTORS[seed % 9 * (seed > 10)]}
+        policy = POLICIES[seed % 10 if seed < 60 else -1]
+        body |= {"policy": policy, "detector": DETECTORS[seed % 9]}
         body |= {"mu0": float(pick([0.05, 0.3])), "lambda": 0.9, "tau": float(pick([1, 3]))}
         bodies.append(body | {"max_tokens": int(pick(range(100, 200)))})
 
