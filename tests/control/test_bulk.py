@@ -12,8 +12,8 @@ import pytest
 from ecusum_fast.monitor import detectors
 from ecusum_fast.monitor.watch import look_ahead_together, watch_for
 from ecusum_fast.policies import BUILT_IN
+from tests.control.fitted import FITTED
 from tests.control.scripting import ASKS_FOR_A_BOX, Script, encode
-from tests.engine.test_live_detectors import FITTED
 
 PHRASES = ["So it is 3. ", "Wait", "Hmm, ", "é終", "\n\n", "\n", "x = y + z", "no. ", "END", "}"]
 RARE = ["</think>", "\n<think>", "\\boxed{7}", "<eos>"]

@@ -23,7 +23,8 @@ from ecusum_fast.policies import BUILT_IN, Vanilla
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import Sampling
-from tests.engine.test_live_detectors import FITTED, Halved, Plain, Stepwise
+from tests.control.fitted import FITTED
+from tests.engine.test_live_detectors import Halved, Plain, Stepwise
 from tests.helpers import LETTERS, assert_same_traces, repetitive_model, tiny_model
 from tests.kernels.launching import assume_capability
 

@@ -7,13 +7,13 @@ import pytest
 
 from ecusum_fast import Decoder, replay
 from ecusum_fast.monitor import detectors as d
-from ecusum_fast.monitor.detectors.packed import pack
 from ecusum_fast.monitor.detectors.redundancy_sums import KNOWN
 from ecusum_fast.policies import ECusumPolicy
 from ecusum_fast.recipe import Recipe
 from ecusum_fast.scheduling.sequence import Request
 from ecusum_fast.settings import Sampling
 from ecusum_fast.traces.trace import noise_key
+from tests.control.fitted import FITTED
 from tests.helpers import assert_same_traces, random_prompts, tiny_model
 
 
@@ -45,11 +45,6 @@ class Halved(d.Redundancy):
 
 
 REPEATS = {"stale_ngram": 2, "drift": 0.1, "loop_ngram": 3, "loop_count": 3, "tau": 6}
-RANKED = {"positions": [0], "table": [pack(np.linspace(0, 0.1, 30))], "tau": 2}
-FITTED = [
-    d.Mgtb(window=8, stride=4, shortest_ngram=2, longest_ngram=3, margin=3, **RANKED),
-    d.Random(table=[pack([0.3, 11, 5, 0.6, 30, 9])] * 3),
-]
 DETECTORS = [
     d.ECusum(mu0=0.02, tau=0.6),
     d.EProcess(mu0=0.02, tau=0.6),
