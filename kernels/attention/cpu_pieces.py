@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ecusum_fast.kernels.attention.cpu_plan import BLOCK, SPAN_BLOCKS
-from ecusum_fast.kernels.support.jit import helper, kernel
+from ecusum_fast.kernels.support.jit import allocating_helper, helper
 
 # A piece's tile, its first block and the one after its last. If the tile is split, each span is a
 # piece, whose rows leave their softmaxes among the parts from PART on. Otherwise PART is -1.
@@ -20,7 +20,7 @@ def _blocks_of(tile: Any, shared_blocks: int, window: int) -> tuple[int, int]:
     return max(shared_blocks, oldest // BLOCK), (tile[2] + tile[1] + BLOCK - 1) // BLOCK
 
 
-@kernel()
+@allocating_helper
 def plan_pieces(tiles: Any, shared_blocks: Any, heads: Any, window: int, threads: int) -> Any:
     """Return the pieces, each split tile as (tile, spans, first part), and the count of parts.
 

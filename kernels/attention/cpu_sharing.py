@@ -6,7 +6,7 @@ import numpy as np
 
 from ecusum_fast.kernels.attention.cpu_plan import SPAN, SPAN_BLOCKS
 from ecusum_fast.kernels.attention.paging import PAGE
-from ecusum_fast.kernels.support.jit import helper, kernel
+from ecusum_fast.kernels.support.jit import allocating_helper, helper
 
 MOST_SHARED_ROWS = 64  # Their arithmetic hides any read, and more would only make tasks fewer.
 # Each tile has these. The first BLOCKS of its context are read with its neighbours', which leaves
@@ -23,7 +23,7 @@ def _common_spans(first: Any, second: Any, pages: Any) -> int:
     return same * PAGE // SPAN
 
 
-@kernel()
+@allocating_helper
 def plan_sharing(tiles: Any, pages: Any, group: int, kv_heads: int, most_tiles: int) -> Any:
     """Return each run of sharing tiles as (first, end), what each tile shares, and the parts."""
     runs, shared = np.empty((len(tiles), 2), np.int64), np.zeros((len(tiles), 3), np.int64)

@@ -77,3 +77,8 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 def helper(function: Callable[..., Any]) -> Any:
     """Decorate a function that only kernels call. It allocates nothing and counts no references."""
     return numba.njit(function, error_model="numpy", _nrt=False, no_cpython_wrapper=True)
+
+
+def allocating_helper(function: Callable[..., Any]) -> Any:
+    """Decorate a helper that makes arrays. Its code is cached as part of its caller's."""
+    return numba.njit(function, error_model="numpy")

@@ -150,9 +150,9 @@ def test_bulk_loads_are_vectorised_on_sm_86():
     kernels = compiled("sm_86", (TARGET[0], CACHES[0]))
     target_model = [c for c in kernels if not c["kernel"].startswith(("plan", "commit"))]
     assert target_model and [c for c in target_model if not c["wide_loads"]] == []
-    # A lone tile is read with a logit or two for each thread, by each of the draw's two ways. A
-    # quantized cache's scales are read one by one.
-    narrow = {"draw_kernel": 4, "score_kernel": 2}
+    # A lone tile is read with a logit or two for each thread, by each of the draw's two ways, and
+    # the drawn token's bare logit alone. A quantized cache's scales are read one by one.
+    narrow = {"draw_kernel": 5, "score_kernel": 2}
     for c in target_model:
         coded = c["case"] in CACHES and c["kernel"] == "attention_kernel"
         scales = coded and (4 if c["rows"] == 16 else 8)  # Longer tiles have two loops.
