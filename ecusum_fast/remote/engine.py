@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 
 def served_model(settings: RemoteSettings) -> tuple[str, str]:
     """Ask the first server for its kind and the name of its model."""
-    dialect = Examination(settings.urls[0], settings, Transport(settings.timeout)).dialect
+    dialect = Examination(settings.urls[0], settings, Transport(settings)).dialect
     return dialect.kind, dialect.model
 
 
@@ -29,7 +29,7 @@ class RemoteEngine:
 
     def __init__(self, settings: RemoteSettings, vocabulary: Vocabulary) -> None:
         self._settings, self._vocabulary = settings, vocabulary
-        self._transport = Transport(settings.timeout)
+        self._transport = Transport(settings)
         examinations = [Examination(url, settings, self._transport) for url in settings.urls]
         served = {(each.dialect.kind, each.dialect.model) for each in examinations}
         if len(served) > 1:

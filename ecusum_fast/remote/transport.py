@@ -18,8 +18,8 @@ from pydantic_core import from_json, to_json
 from ecusum_fast.errors import UsageError, first_line
 from ecusum_fast.remote.dialects import Dialect
 from ecusum_fast.remote.messages import Ask, Drawn, Refused, ServerError, Unreachable, error_for
+from ecusum_fast.settings import RemoteSettings
 
-KEY = "ECUSUM_REMOTE_KEY"
 _CONNECT_SECONDS = 30
 _IDLE_SECONDS = 2  # Servers close an idle connection after 5, which would fail our next request.
 _QUOTED_CHARACTERS = 300
@@ -64,7 +64,7 @@ def _message_of(reply: Any) -> str:
     return str(reply)
 
 
-async def _require_success(response: aiohttp.ClientResponse) -> None:
+async def _require_success(response: aiohttp.ClientResponse, key_variable: str) -> None:
     if (status := response.status) < 300:
         return
     message = await response.text(errors="replace")
@@ -74,7 +74,7 @@ async def _require_success(response: aiohttp.ClientResponse) -> None:
         target = response.headers.get("Location")
         message = f"it redirects to {target}, which is not followed. Set remote.url to the server"
     elif status in (401, 403):
-        message = f"it wants another key. Put that in the environment as {KEY}"
+        message = f"it wants another key. Put that in the environment as {key_variable}"
     error = error_for(status, f"{message} (HTTP {status})")
     error.wait_seconds = _retry_after(response.headers.get("Retry-After", ""))
     raise error
@@ -102,8 +102,13 @@ def _parsed(document: bytes) -> Any:
 class _Client:
     """This is the part of a transport that lives on its thread."""
 
-    def __init__(self, timeout: float, key: str) -> None:
-        self._timeout, self._key = timeout, key
+    def __init__(self, settings: RemoteSettings) -> None:
+        self._timeout, self._key_variable = settings.timeout, settings.key_variable
+        self._key = os.environ.get(self._key_variable, "").strip()
+        if not (self._key.isascii() and self._key.isprintable()):
+            raise UsageError(
+                f"{self._key_variable} holds a character that no HTTP header can carry"
+            )
         self.news = threading.Event()
         self.started: Future[asyncio.AbstractEventLoop] = Future()
         self._stopping = asyncio.Event()
@@ -135,7 +140,7 @@ class _Client:
         method, data = ("GET", None) if body is None else ("POST", to_json(body))
         # No redirect is followed, so the key reaches only the hosts that the user has named.
         async with self._session.request(method, url, data=data, allow_redirects=False) as response:
-            await _require_success(response)
+            await _require_success(response, self._key_variable)
             yield response
 
     def _explained(self, error: Exception) -> ServerError:
@@ -181,16 +186,13 @@ class _Client:
 
 
 class Transport:
-    """`timeout` is the longest silence in seconds. `news` is set whenever a call gets anything.
+    """It sends the requests for one server or its replicas. `news` is set when a call gets data.
 
     Its thread ends with `close`, or when nothing refers to it any more.
     """
 
-    def __init__(self, timeout: float) -> None:
-        key = os.environ.get(KEY, "").strip()
-        if not (key.isascii() and key.isprintable()):
-            raise UsageError(f"{KEY} holds a character that no HTTP header can carry")
-        self._client = _Client(timeout, key)
+    def __init__(self, settings: RemoteSettings) -> None:
+        self._client = _Client(settings)
         self._loop = self._client.started.result()
         self.news = self._client.news
         self.close = weakref.finalize(self, self._client.close)

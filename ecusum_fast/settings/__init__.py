@@ -1,6 +1,7 @@
 """The settings of sampling, the score, the engine and the model."""
 
 import datetime
+import re
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
@@ -138,6 +139,7 @@ class RemoteSettings(Settings):
     retries: int = Field(default=5, ge=0)  # in a row, that bring no token
     entropy: Literal["auto", "always"] = "auto"  # auto asks for it only where something reads it
     seeded: Literal["auto"] | bool = "auto"  # auto sends seeds unless they may crash the server
+    key_name: str | None = None  # for a server whose bearer key has a variable of its own
 
     @field_validator("url", mode="before")
     @classmethod
@@ -157,6 +159,17 @@ class RemoteSettings(Settings):
     @property
     def urls(self) -> tuple[str, ...]:
         return (self.url,) if isinstance(self.url, str) else self.url or ()
+
+    @property
+    def key_variable(self) -> str:
+        """Name the environment's variable that holds the key. No setting can name another kind."""
+        suffix = f"_{self.key_name.upper()}" if self.key_name else ""
+        return "ECUSUM_REMOTE_KEY" + re.sub("[^A-Z0-9]", "_", suffix)
+
+    def apart_from(self, first: "RemoteSettings", name: str) -> Self:
+        """Give a second server that key name, so that it never gets the key of the first."""
+        is_another = first.urls and not set(self.urls) <= set(first.urls)
+        return self.changed(key_name=name) if is_another else self
 
 
 def _plain_address(url: Any) -> str:

@@ -84,6 +84,18 @@ def test_a_live_audit_stops_early_and_resumes(cli, problems, servers, monkeypatc
     assert audit["ship"]["length_cap"]["cap"] == len(right(399)) + 1
 
 
+def test_each_server_gets_only_its_own_key(cli, problems, servers, monkeypatch):
+    for suffix, key in ("", "a"), ("_MY_PROD", "b"), ("_OTHER", "c"):
+        monkeypatch.setenv(f"ECUSUM_REMOTE_KEY{suffix}", key)
+    reference, *others = (servers(right) for _ in range(4))
+    names = "name:my-prod", "name:named,remote_key_name:other", "name:keyless"
+    candidates = (f"{{{n},remote_url:'{s.url}'}}" for n, s in zip(names, others, strict=True))
+    keys = *problems(4), *servers.keys, f"remote.url={reference.url}", "monitor=false"
+    cli("audit", *keys, f"candidates=[{','.join(candidates)}]", "out=audit")
+    sent = [{each.get("Authorization") for each in s.headers} for s in (reference, *others)]
+    assert sent == [{"Bearer a"}, {"Bearer b"}, {"Bearer c"}, {None}]
+
+
 def test_a_verdict_that_comes_early_spares_the_reference_too(cli, problems, servers, monkeypatch):
     monkeypatch.setattr(live, "FIRST_STAGE_ITEMS", 40)
     keys = *problems(90), *servers.keys, f"remote.url={servers(right).url}", "sampling.n=3"

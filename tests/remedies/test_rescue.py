@@ -162,6 +162,18 @@ def test_a_server_can_be_the_second_model_and_may_start_late(cli, keys, tokenize
     cli("report", "runs=run", "out=run")
 
 
+def test_the_second_server_never_gets_the_key_of_the_first(cli, keys, tokenizer, monkeypatch):
+    monkeypatch.setenv("ECUSUM_REMOTE_KEY", "first")
+    monkeypatch.setenv("ECUSUM_REMOTE_KEY_RESCUE", "second")
+    command = "eval", *keys, "precision=auto", "data.limit=4", *RESCUE, "detector.tau=0.01"
+    with mocks.Vllm(tokenizer) as first, mocks.Vllm(tokenizer) as second:
+        cli(*command, f"remote.url={first.url}", f"rescue.remote_url={second.url}", "out=two")
+    with mocks.Vllm(tokenizer) as only:
+        cli(*command, f"rescue.remote_url={only.url}", "out=one")
+    sent = [{each["Authorization"] for each in server.headers} for server in (first, second, only)]
+    assert sent == [{"Bearer first"}, {"Bearer second"}, {"Bearer first"}]
+
+
 def test_the_second_model_is_by_default_the_first_unquantized(cli, keys):
     keys += "data.limit=8", "engine.kv_dtype=int8", "precision=auto", "detector.tau=0.2"
     cli("eval", "-m", *keys, "detector=redundancy", "policy=vanilla,rescue", "out=s")

@@ -74,13 +74,18 @@ def _candidate_job(reference: Job, keys: dict[str, Any]) -> Job:
 def candidate_jobs(reference: Job, candidates: list[dict[str, Any]]) -> dict[str, Job]:
     """Return each candidate's job, by its name."""
     jobs: dict[str, Job] = {}
+    first_server = reference.remote
     for entry in candidates:
         keys = {key: value for key, value in entry.items() if key != "name"}
         name = str(entry.get("name", "")).strip()
         if not name or name in (REFERENCE, *jobs):
             raise UsageError(f"candidates: each needs a name of its own, and '{name}' is not one")
         try:
-            jobs[name] = _candidate_job(reference, keys)
+            job = _candidate_job(reference, keys)
         except UsageError as error:
             raise UsageError(f"the candidate {name}: {error}") from None
+        if "remote_key_name" not in keys:
+            job = job.changed(remote=job.remote.apart_from(first_server, name))
+            first_server = first_server if first_server.url else job.remote
+        jobs[name] = job
     return jobs

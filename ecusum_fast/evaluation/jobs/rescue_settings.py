@@ -52,6 +52,6 @@ class RescueSettings(Settings):
             "device": self.device or first.device,
             "backend": "auto" if self.device else first.backend,
             "engine": first.engine.changed(kv_dtype=self.kv_dtype),
-            "remote": first.remote.changed(**server),
+            "remote": first.remote.changed(**server).apart_from(first.remote, "rescue"),
         }
         return DecoderSettings.parse(values, "rescue")
