@@ -39,6 +39,7 @@ remote:
   retries: 5       # in a row, that bring no token
   entropy: auto    # always asks for it even where no detector reads it
   seeded: auto     # whether requests carry a seed; auto: not to vLLM's CPU build, which may crash
+  key_name: null   # NAME reads the bearer key from ECUSUM_REMOTE_KEY_NAME, not ECUSUM_REMOTE_KEY
 # The groups start from these values, so that a new option states only what differs.
 sampling:
   temperature: 0.6

@@ -31,6 +31,7 @@ COMMANDS = {
     "doctor": "Check this machine's kernels against the reference; full=true times it all",
 }
 CONFIGS = "pkg://ecusum_fast.settings.conf"
+_BROKEN_PIPE = 141  # the status that a shell gives for SIGPIPE, which Windows lacks
 
 
 def _usage() -> str:
@@ -127,6 +128,10 @@ def main(arguments: list[str] | None = None) -> int:
     before = signal.signal(signal.SIGTERM, raise_interrupted)
     try:
         _dispatch(sys.argv[1:] if arguments is None else arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:  # The reader, such as `head`, has enough. Python would flush once more.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _BROKEN_PIPE
     except UsageError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

@@ -1,7 +1,10 @@
 """Each mistake: a non-zero exit, the cause named, no traceback, and earlier output untouched."""
 
 import json
+import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -111,3 +114,13 @@ def test_a_model_s_own_code_runs_only_when_asked(refused, tmp_path, monkeypatch)
     with pytest.raises(ValueError, match="Config"):
         Decoder("custom", trust_remote_code=True)
     assert Path("ran").exists()
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["eval", "--help"]])
+def test_a_reader_that_has_left_causes_no_traceback(arguments):
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = sys.executable, "-m", "ecusum_fast", *arguments
+    ended = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE, text=True)
+    os.close(writing)
+    assert (ended.returncode, ended.stderr) == (141, "")
