@@ -41,6 +41,18 @@ def test_two_workers_give_the_local_tokens_also_when_one_is_killed(cli, tiny_run
         assert probed(name) == probed("local") != []
 
 
+@pytest.mark.slow
+def test_a_rescue_on_a_worker_gives_the_local_tokens(cli, tiny_run):
+    pytest.importorskip("ray")
+    command = "eval", *tiny_run, "policy=rescue", "rescue.precision=fp32", "data.limit=8"
+    cli(*command, "out=local")
+    on_ray = sys.executable, "-m", "ecusum_fast", *command, "executor=ray", "out=ray"
+    environment = os.environ | {"HF_HUB_OFFLINE": "1"}
+    subprocess.run([*loopback_only(), *on_ray], env=environment, timeout=400, check=True)
+    assert_same_traces(read_traces("ray"), read_traces("local"))
+    assert any(trace.rescue_tokens for trace in read_traces("ray"))
+
+
 def test_each_gpu_or_share_of_cpus_gets_a_worker():
     default = ExecutorSettings()
     assert plan_workers({"CPU": 32, "GPU": 3}, "auto", default) == (3, 1, 1)
