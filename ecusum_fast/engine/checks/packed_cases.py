@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import count
 from typing import Any
 
 import torch
@@ -41,18 +42,21 @@ def random_weight(kind: PackedKind, outputs: int, dtype: torch.dtype) -> PackedW
 
 
 def linear(s: KernelSetup) -> Iterator[torch.Tensor]:
-    """Few rows and many: whole, split, and by expanding. Only the Triton form has such routes.
+    """Few rows and many: whole, split, and by expanding. Only the Triton form has such routes."""
+    calls = count()
 
-    Each call has other inputs. Otherwise reused memory could hold a result that was never written.
-    """
+    def fresh_inputs(rows: int, columns: int) -> torch.Tensor:
+        """Differ from earlier calls, whose freed results could pass for ones never written."""
+        return s.random(rows, columns).roll(next(calls), 1)
+
     for kind in s.packed:
         weight = random_weight(kind, 80, s.dtype).to(s.device)
         product: Any = s.kernels.prepare_linear(weight, s.random(80).to(s.dtype))
-        for more, (most_rows, processors) in enumerate([(99, 0), (99, 2), (0, 0)]):
+        for most_rows, processors in (99, 0), (99, 2), (0, 0):
             product.most_rows, product.processors = most_rows, processors
-            yield from (product(s.random(rows + more, kind.inputs)) for rows in (3, 21))
+            yield from (product(fresh_inputs(rows, kind.inputs)) for rows in (3, 21))
         yield product.look_up(s.ints([79, 0, 5])).float() * kind.inputs**0.5
-        for index, blocks in enumerate(s.product_blocks):
+        for blocks in s.product_blocks:
             product.most_rows, product.blocks = 999, {999: blocks}
-            for product.processors, more in (0, 5), (8, 6):
-                yield product(s.random(blocks.rows + more, kind.inputs).roll(index, 0))
+            for product.processors in 0, 8:
+                yield product(fresh_inputs(blocks.rows + 5, kind.inputs))

@@ -162,7 +162,8 @@ def run_study(study: Study, out: Path) -> dict[str, Any]:
     models = variants(base, study.precisions, study.checkpoints)
     config |= {"command": "study", "variants": list(models)}
     arms = {variant: possible_arms(study, job) for variant, job in models.items()}
-    deltas = [job.exit.delta for job in study.fitted_exits(next(iter(models.values())))]
+    first_model = next(iter(models.values()))  # A rescue's arm needs the precision that will run.
+    deltas = [job.exit.delta for job in study.fitted_exits(first_model)]
     if deltas or any(map(study.is_calibrated, ("vanilla", *study.arms))):
         items = study.calibration_job(base).items()
         for delta in deltas:
