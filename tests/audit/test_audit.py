@@ -10,7 +10,11 @@ import pytest
 
 import ecusum_fast
 from ecusum_fast import read_traces
+from ecusum_fast.errors import UsageError
 from ecusum_fast.evaluation.audit import live
+from ecusum_fast.evaluation.audit.settings import candidate_jobs
+from ecusum_fast.evaluation.jobs.job import Job
+from ecusum_fast.policies import Rescue
 from tests.audit.conftest import sayer
 from tests.cli.test_report import page  # noqa: F401
 from tests.helpers import tiny_model
@@ -94,6 +98,23 @@ def test_each_server_gets_only_its_own_key(cli, problems, servers, monkeypatch):
     cli("audit", *keys, f"candidates=[{','.join(candidates)}]", "out=audit")
     sent = [{each.get("Authorization") for each in s.headers} for s in (reference, *others)]
     assert sent == [{"Bearer a"}, {"Bearer b"}, {"Bearer c"}, {None}]
+
+
+@pytest.mark.parametrize(
+    ("reference_url", "variables"),
+    [(None, {"rescuer": "", "b": "_B"}), ("http://a", {"a": "", "rescuer": "_RESCUE", "b": "_B"})],
+)
+def test_a_rescue_s_server_has_one_key_of_its_own_in_an_audit(reference_url, variables):
+    keys = {"model": {"path": "m"}, "remote": {"url": reference_url}, "policy": Rescue()}
+    reference = Job.parse(keys | {"rescue": {"remote_url": "http://rescuer"}})
+    entries = [{"name": name, "remote_url": "http://b"} for name in ("b", "b again")]
+    jobs = candidate_jobs(reference, [*entries, {"name": "local", "precision": "nf4"}]).values()
+    servers = [s for job in (reference, *jobs) for s in (job.remote, job.second_job().remote)]
+    assert {(server.urls[0], server.key_variable) for server in servers if server.url} == {
+        (f"http://{host}", f"ECUSUM_REMOTE_KEY{suffix}") for host, suffix in variables.items()
+    }
+    with pytest.raises(UsageError, match="another server's key, ECUSUM_REMOTE_KEY_B"):
+        candidate_jobs(reference, [entries[0], {"name": "B", "remote_url": "http://c"}])
 
 
 def test_a_verdict_that_comes_early_spares_the_reference_too(cli, problems, servers, monkeypatch):

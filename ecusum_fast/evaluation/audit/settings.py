@@ -71,10 +71,31 @@ def _candidate_job(reference: Job, keys: dict[str, Any]) -> Job:
     return reference.changed(**{"precision": precision} | changes[""] | changed)
 
 
+def _with_own_key(
+    server: RemoteSettings, name: str, earlier: list[RemoteSettings]
+) -> RemoteSettings:
+    """A known address keeps its key, and any other after the first takes its candidate's name."""
+    for known in earlier:
+        if set(server.urls) <= set(known.urls):
+            return server.changed(key_name=known.key_name)
+    taken = [known.key_variable for known in earlier if known.url]
+    server = server.changed(key_name=name) if taken else server
+    if server.key_variable in taken:
+        raise UsageError(
+            f"the candidate {name} would get another server's key, {server.key_variable}. Give it "
+            "another name, or a remote_key_name."
+        )
+    return server
+
+
 def candidate_jobs(reference: Job, candidates: list[dict[str, Any]]) -> dict[str, Job]:
-    """Return each candidate's job, by its name."""
+    """Return each candidate's job, by its name. No server gets a key that is meant for another."""
     jobs: dict[str, Job] = {}
-    first_server = reference.remote
+    servers = [reference.remote]
+    if reference.rescues and reference.rescue.remote_url:  # It has one key, whoever hands over.
+        servers.append(reference.second_job().remote)
+        rescue = reference.rescue.changed(remote_key_name=servers[-1].key_name or "")
+        reference = reference.changed(rescue=rescue)
     for entry in candidates:
         keys = {key: value for key, value in entry.items() if key != "name"}
         name = str(entry.get("name", "")).strip()
@@ -84,8 +105,8 @@ def candidate_jobs(reference: Job, candidates: list[dict[str, Any]]) -> dict[str
             job = _candidate_job(reference, keys)
         except UsageError as error:
             raise UsageError(f"the candidate {name}: {error}") from None
-        if "remote_key_name" not in keys:
-            job = job.changed(remote=job.remote.apart_from(first_server, name))
-            first_server = first_server if first_server.url else job.remote
+        if job.remote.url and "remote_key_name" not in keys:
+            job = job.changed(remote=_with_own_key(job.remote, name, servers))
+            servers.append(job.remote)
         jobs[name] = job
     return jobs

@@ -22,7 +22,7 @@ TABLE = "detector.table"  # It is fitted, and too long to show.
 _FREE: tuple[str, ...] = ("engine.", "executor.", "device", "data.path", "format_version", "rules")
 _FREE += ("model.expand", "model.product")  # Like the engine's, they change only the rounding.
 _FREE += ("remote.concurrency", "remote.timeout", "remote.retries", "remote.seeded")
-_FREE += ("remote.key_name", "rescue.device")
+_FREE += ("remote.key_name", "rescue.remote_key_name", "rescue.device")
 
 
 def _is_free(key: str) -> bool:

@@ -21,6 +21,7 @@ class RescueSettings(Settings):
     device: str | None = None  # None is the first model's
     remote_url: str | tuple[str, ...] | None = None
     remote_model: str | None = None
+    remote_key_name: str | None = None  # None is the first server's, or `rescue` for another one
     resume: Resume = "change_point"
 
     @field_validator("remote_url", mode="before")
@@ -34,7 +35,7 @@ class RescueSettings(Settings):
 
     @property
     def names_a_model(self) -> bool:
-        return self.changed(resume="change_point", device=None) != RescueSettings()
+        return bool(self.changed(resume="change_point", device=None, remote_key_name=None).model_dump())
 
     def second_decoder(self, first: DecoderSettings) -> DecoderSettings:
         """Where nothing is named, it is the first model without its NF4 and its quantized cache."""
@@ -46,12 +47,15 @@ class RescueSettings(Settings):
         own = {key: value for key in ("revision", "file") if (value := getattr(self, key))}
         model = ModelSettings(path=self.path, product=first.model.product) if self.path else None
         server = {"url": self.remote_url, "model": self.remote_model, "kind": "auto"}
+        remote = first.remote.changed(**server).apart_from(first.remote, "rescue")
+        if self.remote_key_name is not None:
+            remote = remote.changed(key_name=self.remote_key_name)
         values = {
             "model": (model or first.model).changed(**own),
             "precision": self.precision or "auto",
             "device": self.device or first.device,
             "backend": "auto" if self.device else first.backend,
             "engine": first.engine.changed(kv_dtype=self.kv_dtype),
-            "remote": first.remote.changed(**server).apart_from(first.remote, "rescue"),
+            "remote": remote,
         }
         return DecoderSettings.parse(values, "rescue")
