@@ -36,7 +36,8 @@ def _step(s: DictConfig, kind: str, batch: int, new: int, timer: KernelTimer) ->
         for row in range(batch)
         for t in range(0, new, size)
     ]
-    paging, last = PagedBatch(pages.new_tensor(tiles), pages, new == 1), cells[:, start:].flatten()
+    paging = PagedBatch(pages.new_tensor(tiles), pages, new == 1, memo={})
+    last = cells[:, start:].flatten()
 
     def step() -> None:
         for cache in caches:

@@ -14,6 +14,7 @@ from ecusum_fast.kernels.attention.triton_blocks import (
     launch_options,
 )
 from ecusum_fast.kernels.attention.triton_codes import load_codes
+from ecusum_fast.kernels.attention.triton_sharing import FIRST_PART, SHARED, TEAM
 from ecusum_fast.kernels.attention.triton_splits import MAX_SPLITS, merge_kernel, plan_pieces
 from ecusum_fast.kernels.support.triton_launch import launch
 
@@ -96,6 +97,7 @@ def attention_kernel(
     out_ptr: tl.tensor,
     scale: tl.tensor,
     pieces_ptr: tl.tensor,
+    plans_ptr: tl.tensor,
     parts_ptr: tl.tensor,
     log_mass_ptr: tl.tensor,
     sinks_ptr: tl.tensor,
@@ -112,12 +114,14 @@ def attention_kernel(
     SLICES: tl.constexpr = 1,
     TOKENS: tl.constexpr = 1,
     KIND: tl.constexpr = "auto",
+    TEAMS: tl.constexpr = False,
 ) -> None:
     """One tile's queries of one head group, against their context or one piece of it.
 
     out: [tokens, heads, DIM]. `scale` and SOFTCAP include log2(e). A piece of a split context goes
     to parts [parts, TOKENS, heads, DIM] instead of `out`, with the base-2 log of its softmax
-    denominator in log_mass [parts, TOKENS, heads].
+    denominator in log_mass [parts, TOKENS, heads]. With TEAMS, a piece of shared keys has the
+    queries of the tile's whole team, and leaves a part for each member.
     """
     piece, kv_head = pieces_ptr + tl.program_id(0) * 4, tl.program_id(1)
     index = tl.load(piece) - 1
@@ -133,7 +137,14 @@ def attention_kernel(
     if SLICES > 1:  # The tile's rows are shared among that many programs.
         rows += tl.program_id(2) * BLOCK_M
     token = rows // GROUP
-    heads = ((first + token) * KV_HEADS + kv_head) * GROUP + rows % GROUP
+    in_batch, positions, in_parts = first + token, position + token, token
+    if TEAMS:
+        plan = plans_ptr + index * 4
+        count = tl.where(begin < tl.load(plan + SHARED), tl.load(plan + TEAM), 1)
+        member = tl.minimum(token, count - 1) * 4
+        in_batch, positions = tl.load(tile + member).to(tl.int64), tl.load(tile + member + 2)
+        in_parts = tl.load(plan + member + FIRST_PART) - tl.load(plan + FIRST_PART)
+    heads = (in_batch * KV_HEADS + kv_head) * GROUP + rows % GROUP
     real = (token < count)[:, None] & (dims < DIM)[None, :]
     query = tl.load(query_ptr + heads[:, None] * DIM + dims[None, :], mask=real, other=0.0)
     if WIDEN:
@@ -146,20 +157,20 @@ def attention_kernel(
         sinks = tl.load(sinks_ptr + kv_head * GROUP + rows % GROUP).to(tl.float32) * LOG2_E
         top, mass = tl.where(begin == 0, sinks, top), tl.where(begin == 0, 1.0, mass)
     cache, softmax = (keys_ptr, values_ptr, pages_ptr, kv_head), (top, mass, total)
-    queries = (query, position + token, scale)
+    queries = (query, positions, scale)
     # Every row sees all of the keys before the tile's own tokens. Their loop has no branch, so
     # Triton can load several blocks ahead.
-    shared = stop
+    unmasked = stop
     if TOKENS > 1:
-        shared = begin + tl.maximum(position + 1 - begin, 0) // BLOCK_N * BLOCK_N
-        shared = tl.minimum(shared, stop)
-    for start in range(begin, shared, BLOCK_N):
+        unmasked = begin + tl.maximum(position + 1 - begin, 0) // BLOCK_N * BLOCK_N
+        unmasked = tl.minimum(unmasked, stop)
+    for start in range(begin, unmasked, BLOCK_N):
         softmax = _attend_block(
-            softmax, queries, cache, sides_ptr, start, shared,
+            softmax, queries, cache, sides_ptr, start, unmasked,
             KIND, KV_HEADS, DIM, BLOCK_N, WINDOW, SOFTCAP, False,
         )  # fmt: skip
     if TOKENS > 1:
-        for start in tl.range(shared, stop, BLOCK_N, num_stages=1):
+        for start in tl.range(unmasked, stop, BLOCK_N, num_stages=1):
             softmax = _attend_block(
                 softmax, queries, cache, sides_ptr, start, stop,
                 KIND, KV_HEADS, DIM, BLOCK_N, WINDOW, SOFTCAP, True,
@@ -171,7 +182,7 @@ def attention_kernel(
     part = tl.load(piece + 3) - 1
     split_tokens = count * tl.minimum(part + 1, 1)  # all, or none
     whole, partial = real & (token >= split_tokens)[:, None], token < split_tokens
-    parts = ((part * TOKENS + token) * KV_HEADS + kv_head) * GROUP + rows % GROUP
+    parts = ((part * TOKENS + in_parts) * KV_HEADS + kv_head) * GROUP + rows % GROUP
     tl.store(parts_ptr + parts[:, None] * DIM + dims[None, :], result, mask=real & partial[:, None])
     tl.store(log_mass_ptr + parts, top + tl.log2(mass), mask=partial)
     targets = out_ptr + heads[:, None] * DIM + dims[None, :]
@@ -201,15 +212,18 @@ def attention(
     memo = {} if batch.memo is None else batch.memo
 
     def attend(tiles: torch.Tensor, longer: bool) -> None:
-        chosen = blocks.longer if longer else blocks.single
-        if (key := (kv_heads, splits, longer, chosen.programs)) not in memo:
-            memo[key] = plan_pieces(tiles, *key)
-        pieces, tokens = memo[key], tile_tokens(group) if longer else 1
-        shape = 2 * (len(pieces) - len(tiles)), tokens, heads
-        parts = query.new_empty((*shape, dim), dtype=torch.float32)
-        log_mass, rows = query.new_empty(shape, dtype=torch.float32), group * tokens
-        options = launch_options(chosen, query, rows, block_d, coded=cache.sides is not None)
-        slices = triton.cdiv(rows, options["BLOCK_M"])
+        tokens = tile_tokens(group) if longer else 1
+        members = 1 if longer or len(tiles) == 1 else blocks.sharing.members(group)
+        chosen = blocks.chosen(longer, group * members)
+        coded = cache.sides is not None
+        options = launch_options(chosen, query, group * tokens * members, block_d, coded)
+        members = max(1, min(members, options["BLOCK_M"] // group))  # A team is never sliced.
+        if (key := (kv_heads, splits, longer, chosen.programs, members)) not in memo:
+            memo[key] = plan_pieces(tiles, batch.pages, *key)
+        pieces, plans, most_parts = memo[key]
+        parts = query.new_empty((most_parts, tokens, heads, dim), dtype=torch.float32)
+        log_mass = query.new_empty((most_parts, tokens, heads), dtype=torch.float32)
+        slices = triton.cdiv(group * tokens, options["BLOCK_M"])
         launch(
             attention_kernel,
             (len(pieces), kv_heads, slices),
@@ -221,6 +235,7 @@ def attention(
             out,
             scale * math.log2(math.e),
             pieces,
+            plans,
             parts,
             log_mass,
             sinks,
@@ -236,10 +251,11 @@ def attention(
             SLICES=slices,
             TOKENS=tokens,
             KIND=cache.sides.kind if cache.sides else "auto",
+            TEAMS=members > 1,
             **options,
         )
         sizes = {"HEADS": heads, "DIM": dim, "BLOCK_S": MAX_SPLITS, "BLOCK_D": block_d}
-        joined = parts, log_mass, pieces, tiles, out
+        joined = parts, log_mass, plans, tiles, out
         launch(merge_kernel, (len(tiles), heads), *joined, TOKENS=tokens, **sizes)
 
     singles = len(batch.tiles) if batch.decoding else batch.singles

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 import triton
 
+from ecusum_fast.kernels.attention.triton_sharing import MOST_MEMBERS
 from ecusum_fast.kernels.support.triton_launch import has_mma
 
 SCALAR_ROWS = 16  # of a program, on a GPU whose products take no matrix instructions
@@ -23,9 +24,27 @@ class Blocks(NamedTuple):
     programs: int  # Contexts are split until there are about this many pieces.
 
 
+class Sharing(NamedTuple):
+    """Single tokens read their shared pages once, in teams whose heads fill up to this many rows.
+
+    Every program then multiplies that many rows, so only a trial on the device turns it on.
+    """
+
+    rows: int = 0
+
+    def members(self, group: int) -> int:
+        """The size of a full team, where `group` query heads share a KV head."""
+        return min(max(self.rows // group, 1), MOST_MEMBERS)
+
+
 class AttentionBlocks(NamedTuple):
     single: Blocks  # for tiles of one token
     longer: Blocks  # for those of prompts and drafts
+    sharing: Sharing = Sharing()
+
+    def chosen(self, longer: bool, team_rows: int) -> Blocks:
+        """A team that has as many rows as a longer tile needs that tile's blocks too."""
+        return self.longer if longer or 32 < team_rows <= self.sharing.rows else self.single
 
 
 CANDIDATES = {
@@ -33,6 +52,7 @@ CANDIDATES = {
     "longer": (Blocks(8192, 4, 5, 256), Blocks(16384, 4, 5, 256), Blocks(8192, 4, 5, 512)),
 }
 """The first of each is the default, and fits the shared memory of every GPU from sm_80 on."""
+SHARING_CANDIDATES = tuple(map(Sharing, (0, 16, 32, 64)))
 DEFAULT_BLOCKS = AttentionBlocks(CANDIDATES["single"][0], CANDIDATES["longer"][0])
 
 
@@ -54,5 +74,5 @@ def launch_options(
     elif coded:  # Its blocks are decoded in registers, which leaves room for fewer rows.
         blocks, block_m = blocks._replace(key_bytes=8192, warps=4), min(block_m, 32)
     block_n = max(16, min(128, blocks.key_bytes // (block_d * size)))
-    warps = 8 if block_m * block_d > 8192 else blocks.warps
+    warps = 8 if block_m * block_d > 8192 else max(blocks.warps, min(block_m // 16, 4))
     return {"BLOCK_M": block_m, "BLOCK_N": block_n, "num_warps": warps, "num_stages": blocks.stages}

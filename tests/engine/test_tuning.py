@@ -18,6 +18,7 @@ from tests.helpers import assert_same_traces, random_prompts, tiny_model
 
 tuning = pytest.importorskip("ecusum_fast.engine.tuning.tuner")
 STEPS, ATTENTION = tuning.STEP_CANDIDATES, tuning.triton_blocks.CANDIDATES
+TEAMS = tuning.triton_blocks.SHARING_CANDIDATES
 SHAPE = Shape(64, 64, 6, 1, 128, logits=20_480, max_positions=512)
 
 
@@ -34,14 +35,16 @@ class Scripted:
         found = next((self.times[key] for key in keys if key in self.times), 1.0)
         if isinstance(found, Exception):
             raise found
-        return found
+        return found(*call.args) if callable(found) else found
 
 
 @pytest.fixture
 def tune(monkeypatch, tmp_path, tokenizer):
     """Tune a new interpreted engine by scripted times. Return its decoder, and the stopwatch."""
     for name in "attention", "decode_step":
-        monkeypatch.setattr(workloads, name, lambda *_: workloads.Workload(print, 0))
+        monkeypatch.setattr(
+            workloads, name, lambda *given: workloads.Workload(partial(print, *given[1:]), 0)
+        )
     monkeypatch.setattr(startup, "choices_file", lambda _: tmp_path / "choices.json")
 
     def run(times, **settings):
@@ -63,7 +66,7 @@ def bound(decoder, kernel):
 def test_the_quickest_is_taken_recorded_and_kept_for_later_runs(tune, tmp_path):
     first, _ = tune({STEPS[1]: 0.5, ATTENTION["single"][2]: 0.5})
     assert bound(first, "decode_step") == STEPS[1]
-    assert bound(first, "attention") == (ATTENTION["single"][2], ATTENTION["longer"][0])
+    assert bound(first, "attention") == (ATTENTION["single"][2], ATTENTION["longer"][0], TEAMS[0])
     assert f"scan_tiles={STEPS[1].scan_tiles} " in first.describe()["tuning"]["decode_step"]
     later, clock = tune({STEPS[2]: 0.1})
     assert clock.calls == 0 and later.describe()["tuning"] == first.describe()["tuning"]
@@ -89,6 +92,34 @@ def test_a_quick_candidate_that_is_wrong_is_passed_over(tune, monkeypatch, caplo
     monkeypatch.setattr(triton, "decode_step", faulty)
     decoder, _ = tune({STEPS[1]: 0.1, STEPS[2]: 0.5})
     assert bound(decoder, "decode_step") == STEPS[2] and "decode_step is wrong" in caplog.text
+
+
+@pytest.mark.parametrize(("unshared", "chosen"), [(1.02, 3), (1.1, 1)])
+def test_shared_pages_are_read_once_where_that_costs_other_batches_nothing(tune, unshared, chosen):
+    def times(alone, together):
+        return lambda sequences, context, new, samples: together if samples > 1 else alone
+
+    decoder, _ = tune({TEAMS[1]: times(1.0, 0.6), TEAMS[3]: times(unshared, 0.2)})
+    assert bound(decoder, "attention").sharing == TEAMS[chosen]
+    assert decoder.describe()["tuning"]["attention, shared pages"] == f"rows={TEAMS[chosen].rows}"
+
+
+def test_a_candidate_cannot_pass_on_the_results_of_the_one_before(tune, monkeypatch, caplog):
+    """The faulty one returns what the same call left in memory when another was checked."""
+    from ecusum_fast.kernels.attention import triton
+
+    left, right = {}, triton.attention
+
+    def faulty(query, *rest, blocks=triton.DEFAULT_BLOCKS, **options):
+        if blocks.longer != ATTENTION["longer"][2]:
+            left.setdefault(query.shape, []).append(right(query, *rest, blocks=blocks, **options))
+            return left[query.shape][-1]
+        return left[query.shape].pop(0)
+
+    monkeypatch.setattr(triton, "attention", faulty)
+    decoder, _ = tune({ATTENTION["single"][1]: 0.5, ATTENTION["longer"][2]: 0.5}, self_check=False)
+    assert bound(decoder, "attention")[:2] == (ATTENTION["single"][1], ATTENTION["longer"][0])
+    assert "longer tiles is wrong" in caplog.text
 
 
 def test_packed_products_get_their_blocks_and_the_library_the_rest(tune):
@@ -172,4 +203,6 @@ def test_a_workload_s_least_work_by_hand():
     assert load.moved_bytes == 2 * (3 * 32 * 2 * 32 + 2 * 6 * 6 * 32)
     assert load.operations == 3 * 6 * (31 + 32) * 4 * 32
     assert load.call().isfinite().all()
+    load = workloads.attention(s, sequences=3, context=128, samples=2)
+    assert load.moved_bytes == 2 * ((128 + 16 + 128) * 2 * 32 + 2 * 3 * 6 * 32)
     assert workloads.Limits(100, 10).least_seconds(300, 20) == 3

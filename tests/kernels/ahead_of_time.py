@@ -37,8 +37,10 @@ from ecusum_fast.engine.models.network import Attention, ExpertProduct, Shape
 from ecusum_fast.engine.models.placement import Placement
 from ecusum_fast.engine.packing import StepLayout
 from ecusum_fast.engine.runner import Runner
+from ecusum_fast.engine.tuning import workloads
 from ecusum_fast.engine.tuning.tuner import PRODUCT_CANDIDATES, every_candidate
 from ecusum_fast.kernels.attention.codes import LARGEST
+from ecusum_fast.kernels.attention.triton_blocks import DEFAULT_BLOCKS, SHARING_CANDIDATES
 from ecusum_fast.kernels.convolution.inputs import Taps
 from ecusum_fast.kernels.decode_step.state import Cuts
 from ecusum_fast.kernels.experts.inputs import ExpertWeights, PackedExperts, group_pairs
@@ -160,6 +162,8 @@ def native_path(dtype, kind, cache="auto"):
         tokens = runner.inputs[: len(logits)]
         network.kernels.score(logits, vocab, tokens, tokens, runner.listings, Cuts(2.0, -1.0, 20))
         network.kernels.divergence(logits, logits, vocab)
+        in_teams = DEFAULT_BLOCKS._replace(sharing=SHARING_CANDIDATES[-1])
+        workloads.attention(KernelSetup.of(network, vocab), 8, 512).call(blocks=in_teams)
 
 
 def compile_launch(launch, target):

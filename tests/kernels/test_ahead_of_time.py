@@ -62,9 +62,9 @@ def assert_sound(kernels, target):
 
 
 def assert_attention_streams(kernels):
-    """The target's keys and values each have two buffers or more, for one token and for drafts."""
+    """The target's keys and values each have two buffers or more, in each of three variants."""
     attention = [c for c in kernels if (c["kernel"], c["case"]) == ("attention_kernel", TARGET[0])]
-    assert len(attention) == 2
+    assert len(attention) == 3
     assert all(len(c["buffers"]) >= 2 and c["buffers"][-2] >= 2 for c in attention), attention
 
 
@@ -148,7 +148,7 @@ print(triton.__version__, *(check for check in check_kernels(setup) if check.pro
 @pytest.mark.slow
 def test_bulk_loads_are_vectorised_on_sm_86():
     kernels = compiled("sm_86", (TARGET[0], CACHES[0]))
-    target_model = [c for c in kernels if not c["kernel"].startswith(("plan", "commit"))]
+    target_model = [c for c in kernels if not c["kernel"].startswith(("plan", "share", "commit"))]
     assert target_model and [c for c in target_model if not c["wide_loads"]] == []
     # A lone tile is read with a logit or two for each thread, by each of the draw's two ways, and
     # the drawn token's bare logit alone. A quantized cache's scales are read one by one.

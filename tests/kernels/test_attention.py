@@ -130,7 +130,7 @@ def test_pieces_cover_each_context_once_and_a_long_one_sets_no_pace(form, seed):
     contexts[random.integers(len(contexts))] = 30_000
     tiles = [(row, 1, context - 1, 0) for row, context in enumerate(contexts)]
     tiles = torch.tensor(tiles, dtype=torch.int32, device=device)
-    pieces = plan_pieces(tiles, 2, splits=32 if seed < 2 else 1 + seed * 4).tolist()
+    pieces = plan_pieces(tiles, None, 2, splits=32 if seed < 2 else 1 + seed * 4).pieces.tolist()
     taken = 0
     for row, context in enumerate(contexts):
         mine = [index for index, piece in enumerate(pieces) if piece[0] == row + 1]
@@ -151,12 +151,11 @@ def test_a_large_batch_still_splits_its_one_long_context(size):
     from ecusum_fast.kernels.attention.triton_splits import plan_pieces
 
     with intercept(launches.append):  # On a meta tensor, the sizes are those for a GPU.
-        pieces = plan_pieces(
-            torch.empty(100, 4, dtype=torch.int32, device="meta"), 2, None, size > 1
-        )
+        shapes = torch.empty(100, 4, dtype=torch.int32, device="meta")
+        pieces = plan_pieces(shapes, None, 2, None, size > 1).pieces
     tiles = [[row, size, (500 if row else 16_000) - size, 0] for row in range(100)]
     tiles, pieces = torch.tensor(tiles).int(), torch.zeros_like(pieces, device="cpu")
-    replace(launches[0], args=(tiles, pieces, *launches[0].args[2:])).run()
+    replace(launches[0], args=(tiles, pieces, torch.zeros_like(tiles), *launches[0].args[3:])).run()
     assert (pieces[:, 2] - pieces[:, 1]).max() == 512
     assert pieces[:, 0].bincount()[1:].tolist() == [32] + [1] * 99
 

@@ -41,6 +41,7 @@ def _attention(exam: Examination, s: KernelSetup) -> Cases:
         yield f"{batch} x {context:,} tokens", workloads.attention(s, batch, context)
     name = f"{batch} x {context:,} tokens"
     yield f"{name}, 3 drafted", workloads.attention(s, batch, context, 4)
+    yield f"{name}, 7/8 shared by 16", workloads.attention(s, batch, context, samples=16)
     yield f"{name}, int8 cache", workloads.attention(replace(s, kv_dtype="int8"), batch, context)
     yield f"a prompt of {context:,} tokens", workloads.attention(s, 1, context, context)
 

@@ -83,6 +83,7 @@ def _attention(setup: KernelSetup) -> Iterator[torch.Tensor]:
         if how.window > 300:  # The contexts here would never reach its edge.
             yield from _attend(s, replace(how, window=37))
         yield from _attend_far(s, how)
+        yield from _attend_shared(s, how)
     yield from cache_cases.attention(setup)
 
 
@@ -98,6 +99,18 @@ def _attend_far(s: KernelSetup, how: Attention) -> Iterator[torch.Tensor]:
     options |= {"splits": 1} if s.kernels.name == "triton" else {}
     query = s.random(1 + size, shape.heads, shape.head_dim)
     yield s.kernels.attention(query, s.cache(count), batch, how.scale, **options)
+
+
+def _attend_shared(s: KernelSetup, how: Attention) -> Iterator[torch.Tensor]:
+    """Check four samples whose contexts begin with 33 or more of the same pages, and a fifth."""
+    shared = 36, 36, 33, 38, 0
+    lists = [[*range(same), *range(40 + row, 80 + row - same)] for row, same in enumerate(shared)]
+    tiles = s.ints([[4 - row, 1, 40 * PAGE - 1 - 9 * row, 40 * row] for row in range(len(lists))])
+    batch = PagedBatch(tiles, s.ints(lists).flatten(), decoding=True)
+    options: dict = {"window": how.window, "softcap": how.softcap}
+    options |= {"sinks": 3 + 2 * s.random(s.shape.heads) if how.sinks else None}
+    query = s.random(len(lists), s.shape.heads, s.shape.head_dim)
+    yield s.kernels.attention(query, s.cache(84), batch, how.scale, **options)
 
 
 def _attend(s: KernelSetup, how: Attention) -> Iterator[torch.Tensor]:

@@ -33,6 +33,9 @@ class KernelSetup:
     packed: tuple[PackedKind, ...] = ()  # of its projections
     kv_dtype: str = "auto"
     product_blocks: tuple[Any, ...] = ()  # of Triton's packed product, where they were chosen
+    # A kernel that writes nothing would pass on freed memory that holds the same check's results,
+    # so each candidate of a kernel is checked with its own seed.
+    seed: int = 0
 
     @classmethod
     def of(cls, network: AnyNetwork, vocab: int) -> "KernelSetup":
@@ -60,7 +63,8 @@ class KernelSetup:
 
     def random(self, *shape: int) -> torch.Tensor:
         """Return random values that are the same on every device and in every form."""
-        values = torch.randn(shape, generator=torch.Generator().manual_seed(math.prod(shape)))
+        generator = torch.Generator().manual_seed(math.prod(shape) + self.seed)
+        values = torch.randn(shape, generator=generator)
         return values.to(self.dtype).to(self.device, self.kernels.activation_dtype(self.dtype))
 
     def ints(self, values: list) -> torch.Tensor:

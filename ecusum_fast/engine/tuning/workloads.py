@@ -73,14 +73,20 @@ def decode_step(s: KernelSetup, logits: torch.Tensor, sampler: RowSettings) -> W
     return Workload(call, logits.nbytes)
 
 
-def attention(s: KernelSetup, sequences: int, context: int, new: int = 1) -> Workload:
+def attention(
+    s: KernelSetup, sequences: int, context: int, new: int = 1, samples: int = 1
+) -> Workload:
     """Return a call of one layer's attention for `new` tokens each, on shuffled pages.
 
-    The plan of its pieces is made in the first call and then kept, as a step's layers share it.
+    Each run of `samples` sequences shares the first seven eighths of its pages. The plan of the
+    pieces is made in the first call and then kept, as a step's layers share it.
     """
     heads, kv_heads, dim = s.shape.heads, s.shape.kv_heads, s.shape.head_dim
     each, order = pages_for(context), torch.Generator().manual_seed(0)
-    pages = torch.randperm(sequences * each, generator=order).int().to(s.device)
+    lists = torch.randperm(sequences * each, generator=order).int().view(sequences, each)
+    shared = each * 7 // 8
+    lists[:, :shared] = lists[torch.arange(sequences) // samples * samples, :shared]
+    pages = lists.flatten().to(s.device)
     cache = s.kernels.allocate_cache(len(pages), kv_heads, dim, s.dtype, s.device, s.kv_dtype)
     qkv = noise(s, each * PAGE, (heads + 2 * kv_heads) * dim)
     for own in pages.view(sequences, each):
@@ -94,7 +100,7 @@ def attention(s: KernelSetup, sequences: int, context: int, new: int = 1) -> Wor
     ]
     batch = PagedBatch(s.ints(tiles), pages, decoding=new == 1, memo={})
     query = noise(s, sequences * new, heads, dim)
-    cached = len(pages) * page_bytes(kv_heads, dim, s.dtype, s.kv_dtype)
+    cached = len(lists.unique()) * page_bytes(kv_heads, dim, s.dtype, s.kv_dtype)
     return Workload(
         partial(s.kernels.attention, query, cache, batch, dim**-0.5),
         cached + 2 * query.nbytes,
