@@ -76,7 +76,9 @@ class Tuner:
         """Return the setup's kernels, with those of these names bound to their choices."""
         setup = self._setup
         if "attention" in names:
-            both = triton_blocks.AttentionBlocks(*map(self._attention, ("single", "longer")))
+            both = triton_blocks.AttentionBlocks(
+                self._attention("single"), self._attention("longer")
+            )
             setup = with_blocks(setup, "attention", both._replace(sharing=self._sharing(both)))
         if "decode_step" in names:
             setup = with_blocks(setup, "decode_step", self._decode_step())
@@ -116,7 +118,8 @@ class Tuner:
         loads = cache(lambda: [workloads.attention(s, n, _CONTEXT, new) for n in (4, many)])
 
         def both(blocks: triton_blocks.Blocks) -> triton_blocks.AttentionBlocks:
-            return triton_blocks.DEFAULT_BLOCKS._replace(**{variant: blocks})
+            changed: dict = {variant: blocks}
+            return triton_blocks.DEFAULT_BLOCKS._replace(**changed)
 
         return self._choose(
             f"attention, {variant} tiles",
