@@ -187,6 +187,26 @@ def _streamed(r: _Routine, coding: Coding, height: int) -> Iterator[tuple[Block,
         yield block, a, r.b.urem(index, each), units
 
 
+def _few_dense(r: _Routine, height: int) -> None:
+    e, b, plan, paired = r.e, r.b, r.plan, r.plan.arithmetic != "floats"
+    sums, size = r.results(height, r.accumulate), plan.weight_bytes(plan.turn)
+    turns, all_turns = plan.depth // plan.turn, r.count(plan.turn)
+    with e.loop(b.udiv(b.add(all_turns, I64(turns - 1)), I64(turns))) as piece:
+        left = b.sub(all_turns, e.offset(0, (piece, turns)))
+        with e.loop(vir.call(b, "llvm.umin.i64", left, I64(turns))) as turn:
+            w = e.at(r.w, 0, (piece, turns * size), (turn, size))
+            a = e.at(r.a, 0, (piece, height * plan.row_bytes), (turn, 8))
+            e.prefetch(e.at(w, _AHEAD), size)
+            for step in range(2):
+                if paired:
+                    columns = e.vectors(e.at(w, step * r.line), INTS, plan.vectors)
+                else:
+                    columns = dense_floats(e, plan, w, step)
+                factors = r.each_row(e.at(a, 4 * step), height, I32 if paired else F32)
+                sums.add(factors, columns, dots.BY_ARITHMETIC[plan.arithmetic])
+    sums.write()
+
+
 def _few_floats(r: _Routine, coding: Coding, height: int) -> None:
     e, sums, paired = r.e, r.results(height, r.accumulate), r.plan.arithmetic != "floats"
     size, dot = 2 if paired else 4, partial(dots.in_order, dots.BY_ARITHMETIC[r.plan.arithmetic])
@@ -247,7 +267,7 @@ def emit_few(module: Any, plan: Plan) -> Any:
     """For up to `plan.few_rows` rows and a whole panel."""
     r = _Routine(module, "few_rows", plan)
     if plan.coding is None:
-        return r.e.finish()
+        return r.heights(plan.few_rows, partial(_few_dense, r))
     emit = _few_integers if plan.arithmetic == "integers" else _few_floats
     return r.heights(plan.few_rows, partial(emit, r, plan.coding))
 

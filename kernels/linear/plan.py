@@ -39,9 +39,9 @@ class Plan(NamedTuple):
 
     @property
     def few_rows(self) -> int:
-        """Up to this many, packed weights are unpacked in registers and never stored."""
+        """Up to this many, weights are unpacked in registers and never stored."""
         if self.coding is None:
-            return 0
+            return self.rows
         return min(3 if self.coding.group == 16 else 4, self.rows)  # More would spill.
 
     @property
