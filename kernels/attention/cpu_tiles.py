@@ -21,6 +21,8 @@ from ecusum_fast.kernels.support.emitting import Emitter
 from ecusum_fast.kernels.support.microkernel import Sums, for_each_height
 from ecusum_fast.kernels.support.vector_ir import F32, FLOATS, I32, I64, INTS, LANES, LINE, constant
 
+_NEAR = 4 * LINE  # the most bytes of one value that a turn asks the first-level cache for
+
 
 class _Product:
     """(rows, records, workspace, first row, tokens, start, pace).
@@ -149,6 +151,7 @@ def _value_pass(p: _Product, height: int, index: Any, vectors: int, half: int) -
     weights = e.at(p.workspace, at.WEIGHTS, (p.first_row, at.ROW_BYTES))
     done = e.offset(half * plan.value_turns // plan.halves, (index, turns))
     start, column = e.offset(p.start, (done, p.pace)), e.offset(0, (index, plan.vectors))
+    near = e.offset(plan.values, (b.udiv(column, I64(_NEAR // LANES // plan.element_bytes)), _NEAR))
     sums = p.sums(height, vectors)
     with e.loop(p.count(p.tokens, PAGE)) as number:
         left = b.sub(p.tokens, b.mul(number, I64(PAGE)))
@@ -157,8 +160,12 @@ def _value_pass(p: _Product, height: int, index: Any, vectors: int, half: int) -
             at.SLABS, number, e.offset(plan.values, (column, LANES * plan.element_bytes))
         )
         ahead = p.listed(at.NEXT_SLABS, number, start)
+        following = p.listed(at.SLABS, b.urem(e.offset(1, (number, 1)), I64(at.BLOCK_PAGES)), near)
         with e.loop(p.count(tokens, p.step)) as turn:
             e.prefetch(e.at(ahead, 0, (turn, p.pace)), plan.most_prefetched(plan.value_turns))
+            for row in range(p.step):  # A pass strides through a page, which the CPU follows badly.
+                value = e.at(following, row * row_bytes, (turn, p.step * row_bytes))
+                e.prefetch(value, min(row_bytes, _NEAR), level=1)
             first = e.at(page, 0, (turn, p.step * row_bytes))
             # A later token's value may have overflowed, and a weight of 0 would not cancel that.
             has_second = b.icmp_signed("<", e.offset(1, (turn, 2)), tokens)

@@ -198,10 +198,11 @@ def store_packed(builder: Any, pointer: Any, value: Any, mask: Any) -> Any:
 def prefetch(builder: Any, pointer: Any, level: int = 2) -> None:
     """Ask for one line in the cache of that level, or a nearer one. Any address is safe.
 
-    Intel's first level tracks only a few misses. AMD's, which alone have SSE4a, streams faster than
-    its second: by up to a fifth on Zen 5.
+    The first level tracks only a few misses on Intel's CPUs and on Zen 4, where the second streams
+    up to half as fast again. On Zen 5, which alone has both SSE4a and AVX-VNNI, the first streams
+    faster, by up to a fifth.
     """
-    level = 1 if has_feature("sse4a") else level
+    level = 1 if has_feature("sse4a") and has_feature("avxvnni") else level
     args = builder.bitcast(pointer, cgutils.voidptr_t), I32(0), I32(4 - level), I32(1)
     call(builder, "llvm.prefetch.p0", *args, result=ir.VoidType())
 
