@@ -132,7 +132,9 @@ def _scores(p: _Product, height: int) -> None:
                 done = e.offset(half * turns, (turn, 1))
                 for page in ahead:
                     e.prefetch(e.at(page, 0, (done, p.pace)), plan.most_prefetched(plan.key_turns))
-                rows = (e.at(page, 0, (turn, turn_bytes)) for page in keys)
+                rows = [e.at(page, 0, (turn, turn_bytes)) for page in keys]
+                for row in rows:  # Asking again pays: a busy CPU seems to drop some prefetches.
+                    e.prefetch(e.at(row, plan.values), turn_bytes)
                 columns = [key_column(e, plan, row, half) for row in rows]
                 p.add(sums, e.at(p.records, plan.operand, (done, 4)), plan.record_bytes, columns)
         scale = e.splat(e.at(p.workspace, at.SCALE), F32)
