@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ecusum_fast.kernels.linear import cpu_tiles
+from ecusum_fast.kernels.linear.cpu_few_rows import emit_few
 from ecusum_fast.kernels.linear.cpu_rows import emit_row
 from ecusum_fast.kernels.linear.plan import Plan
 from ecusum_fast.kernels.support.linking import link
@@ -20,7 +21,7 @@ def _emit(plan: Plan, module: Any) -> list[Any]:
         emit_row(module, plan),
         cpu_tiles.emit_tile(module, plan, first=True),
         cpu_tiles.emit_tile(module, plan, first=False),
-        cpu_tiles.emit_few(module, plan),
+        emit_few(module, plan),
         cpu_tiles.emit_expansion(module, plan),
     ]
 
