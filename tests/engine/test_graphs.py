@@ -324,3 +324,26 @@ def test_real_graphs_pass_their_check_and_never_synchronise(tokenizer, precision
             for d in (decoder, eager)
         ]
         assert_same_traces(*runs, 1e-3)
+
+
+def test_replayed_graphs_form_their_teams_anew_at_each_step(tokenizer, monkeypatch):
+    from ecusum_fast.kernels.attention import triton, triton_blocks
+    from ecusum_fast.kernels.support.triton_launch import Launch
+
+    blocks = triton.DEFAULT_BLOCKS._replace(sharing=triton_blocks.Sharing(16))
+    monkeypatch.setattr(triton, "attention", partial(triton.attention, blocks=blocks))
+    teams, run = set(), Launch.run
+
+    def noting(launch):
+        run(launch)
+        if launch.kernel.__name__ == "share_kernel":
+            teams.add(int(launch.args[2][:, 3].max()))
+
+    monkeypatch.setattr(Launch, "run", noting)
+    sizes = {"max_batch": 3, "kv_tokens": 512, "draft_tokens": 0, "self_check": False}
+    decoder = Decoder(tiny_model(num_hidden_layers=1), tokenizer, backend="triton", **sizes)
+    decoder.engine.runner.capture(tape_capture)
+    prompts, settings = random_prompts(262), {"n": 3, "temperature": 1.0, "max_new_tokens": 4}
+    expected = Decoder(tiny_model(num_hidden_layers=1), tokenizer).generate(prompts, **settings)
+    assert_same_traces(decoder.generate(prompts, **settings), expected, 1e-3)
+    assert max(teams) == 3

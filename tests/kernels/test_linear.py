@@ -18,7 +18,8 @@ def test_panels_match_a_float64_product(tokens, inputs, outputs, dtype):
     linear = PanelLinear(weight, bias)
     expected = x.double() @ weight.double().T + bias.double()
     torch.testing.assert_close(linear(x).double(), expected, atol=2e-4, rtol=0)
-    assert torch.equal(linear(x[-1:]), linear(x)[-1:])
+    for rows in range(1, 10):  # Up to a tile's height, rows take a routine of their own.
+        assert torch.equal(linear(x[-rows:]), linear(x)[-rows:])
 
 
 def test_merged_nf4_weights_match_bitsandbytes(form):
