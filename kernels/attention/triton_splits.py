@@ -110,7 +110,7 @@ def plan_kernel(
     )
     row = second + tl.where(own < 0, own_pieces - 1 + split, own - 1)
     rows = pieces_ptr + tl.where(own == 0, tile, row) * 4
-    used = (split < parts) & ((own >= 0) | (leads > 0))
+    used = (split < parts) & (split >= shared_pieces * (1 - leads))
     tl.store(rows, tile + 1, mask=used)
     tl.store(rows + 1, begin, mask=used)
     tl.store(rows + 2, stop, mask=used)
