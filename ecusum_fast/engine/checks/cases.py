@@ -101,16 +101,20 @@ def _attend_far(s: KernelSetup, how: Attention) -> Iterator[torch.Tensor]:
     yield s.kernels.attention(query, s.cache(count), batch, how.scale, **options)
 
 
+def _options(s: KernelSetup, how: Attention) -> dict:
+    """Return the keywords of that attention, with sinks large enough to show in its results."""
+    sinks = 3 + 2 * s.random(s.shape.heads) if how.sinks else None
+    return {"window": how.window, "softcap": how.softcap, "sinks": sinks}
+
+
 def _attend_shared(s: KernelSetup, how: Attention) -> Iterator[torch.Tensor]:
     """Check four samples whose contexts begin with 33 or more of the same pages, and a fifth."""
     shared = 36, 36, 33, 38, 0
     lists = [[*range(same), *range(40 + row, 80 + row - same)] for row, same in enumerate(shared)]
     tiles = s.ints([[4 - row, 1, 40 * PAGE - 1 - 9 * row, 40 * row] for row in range(len(lists))])
     batch = PagedBatch(tiles, s.ints(lists).flatten(), decoding=True)
-    options: dict = {"window": how.window, "softcap": how.softcap}
-    options |= {"sinks": 3 + 2 * s.random(s.shape.heads) if how.sinks else None}
     query = s.random(len(lists), s.shape.heads, s.shape.head_dim)
-    yield s.kernels.attention(query, s.cache(84), batch, how.scale, **options)
+    yield s.kernels.attention(query, s.cache(84), batch, how.scale, **_options(s, how))
 
 
 def _attend(s: KernelSetup, how: Attention) -> Iterator[torch.Tensor]:
@@ -123,11 +127,10 @@ def _attend(s: KernelSetup, how: Attention) -> Iterator[torch.Tensor]:
     many = [[token, 1, token % 40, 1] for token in range(20)]
     many.append([len(many), 1, last, 0])
     mixed = [[0, 1, last, 0], [0, 0, 0, 0], [1, size, last + 1 - size, 0], [size + 1, 1, PAGE, 2]]
+    options = _options(s, how)
     for tiles in (decoding, many, mixed):
         query = s.random(tiles[-1][0] + 1, shape.heads, shape.head_dim)
         batch = PagedBatch(s.ints(tiles), pages, decoding=tiles is not mixed, singles=2)
-        sinks = 3 + 2 * s.random(shape.heads) if how.sinks else None
-        options: dict = {"window": how.window, "softcap": how.softcap, "sinks": sinks}
         yield s.kernels.attention(query, cache, batch, how.scale, **options)
     if size > 1:  # The last token of a draft overflows, and the rows before it must not notice.
         cache.keys[0, :, 4], cache.values[0, :, 4] = math.inf, math.inf

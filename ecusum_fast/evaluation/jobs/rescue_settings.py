@@ -35,9 +35,8 @@ class RescueSettings(Settings):
 
     @property
     def names_a_model(self) -> bool:
-        return bool(
-            self.changed(resume="change_point", device=None, remote_key_name=None).model_dump()
-        )
+        model_keys = self.changed(resume="change_point", device=None, remote_key_name=None)
+        return model_keys != RescueSettings()
 
     def second_decoder(self, first: DecoderSettings) -> DecoderSettings:
         """Where nothing is named, it is the first model without its NF4 and its quantized cache."""
